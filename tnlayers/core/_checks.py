@@ -1,0 +1,81 @@
+"""Validation of the arrays, ranks and tolerances that users pass in."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import operator
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+Device = torch.device | str | int | None
+
+
+def as_float_tensor(data: Any, device: Device = None) -> torch.Tensor:
+    """`data` as a floating or complex tensor; a tensor that is one already is not copied."""
+    if isinstance(data, np.ndarray):
+        # The copy also straightens negative strides and read-only memory, which torch refuses.
+        data = torch.from_numpy(np.array(data, order="C"))
+    if not isinstance(data, torch.Tensor):
+        raise TypeError(f"expected a torch tensor or a NumPy array, got {type(data).__name__}")
+    if not (data.is_floating_point() or data.is_complex()):
+        data = data.to(torch.get_default_dtype())
+    return data if device is None else data.to(device)
+
+
+def require_finite(data: torch.Tensor, what: str) -> None:
+    if not data.is_meta and not bool(torch.isfinite(data).all()):
+        raise ValueError(f"{what} holds NaN or infinite values, which cannot be decomposed")
+
+
+def is_count(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def count(value: Any, name: str) -> int:
+    if not is_count(value):
+        raise TypeError(f"{name} must be a whole number of at least 1, got {value!r}")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, got {value}")
+    return operator.index(value)
+
+
+def optional_counts(value: Any, length: int, name: str) -> list[int | None]:
+    """One count, or `None`, for each of `length` places; a single value serves all of them."""
+    if isinstance(value, torch.Tensor | np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        return [None if value is None else count(value, name)] * length
+    if len(value) != length:
+        raise ValueError(f"{name} must be one number or {length} of them, got {len(value)}")
+    return [None if entry is None else count(entry, name) for entry in value]
+
+
+def counts(value: Any, length: int, name: str) -> tuple[int, ...]:
+    return tuple(count(entry, name) for entry in optional_counts(value, length, name))
+
+
+def tolerance(value: float | None, name: str) -> float | None:
+    if value is not None and not 0 <= value < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
+    return value
+
+
+def require_room(shape: Sequence[int], like: torch.Tensor) -> None:
+    """Refuse a dense array that is larger than the whole memory of its device."""
+    if like.device.type == "cuda":
+        limit = torch.cuda.get_device_properties(like.device).total_memory
+    elif like.device.type == "cpu" and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    else:
+        limit = 2**63
+    needed = math.prod(shape) * like.element_size()
+    if needed > limit:
+        raise MemoryError(
+            f"the dense array of shape {tuple(shape)} needs {needed / 1e9:.3g} GB, "
+            f"and {like.device} has {limit / 1e9:.3g} GB"
+        )

@@ -1,0 +1,228 @@
+"""`TTMatrix` and `CPMatrix`: matrices whose rows and columns are split into several modes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch as _torch
+
+from tnlayers.core import _checks, _multiply
+from tnlayers.core._dense import pair_modes, unpair_modes
+from tnlayers.core._tensor import Tensor
+
+_Array = _torch.Tensor
+_Source = _Array | np.ndarray | Sequence[_Array | np.ndarray]
+_M = TypeVar("_M", bound="_FactoredMatrix")
+
+
+class _FactoredMatrix:
+    """What the two formats share: node `k` holds row mode `k` and column mode `k` side by side."""
+
+    _NODE_AXES: int
+
+    def __init__(
+        self,
+        source: _Source,
+        input_dims: Sequence[int] | None,
+        output_dims: Sequence[int] | None,
+        **fit: Any,
+    ) -> None:
+        if isinstance(source, list | tuple):
+            self.cores = [_checks.as_float_tensor(core) for core in source]
+            axes = {core.dim() for core in self.cores}
+            if axes not in ({self._NODE_AXES}, {self._NODE_AXES + 1}):
+                raise ValueError(
+                    f"every core of a {type(self).__name__} needs {self._NODE_AXES} axes, or one "
+                    f"more for a batch; got shapes {[tuple(core.shape) for core in self.cores]}"
+                )
+            self.flatten()  # Checks that the ranks, dtypes and devices agree.
+            for name, given in (("input_dims", input_dims), ("output_dims", output_dims)):
+                if given is not None and tuple(given) != getattr(self, name):
+                    raise ValueError(f"{name}={given}, but the cores have {getattr(self, name)}")
+            return
+        matrix = _checks.as_float_tensor(source)
+        if input_dims is None or output_dims is None or not len(input_dims) == len(output_dims) > 0:
+            raise ValueError(
+                "a dense matrix needs input_dims and output_dims of one length, "
+                f"got {input_dims} and {output_dims}"
+            )
+        rows = _checks.counts(list(input_dims), len(input_dims), "input_dims")
+        columns = _checks.counts(list(output_dims), len(rows), "output_dims")
+        expected = (math.prod(rows), math.prod(columns))
+        if matrix.dim() not in (2, 3) or matrix.shape[-2:] != expected:
+            raise ValueError(
+                f"input_dims={rows} and output_dims={columns} describe a matrix of shape "
+                f"{expected}, or a batch of them; got {tuple(matrix.shape)}"
+            )
+        batch = matrix.dim() == 3
+        flat = Tensor(pair_modes(matrix if batch else matrix[None], rows, columns), batch=True, **fit)
+        self.cores = [
+            (core if batch else core[0]).unflatten(-2, (m, n))
+            for core, m, n in zip(flat.cores, rows, columns, strict=True)
+        ]
+
+    @property
+    def batch(self) -> bool:
+        return self.cores[0].dim() > self._NODE_AXES
+
+    @property
+    def input_dims(self) -> tuple[int, ...]:
+        return tuple(core.shape[-3] for core in self.cores)
+
+    @property
+    def output_dims(self) -> tuple[int, ...]:
+        return tuple(core.shape[-2] for core in self.cores)
+
+    @property
+    def shape(self) -> _torch.Size:
+        sizes = math.prod(self.input_dims), math.prod(self.output_dims)
+        return _torch.Size([*self.cores[0].shape[: self.batch], *sizes])
+
+    @property
+    def dtype(self) -> _torch.dtype:
+        return self.cores[0].dtype
+
+    @property
+    def device(self) -> _torch.device:
+        return self.cores[0].device
+
+    def numcoef(self) -> int:
+        """The number of values stored."""
+        return sum(core.numel() for core in self.cores)
+
+    def flatten(self) -> Tensor:
+        """The `Tensor` whose mode `k` has size `input_dims[k] · output_dims[k]`."""
+        return Tensor([core.flatten(-3, -2) for core in self.cores], batch=self.batch)
+
+    def torch(self) -> _Array:
+        """The dense matrix; a `MemoryError` if it cannot fit."""
+        paired = self.flatten().torch()
+        dense = unpair_modes(paired if self.batch else paired[None], self.input_dims, self.output_dims)
+        return dense if self.batch else dense[0]
+
+    def numpy(self) -> np.ndarray:
+        return self.torch().numpy(force=True)
+
+    def to(self: _M, *args: Any, **kwargs: Any) -> _M:
+        """The matrix on another device or in another dtype, as `torch.Tensor.to`."""
+        return type(self)([core.to(*args, **kwargs) for core in self.cores], None, None)
+
+    def trace(self) -> _Array:
+        if self.input_dims != self.output_dims:
+            raise ValueError(
+                f"the trace needs input_dims equal to output_dims, got {self.input_dims} "
+                f"and {self.output_dims}"
+            )
+        summed = [core.diagonal(dim1=-3, dim2=-2).sum(-1).unsqueeze(-2) for core in self.cores]
+        return Tensor(summed, batch=self.batch).torch().reshape(self.shape[:-2])
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(shape={tuple(self.shape)}, input_dims={self.input_dims}, "
+            f"output_dims={self.output_dims}, ranks={self.flatten().ranks_tt[1:-1].tolist()})"
+        )
+
+    def _rows(self, x: _Array) -> _Array:
+        """`x` checked against this matrix, as (B, rows, m)."""
+        inputs = self.shape[-2]
+        if x.dim() == 0 or x.shape[-1] != inputs:
+            raise ValueError(f"the last axis of x must have size {inputs}, got {tuple(x.shape)}")
+        if self.batch and x.dim() > 2:
+            if x.dim() > 3 or len(x) not in (1, self.shape[0]):
+                raise ValueError(
+                    f"a batch of {self.shape[0]} matrices takes x of shape ({self.shape[0]}, rows, "
+                    f"{inputs}) or (rows, {inputs}), got {tuple(x.shape)}"
+                )
+            return x
+        return x.reshape(1, -1, inputs)
+
+    def _shaped(self, product: _Array, x: _Array) -> _Array:
+        leading = (len(product), *x.shape[-2:-1]) if self.batch else x.shape[:-1]
+        return product.reshape(*leading, self.shape[-1])
+
+
+class TTMatrix(_FactoredMatrix):
+    """A matrix in tensor-train form: `W[(i1, …), (j1, …)] = G1[:, i1, j1, :] ⋯ Gd[:, id, jd, :]`.
+
+    Rows are inputs, so that `tt_multiply(W, x)` equals `x @ W.torch()`.
+
+    >>> W = TTMatrix(_torch.eye(12), ranks=1, input_dims=(3, 4), output_dims=(3, 4))
+    >>> W.numcoef(), round(float(W.trace()))
+    (25, 12)
+
+    Args:
+        t: a dense matrix or a stack of them, which is decomposed, or a list of cores (r, m, n, s).
+        ranks: the largest inner ranks: one count, or one for each bond. `None` is exact.
+        input_dims, output_dims: how the rows and the columns of a dense matrix are split.
+        eps: bound on the relative Frobenius error.
+    """
+
+    _NODE_AXES = 4
+
+    def __init__(
+        self,
+        t: _Source,
+        ranks: int | Sequence[int] | None = None,
+        input_dims: Sequence[int] | None = None,
+        output_dims: Sequence[int] | None = None,
+        *,
+        eps: float | None = None,
+    ) -> None:
+        super().__init__(t, input_dims, output_dims, ranks_tt=ranks, eps=eps)
+        if self.cores[0].shape[-4] != 1 or self.cores[-1].shape[-1] != 1:
+            raise ValueError(
+                "the first core must start, and the last end, with rank 1; got "
+                f"{self.cores[0].shape[-4]} and {self.cores[-1].shape[-1]}"
+            )
+
+    @property
+    def ranks(self) -> _Array:
+        """The inner ranks."""
+        return self.flatten().ranks_tt[1:-1]
+
+
+class CPMatrix(_FactoredMatrix):
+    """A sum of Kronecker products: `W = Σ_r F1[:, :, r] ⊗ ⋯ ⊗ Fd[:, :, r]`.
+
+    Rows are inputs, so that `cp_multiply(W, x)` equals `x @ W.torch()`.
+
+    Args:
+        M: a dense matrix or a stack of them, which is decomposed, or a list of factors (m, n, r).
+        rank: the largest number of terms; required for a dense matrix.
+        input_dims, output_dims: how the rows and the columns of a dense matrix are split.
+        eps: take fewer terms if they reach this relative Frobenius error.
+    """
+
+    _NODE_AXES = 3
+
+    def __init__(
+        self,
+        M: _Source,
+        rank: int | None = None,
+        input_dims: Sequence[int] | None = None,
+        output_dims: Sequence[int] | None = None,
+        *,
+        eps: float | None = None,
+    ) -> None:
+        if rank is None and not isinstance(M, list | tuple):
+            raise ValueError("a dense matrix needs rank=, the number of Kronecker terms")
+        super().__init__(M, input_dims, output_dims, ranks_cp=rank, eps=eps)
+
+    @property
+    def rank(self) -> int:
+        return self.cores[0].shape[-1]
+
+
+def tt_multiply(tt_matrix: TTMatrix, tensor: _Array) -> _Array:
+    """`tensor @ tt_matrix.torch()`, one core at a time."""
+    cores = [core if tt_matrix.batch else core[None] for core in tt_matrix.cores]
+    return tt_matrix._shaped(_multiply.tt_sweep(cores, tt_matrix._rows(tensor)), tensor)
+
+
+def cp_multiply(cp_matrix: CPMatrix, tensor: _Array) -> _Array:
+    """`tensor @ cp_matrix.torch()`, one factor at a time."""
+    factors = [factor if cp_matrix.batch else factor[None] for factor in cp_matrix.cores]
+    return cp_matrix._shaped(_multiply.cp_sweep(factors, cp_matrix._rows(tensor)), tensor)

@@ -1,0 +1,50 @@
+"""Products of dense rows (B, rows, m) with factored matrices that are never formed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+
+def merge_cores(cores: Sequence[torch.Tensor]) -> torch.Tensor:
+    # (B, r, m1, n1, t), …, (B, u, mk, nk, s) → (B, r, m1·…·mk, n1·…·nk, s)
+    merged = cores[-1]
+    for core in reversed(cores[:-1]):
+        merged = torch.einsum("brijt,btkls->brikjls", core, merged).flatten(4, 5).flatten(2, 3)
+    return merged
+
+
+def tt_sweep(cores: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
+    """`x` times a TT matrix with cores (B, r, m, n, s), from the last core to the first.
+
+    The state is laid out (B, rows·m1·…·m(k−1), mk·s, n(k+1)·…·nd). Each step replaces the middle
+    axis by r·nk, which is already the layout of the next step, so the state is never transposed.
+    """
+    rows, waiting, done = x.shape[1], x.shape[2], 1
+    state = x
+    for core in reversed(cores):
+        batch, r, m, n, s = core.shape
+        matrix = core.transpose(2, 3).reshape(batch, r * n, m * s)
+        waiting //= m
+        if done == 1:
+            state = state.reshape(len(state), rows * waiting, m * s) @ matrix.mT
+        else:
+            state = state.reshape(batch, rows * waiting, m * s, done)
+            state = matrix.unsqueeze(1).expand(-1, rows * waiting, -1, -1) @ state
+        done *= n
+    return state.reshape(len(state), rows, done)
+
+
+def cp_sweep(factors: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
+    """`x` times a CP matrix with factors (B, m, n, r)."""
+    rows, waiting, done = x.shape[1], x.shape[2], 1
+    state = x.unsqueeze(1)  # (B, r, …), where the terms share their input
+    for factor in reversed(factors):
+        m, n = factor.shape[1:3]
+        waiting //= m
+        state = state.reshape(*state.shape[:2], rows * waiting, m, done)
+        state = torch.einsum("bmnr,brwmd->brwnd", factor, state)
+        done *= n
+    return state.sum(1).reshape(len(state), rows, math.prod(f.shape[2] for f in factors))

@@ -1,0 +1,43 @@
+"""The best low-rank matrix under a weighted norm, which one SVD gives for every rank."""
+
+from __future__ import annotations
+
+import torch
+
+from tnlayers.core._linalg import leading_subspace, left_singular, tail_norms
+from tnlayers.core.fit._weights import Metric, ModeWeight, whiten_modes
+
+
+def low_rank(matrix: torch.Tensor, rank: int, metric: Metric) -> tuple[torch.Tensor, torch.Tensor]:
+    """Factors (B, m, r) and (B, n, r) with `matrix ≈ left @ right.mT`."""
+    if matrix.shape[-2] > matrix.shape[-1]:
+        right, left = low_rank(matrix.mT, rank, Metric(metric.columns, metric.rows))
+        return left, right
+    half = metric.rows.whiten(matrix)
+    basis = leading_subspace(metric.columns.whiten(half.mT).mT, rank)
+    # Projecting the half-whitened matrix spares inverting the larger, worse conditioned weight.
+    return metric.rows.unwhiten(basis), half.mT @ basis
+
+
+def low_rank_errors(matrix: torch.Tensor, metric: Metric) -> torch.Tensor:
+    """Entry `r` is the squared error of `low_rank` at rank `r`, summed over the batch."""
+    white = whiten_modes(matrix, [metric.rows, metric.columns])
+    _, values = left_singular(white if white.shape[-2] <= white.shape[-1] else white.mT)
+    return torch.nn.functional.pad(tail_norms(values).square().sum(0), (0, 1))
+
+
+def restrict_columns(
+    matrix: torch.Tensor, metric: Metric, basis: torch.Tensor
+) -> tuple[torch.Tensor, Metric]:
+    """The smaller problem left when the columns, modes (i, k), must lie in `basis` (B, i, r) ⊗ I.
+
+    `basis` is orthonormal. Fitting the result under the returned metric fits `matrix` under this.
+    """
+
+    def project(x: torch.Tensor) -> torch.Tensor:
+        # (B, i·k, n) → (B, r·k, n)
+        return (basis.mT @ x.reshape(len(x), basis.shape[1], -1)).reshape(len(x), -1, x.shape[-1])
+
+    moment = metric.columns.values
+    columns = ModeWeight(None if moment is None else project(project(moment).mT))
+    return columns.solve(project(metric.columns.apply(matrix.mT))).mT, Metric(metric.rows, columns)
