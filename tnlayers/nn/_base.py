@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import torch
@@ -30,7 +30,8 @@ class FactorizedLayer(nn.Module):
     # A kind (linear, convolution, embedding) supplies the dense layer's side: `_DENSE`, `_arguments`
     # and `_matrix`. A format supplies `_factors`, `_rebuild`, `_fit`, `_macs` and the rank limits.
     _DENSE: ClassVar[type[nn.Module]]
-    _NESTED: ClassVar[bool] = False  # whether `_errors` prices every rank at once
+
+    _replaces: str | None = None  # the name of the type that `compress_model` put this in place of
 
     rank: Any
     bias: torch.Tensor | None
@@ -55,9 +56,11 @@ class FactorizedLayer(nn.Module):
         """Values for the factors, up to a reshape. `effort` scales the iterations; 1 is thorough."""
         raise NotImplementedError
 
-    def _errors(self, matrix: torch.Tensor, metric: Metric) -> torch.Tensor:
-        """Entry `r` is the squared error at rank `r`; only where `_NESTED` is set."""
-        raise NotImplementedError
+    def _spectrum(
+        self, matrix: torch.Tensor, metric: Metric
+    ) -> tuple[torch.Tensor, Callable[[int], list[torch.Tensor]]] | None:
+        """The errors and factors of all ranks, for a format in which one fit gives them all."""
+        return None
 
     def _macs(self, input_shape: Sequence[int]) -> int:
         """The multiply-accumulates of `forward`, as `FlopCounterMode` counts them."""
@@ -159,12 +162,12 @@ class FactorizedLayer(nn.Module):
 
         target = widest._target(dense)
         total = target.double().square().sum().clamp_min(tiny(target))
-        errors = widest._errors(target, Metric()) if cls._NESTED else None
+        spectrum = widest._spectrum(target, Metric())
 
         @functools.cache
         def error(level: int) -> float:
-            if errors is not None:
-                return float(errors[level] / total) ** 0.5
+            if spectrum is not None:
+                return float(spectrum[0][level] / total) ** 0.5
             fit = blank(level)._approximation(blank(level)._fit(target, Metric(), 1.0))
             return float((fit - target).double().square().sum() / total) ** 0.5
 

@@ -16,7 +16,7 @@ from tnlayers.core.fit._refine import cp_matrix, refine_cp
 from tnlayers.core.fit._tucker import feasible_tucker_ranks, tucker
 from tnlayers.core.fit._weights import Metric
 from tnlayers.nn._base import Rank, as_given, equal_norms
-from tnlayers.nn._conv_base import Conv
+from tnlayers.nn._conv_base import Conv, output_pixels
 from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._pixels import sandwich
 
@@ -56,7 +56,7 @@ class LowRankConv2d(LowRank, Conv):
         return min(outputs, inputs * taps)
 
     def _macs(self, input_shape: Sequence[int]) -> int:
-        return self._positions(input_shape)[1] * (self.in_factor.numel() + self.out_factor.numel())
+        return output_pixels(self, input_shape) * (self.in_factor.numel() + self.out_factor.numel())
 
 
 class _ThreeStep(Conv):
@@ -76,7 +76,7 @@ class _ThreeStep(Conv):
         return sandwich(x, self.in_factor, middle, self.out_factor, self.bias, self.groups)
 
     def _macs(self, input_shape: Sequence[int]) -> int:
-        before, after = self._positions(input_shape)
+        before, after = math.prod(input_shape) // self.in_channels, output_pixels(self, input_shape)
         return before * self.in_factor.numel() + after * (self.kernel.numel() + self.out_factor.numel())
 
 
@@ -113,7 +113,7 @@ class CPConv2d(_ThreeStep):
         _, inputs, taps = self._group_shape
         data, weights = matrix.unflatten(2, (inputs, taps)), metric.mode_weights(inputs, taps)
         # Under a weighted norm ALS sees only an approximation of it, and is just a start.
-        sweeps = math.ceil(effort * (100 if metric.is_plain else 8))
+        sweeps = math.ceil(100 * effort if metric.is_plain else 1 + 4 * effort)
         factors = cp_als(data, self.rank, sweeps, weights=weights)
         last, first, kernel = refine_cp(factors, matrix, metric, weights, int(100 * effort))
         return [first.mT, kernel.mT, last]
@@ -173,7 +173,7 @@ class TuckerConv2d(_ThreeStep):
         # With the input factor fixed, the rest is a low-rank problem, solved under the exact norm.
         first = torch.linalg.qr(factors[1]).Q
         reduced, reduced_metric = restrict_columns(matrix, metric, first)
-        last, kernel = low_rank(reduced, self._ranks[0], reduced_metric)
+        last, kernel, _ = low_rank(reduced, self._ranks[0], reduced_metric)
         return equal_norms([first.mT, kernel.mT, last])
 
     def _max_level(self) -> int:

@@ -39,6 +39,16 @@ def explicit_padding(layer: Any) -> list[int]:
     return sides
 
 
+def output_pixels(layer: Any, input_shape: Sequence[int]) -> int:
+    """The number of pixels that a convolution gives, over the whole batch."""
+    sides, pixels = explicit_padding(layer), math.prod(input_shape[:-3])
+    for axis, length in enumerate(input_shape[-2:]):
+        padding = sides[-2 * axis - 1] + sides[-2 * axis - 2]
+        reach = layer.dilation[axis] * (layer.kernel_size[axis] - 1) + 1
+        pixels *= (length + padding - reach) // layer.stride[axis] + 1
+    return pixels
+
+
 def pad_input(layer: Any, x: torch.Tensor) -> torch.Tensor:
     mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
     return F.pad(x, explicit_padding(layer), mode=mode)
@@ -149,16 +159,6 @@ class Conv(FactorizedLayer):
         if self.padding_mode == "zeros":
             return F.conv2d(x, kernel, None, self.stride, self.padding, self.dilation, groups)
         return F.conv2d(pad_input(self, x), kernel, None, self.stride, 0, self.dilation, groups)
-
-    def _positions(self, input_shape: Sequence[int]) -> tuple[int, int]:
-        """The number of pixels in the input and in the output, over the whole batch."""
-        sides = explicit_padding(self)
-        images, outputs = math.prod(input_shape[:-3]), 1
-        for axis, length in enumerate(input_shape[-2:]):
-            padding = sides[-2 * axis - 1] + sides[-2 * axis - 2]
-            reach = self.dilation[axis] * (self.kernel_size[axis] - 1) + 1
-            outputs *= (length + padding - reach) // self.stride[axis] + 1
-        return images * math.prod(input_shape[-2:]), images * outputs
 
     def extra_repr(self) -> str:
         usual = {"padding": (0, 0), "dilation": (1, 1), "groups": 1, "padding_mode": "zeros"}

@@ -167,9 +167,8 @@ class LowRankEmbedding(LowRank, _Embedding):
     def _rebuild(self, factors: list[torch.Tensor]) -> torch.Tensor:
         return factors[0] @ factors[1].T
 
-    def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> list[torch.Tensor]:
-        first, last = super()._fit(matrix, metric, effort)
-        return [first.mT, last]
+    def _arranged(self, left: torch.Tensor, right: torch.Tensor) -> list[torch.Tensor]:
+        return [right, left]
 
     def _max_level(self) -> int:
         return min(self.num_embeddings, self.embedding_dim)

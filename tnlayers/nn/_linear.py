@@ -173,7 +173,8 @@ class TTLinear(_Linear):
         cores = equal_norms(tt_svd(pair_modes(full, self.in_shape, self.out_shape), self._ranks))
         # TT-SVD knows neither a weighted norm, nor that the padding may hold anything.
         needless = metric.is_plain and full.numel() == matrix.numel()
-        return refine(cores, self._approximation, matrix, metric, 0 if needless else int(100 * effort))
+        steps = 0 if needless else int(200 * effort**2)
+        return refine(cores, self._approximation, matrix, metric, steps)
 
     def _max_level(self) -> int:
         sizes = [m * n for m, n in zip(self.in_shape, self.out_shape, strict=True)]

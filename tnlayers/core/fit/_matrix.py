@@ -4,26 +4,27 @@ from __future__ import annotations
 
 import torch
 
-from tnlayers.core._linalg import leading_subspace, left_singular, tail_norms
-from tnlayers.core.fit._weights import Metric, ModeWeight, whiten_modes
+from tnlayers.core._linalg import left_singular, tail_norms
+from tnlayers.core.fit._weights import Metric, ModeWeight
 
 
-def low_rank(matrix: torch.Tensor, rank: int, metric: Metric) -> tuple[torch.Tensor, torch.Tensor]:
-    """Factors (B, m, r) and (B, n, r) with `matrix ≈ left @ right.mT`."""
+def low_rank(
+    matrix: torch.Tensor, rank: int, metric: Metric
+) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """Factors (B, m, r) and (B, n, r) with `matrix ≈ left @ right.mT`, and the errors by rank.
+
+    The first `k` columns of the factors are the best fit of rank `k`, and entry `k` of the errors
+    is its squared error, summed over the batch.
+    """
     if matrix.shape[-2] > matrix.shape[-1]:
-        right, left = low_rank(matrix.mT, rank, Metric(metric.columns, metric.rows))
-        return left, right
+        right, left, errors = low_rank(matrix.mT, rank, Metric(metric.columns, metric.rows))
+        return left, right, errors
     half = metric.rows.whiten(matrix)
-    basis = leading_subspace(metric.columns.whiten(half.mT).mT, rank)
+    vectors, values = left_singular(metric.columns.whiten(half.mT).mT)
+    basis = vectors[..., :rank]
+    errors = torch.nn.functional.pad(tail_norms(values).square().sum(0), (0, 1))
     # Projecting the half-whitened matrix spares inverting the larger, worse conditioned weight.
-    return metric.rows.unwhiten(basis), half.mT @ basis
-
-
-def low_rank_errors(matrix: torch.Tensor, metric: Metric) -> torch.Tensor:
-    """Entry `r` is the squared error of `low_rank` at rank `r`, summed over the batch."""
-    white = whiten_modes(matrix, [metric.rows, metric.columns])
-    _, values = left_singular(white if white.shape[-2] <= white.shape[-1] else white.mT)
-    return torch.nn.functional.pad(tail_norms(values).square().sum(0), (0, 1))
+    return metric.rows.unwhiten(basis), half.mT @ basis, errors
 
 
 def restrict_columns(

@@ -1,0 +1,85 @@
+"""The benchmarks' models, data and measures.
+
+The data folder holds `images/calibration/*.jpg`, `images/eval/CCC_*.jpg` (CCC is the ImageNet-1k
+class), `text/calibration.txt` and `text/eval.txt`. The two `eval` parts are only ever scored.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+
+WINDOW = 512
+WINDOWS = 32
+
+
+class Vision:
+    name = "timm/resnet18.a1_in1k"
+    measure = "Top-1"
+
+    def __init__(self, folder: Path) -> None:
+        import timm
+
+        self.folder = folder / "images"
+        self.model = timm.create_model(self.name, pretrained=True).eval()
+        self.transform = timm.data.create_transform(**timm.data.resolve_model_data_config(self.model))
+
+    def _batches(self, part: str) -> Iterator[tuple[torch.Tensor, list[Path]]]:
+        from PIL import Image
+
+        files = sorted((self.folder / part).glob("*.jpg"))
+        for start in range(0, len(files), 32):
+            chunk = files[start : start + 32]
+            yield torch.stack([self.transform(Image.open(f).convert("RGB")) for f in chunk]), chunk
+
+    def calibration(self) -> Iterator[torch.Tensor]:
+        return (images for images, _ in self._batches("calibration"))
+
+    def example(self) -> torch.Tensor:
+        return next(self.calibration())
+
+    @torch.no_grad()
+    def score(self, model: torch.nn.Module) -> tuple[float, list[int]]:
+        """Top-1 in percent, and every predicted class."""
+        predicted, correct = [], 0
+        for images, files in self._batches("eval"):
+            classes = model(images).argmax(1).tolist()
+            correct += sum(c == int(f.name[:3]) for c, f in zip(classes, files, strict=True))
+            predicted += classes
+        return 100 * correct / len(predicted), predicted
+
+
+class Language:
+    name = "distilbert/distilgpt2"
+    measure = "Perplexity"
+
+    def __init__(self, folder: Path) -> None:
+        import transformers
+
+        self.folder = folder / "text"
+        self.model = transformers.AutoModelForCausalLM.from_pretrained(self.name).eval()
+        self.tokenizer = transformers.AutoTokenizer.from_pretrained(self.name)
+
+    def _windows(self, part: str) -> torch.Tensor:
+        text = (self.folder / f"{part}.txt").read_text(encoding="utf-8")
+        ids = torch.tensor(self.tokenizer(text, verbose=False)["input_ids"])
+        return ids[: len(ids) // WINDOW * WINDOW].view(-1, WINDOW)
+
+    def calibration(self) -> list[torch.Tensor]:
+        return list(self._windows("calibration").split(2))
+
+    def example(self) -> torch.Tensor:
+        return self.calibration()[0]
+
+    @torch.no_grad()
+    def score(self, model: torch.nn.Module) -> tuple[float, list[int]]:
+        """Perplexity, and every predicted token."""
+        predicted, losses = [], []
+        for ids in self._windows("eval")[:WINDOWS].split(1):
+            output = model(ids, labels=ids)
+            losses.append(float(output.loss))
+            predicted += output.logits[0].argmax(1).tolist()
+        return math.exp(sum(losses) / len(losses)), predicted

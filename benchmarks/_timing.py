@@ -1,0 +1,44 @@
+"""Timing, memory and tables, for all benchmarks."""
+
+from __future__ import annotations
+
+import os
+import platform
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import torch
+
+
+def in_turns(functions: Sequence[Callable[[], object]], rounds: int = 7, seconds: float = 0.0) -> list[float]:
+    """Median seconds of each function. They take turns, so that a busy machine slows all alike."""
+    times: list[list[float]] = [[] for _ in functions]
+    while len(times[0]) <= rounds or sum(map(sum, times)) < seconds:
+        for function, own in zip(functions, times, strict=True):
+            start = time.perf_counter()
+            function()
+            own.append(time.perf_counter() - start)
+    return [statistics.median(own[1:]) for own in times]
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def hardware() -> str:
+    cpu, info = platform.processor(), Path("/proc/cpuinfo")
+    if info.exists():
+        names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        cpu = names[0].partition(":")[2].strip() if names else cpu
+    return f"{cpu}, {os.cpu_count()} cores, no GPU used, torch {torch.__version__}"
+
+
+def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)

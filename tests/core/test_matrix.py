@@ -1,0 +1,61 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import tnlayers.core as tn
+
+DIMS = {"input_dims": (2, 3, 2), "output_dims": (3, 2, 4)}
+
+
+def test_a_kronecker_product_has_rank_one_in_both_formats():
+    a, b, c = (torch.randn(m, n, dtype=torch.float64) for m, n in zip(*DIMS.values(), strict=True))
+    dense = torch.kron(torch.kron(a, b), c)
+    for matrix in (tn.TTMatrix(dense, ranks=1, **DIMS), tn.CPMatrix(dense, rank=1, **DIMS)):
+        torch.testing.assert_close(matrix.torch(), dense)
+        assert (matrix.numcoef(), matrix.flatten().shape) == (20, (6, 6, 8))
+    assert tn.TTMatrix(dense, eps=1e-9, **DIMS).ranks.tolist() == [1, 1]
+
+
+@given(st.lists(st.tuples(st.integers(1, 4), st.integers(1, 4)), min_size=1, max_size=4), st.integers(1, 3),
+       st.sampled_from([(), (2,)]), st.sampled_from([(), (0,), (5,), (2, 3)]))
+def test_multiply_equals_the_dense_product(modes, rank, batch, rows):
+    ranks = [1, *[rank] * (len(modes) - 1), 1]
+    kind = {"dtype": torch.complex128}
+    tt = tn.TTMatrix([torch.randn(*batch, ranks[k], *mn, ranks[k + 1], **kind) for k, mn in enumerate(modes)])
+    cp = tn.CPMatrix([torch.randn(*batch, *mn, rank, **kind) for mn in modes])
+    x = torch.randn(*rows, math.prod(m for m, _ in modes), **kind)
+    torch.testing.assert_close(tn.tt_multiply(tt, x), x @ tt.torch())
+    torch.testing.assert_close(tn.cp_multiply(cp, x), x @ cp.torch())
+
+
+def test_multiply_never_forms_the_matrix():
+    swap = torch.eye(32).flip(0)
+    x = torch.randn(1, 32**4)
+    assert torch.equal(tn.tt_multiply(tn.TTMatrix([swap[None, :, :, None]] * 4), x), x.flip(1))
+    assert torch.equal(tn.cp_multiply(tn.CPMatrix([swap[:, :, None]] * 4), x), x.flip(1))
+
+
+@pytest.mark.parametrize("cls", [tn.TTMatrix, tn.CPMatrix])
+def test_a_batch_keeps_values_and_traces(cls, device):
+    dense = torch.randn(3, 6, 6, dtype=torch.float64, device=device)
+    with torch.device("meta"):
+        matrix = cls(dense, 99, (2, 3), (2, 3))
+        rebuilt, trace = matrix.torch(), matrix.trace()
+    torch.testing.assert_close(rebuilt, dense)
+    torch.testing.assert_close(trace, torch.einsum("bii->b", dense))
+    assert matrix.to(torch.float32).numpy().dtype == "float32"
+
+
+def test_wrong_dimensions_are_named():
+    with pytest.raises(ValueError, match=r"shape \(12, 24\).*got \(12, 25\)"):
+        tn.TTMatrix(torch.ones(12, 25), ranks=2, **DIMS)
+    with pytest.raises(ValueError, match="needs rank="):
+        tn.CPMatrix(torch.ones(12, 24), **DIMS)
+    matrix = tn.TTMatrix(torch.ones(12, 24), ranks=2, **DIMS)
+    with pytest.raises(ValueError, match="size 12"):
+        tn.tt_multiply(matrix, torch.ones(3, 24))
+    with pytest.raises(ValueError, match="trace needs"):
+        matrix.trace()

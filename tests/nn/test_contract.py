@@ -1,0 +1,197 @@
+"""What every layer must do, checked against the `torch.nn` layer that it replaces."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from torch import nn
+
+from tests.helpers import error, macs, params
+from tests.nn.cases import ALL, PLAIN
+
+every = pytest.mark.parametrize("case", ALL, ids=str)
+plain = pytest.mark.parametrize("case", PLAIN, ids=str)
+
+
+def twin(case, layer):
+    """A dense layer made from the case's own arguments, with the weights of `layer`."""
+    dense = case.dense(dtype=layer.weight.dtype)
+    dense.load_state_dict({name: getattr(layer, name) for name in dense.state_dict()})
+    return dense
+
+
+@every
+def test_forward_equals_the_dense_layer(case):
+    layer, x = case.layer(), case.input()
+    dense = twin(case, layer)
+    for shaped in (x, x[0], x[:0], x.transpose(0, -1).contiguous().transpose(0, -1)):
+        torch.testing.assert_close(layer(shaped), dense(shaped))
+    assert layer(input=x).is_contiguous()
+    assert repr(layer.to_dense()) == repr(dense)
+    torch.testing.assert_close(layer.to_dense()(x), dense(x))
+
+
+@every
+def test_gradients_equal_those_through_the_dense_layer(case):
+    layer, x = case.layer(dtype=torch.float64), case.input(dtype=torch.float64)
+    dense, pull = twin(case, layer), torch.randn_like(layer(x))
+    dense(x).backward(pull)
+    factors = [p for name, p in layer.named_parameters() if name != "bias"]
+    expected = torch.autograd.grad(layer.weight, factors, dense.weight.grad)
+    torch.testing.assert_close(torch.autograd.grad(layer(x), factors, pull), expected)
+
+
+@every
+def test_from_dense_at_full_rank_is_exact(case):
+    dense, x = case.dense(dtype=torch.float64), case.input(dtype=torch.float64)
+    if isinstance(dense, nn.Embedding):
+        nn.init.normal_(dense.weight)  # A trained padding row need not be zero.
+    layer = case.cls.from_dense(dense, rank=10_000)
+    torch.testing.assert_close(layer.weight, dense.weight)
+    torch.testing.assert_close(layer(x), dense(x))
+
+
+@plain
+def test_from_dense_recovers_a_weight_of_its_own_format(case):
+    original = case.layer(rank=2, dtype=torch.float64)
+    layer = case.cls.from_dense(original.to_dense(), eps=1e-3)
+    assert error(layer.weight, original.weight) <= 1e-3
+    assert params(layer) <= params(original)
+
+
+@plain
+@pytest.mark.parametrize("eps", [0.2, 0.7])
+def test_from_dense_meets_eps_with_or_without_a_rank(case, eps):
+    dense = case.dense()
+    layer = case.cls.from_dense(dense, eps=eps)
+    assert error(layer.weight, dense.weight) <= eps
+    assert params(case.cls.from_dense(dense, rank=1000, eps=eps)) == params(layer)
+    with pytest.warns(UserWarning, match="above eps"):
+        assert params(case.cls.from_dense(dense, rank=1, eps=eps)) == params(case.layer(rank=1))
+
+
+@plain
+def test_from_dense_meets_keep_params(case):
+    dense = case.dense()
+    assert 0.3 < params(case.cls.from_dense(dense, keep_params=0.5)) / params(dense) <= 0.5
+    with pytest.raises(ValueError, match="at rank 1"):
+        case.cls.from_dense(dense, keep_params=0.001)
+
+
+@plain
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_from_dense_keeps_dtype_mode_and_requires_grad(case, dtype):
+    dense = case.dense(dtype=dtype).eval()
+    dense.weight.requires_grad_(False)
+    state = torch.get_rng_state()
+    layer = case.cls.from_dense(dense, rank=3)
+    assert torch.equal(state, torch.get_rng_state())
+    for module in (layer, layer.to_dense()):
+        assert not any(m.training for m in module.modules())
+        assert all(p.dtype == dtype and p.requires_grad == (n == "bias") for n, p in module.named_parameters())
+    assert layer(case.input(dtype=dtype)).dtype == dtype
+
+
+@plain
+def test_a_zero_weight_is_fitted(case):
+    dense = case.dense()
+    nn.init.zeros_(dense.weight)
+    assert float(case.cls.from_dense(dense, rank=2).weight.detach().abs().max()) < 1e-12
+
+
+@plain
+def test_from_dense_refuses_bad_input(case):
+    dense = case.dense()
+    with pytest.raises(ValueError, match="rank=, eps= or keep_params="):
+        case.cls.from_dense(dense)
+    with pytest.raises(TypeError, match="whole number"):
+        case.cls.from_dense(dense, rank=0.5)
+    subclass = type("Scaled", (case.dense_cls,), {"forward": lambda self, x: x})
+    for wrong in (nn.ReLU(), subclass(*case.args)):
+        with pytest.raises(TypeError, match="usual forward"):
+            case.cls.from_dense(wrong, rank=2)
+    dense.weight.data[0] = torch.nan
+    with pytest.raises(ValueError, match="NaN"):
+        case.cls.from_dense(dense, rank=2)
+
+
+@every
+def test_factorized_holds_the_weight_and_shares_the_parameters(case):
+    layer = case.layer()
+    core = layer.factorized()
+    with torch.no_grad():
+        for parameter in layer.parameters():
+            parameter.mul_(2)
+    dense, weight = core.torch(), layer.weight
+    if hasattr(layer, "cores"):
+        dense = dense.T[: weight.shape[0], : weight.shape[1]]
+    elif hasattr(layer, "in_shape"):
+        modes = len(layer.in_shape)
+        dense = dense.reshape([n for pair in zip(layer.in_shape, layer.out_shape, strict=True) for n in pair])
+        dense = dense.permute(*range(0, 2 * modes, 2), *range(1, 2 * modes, 2))
+        dense = dense.flatten(0, modes - 1).flatten(1)[: weight.shape[0], : weight.shape[1]]
+    rows = [k for k in range(len(weight)) if k != getattr(layer, "padding_idx", None)]
+    torch.testing.assert_close(dense.reshape(weight.shape)[rows], weight[rows])
+    assert dense.requires_grad
+
+
+@plain
+def test_fresh_layers_have_the_dense_variance(case):
+    args = (64, 96, *case.args[2:])
+    variances = [float(case.cls(*args, rank=6).weight.detach().var()) for _ in range(20)]
+    assert sum(variances) / 20 == pytest.approx(float(case.dense_cls(*args).weight.detach().var()), rel=0.15)
+
+
+@every
+def test_the_stated_macs_are_those_counted(case):
+    layer, x = case.layer(), case.input()
+    assert layer._macs(x.shape) == macs(layer, x)
+
+
+@plain
+def test_copies_pickles_and_casts_keep_the_layer(case):
+    layer, x = case.layer(), case.input()
+    fresh = case.layer()
+    fresh.load_state_dict(layer.state_dict())
+    converted = copy.deepcopy(layer).to(memory_format=torch.channels_last)
+    for other in (pickle.loads(pickle.dumps(layer)), fresh, converted, nn.DataParallel(layer)):
+        torch.testing.assert_close(other(x).cpu(), layer(x))
+    assert layer.double().weight.dtype == torch.float64
+
+
+@every
+def test_autocast_gives_the_dense_dtype(case):
+    layer, x = case.layer(), case.input()
+    dense = twin(case, layer)
+    with torch.autocast("cpu", torch.bfloat16):
+        got, expected = layer(x), dense(x)
+    assert got.dtype == expected.dtype
+    assert error(got.float(), expected.float()) < 0.03
+
+
+@every
+def test_everything_stays_on_the_device(case, device):
+    dense, x = case.dense(device=device), case.input().to(device)
+    with torch.device("meta"):
+        layer = case.cls.from_dense(dense, rank=2)
+        results = [layer(x), layer.to_dense()(x), layer.factorized().torch()]
+        results.append(case.layer(device=device)(x))
+    assert {result.device for result in results} == {device}
+
+
+@plain
+def test_export_takes_any_batch_size(case):
+    layer = case.layer()
+    program = torch.export.export(layer, (case.input(),), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+    x = case.input(5)
+    torch.testing.assert_close(program.module()(x), layer(x))
+
+
+@plain
+def test_a_wrong_input_is_an_error(case):
+    x = case.input()
+    wrong = [x + case.args[0], x - case.args[0]] if case.dense_cls is nn.Embedding else [x[:, :2, :2]]
+    for bad in wrong:
+        with pytest.raises((RuntimeError, IndexError)):
+            case.layer()(bad)

@@ -1,0 +1,167 @@
+"""Taking as much calibration as helps, in batches of a good size, and holding some of it out."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import Dataset, IterableDataset
+
+from tnlayers.compress import _batches
+from tnlayers.compress._batches import Caller
+from tnlayers.compress._discover import Unit
+from tnlayers.compress._errors import CompressionError
+
+ROWS_PER_FEATURE = 6
+_HELD_OUT = 1 / 8
+_MOST_BATCHES = 96
+_BATCH_ENTRIES = 2**24  # of the largest layer output
+_CHEAP_MACS = 10**11
+
+
+@dataclass
+class Calibration:
+    """`source` is "data", "generated text", "synthetic images" or "weights"."""
+
+    source: str
+    fit: list[Any] = field(default_factory=list)
+    held_out: list[Any] = field(default_factory=list)
+    used_all: bool = True
+
+
+class Source:
+    """The user's calibration, read once and no further than needed."""
+
+    def __init__(self, calibration: Any, call: Caller) -> None:
+        if isinstance(calibration, torch.Tensor | np.ndarray | Mapping):
+            calibration = [calibration]
+        elif isinstance(calibration, Dataset) and not isinstance(calibration, IterableDataset):
+            # A data set holds samples; its order is seeded by the caller.
+            calibration = torch.utils.data.DataLoader(calibration, 8, shuffle=len(calibration) > 0)  # type: ignore[arg-type]
+        if isinstance(calibration, str | bytes) or not isinstance(calibration, Iterable):
+            raise CompressionError(
+                "calibration must be an iterable of batches, such as a list of tensors or a "
+                f"DataLoader, or None; got {type(calibration).__name__}"
+            )
+        self._call = call
+        self._list = calibration if isinstance(calibration, Sequence) else None
+        self._rest = self._read(enumerate(calibration))
+        first = next(self._rest, None)
+        if first is None:
+            raise CompressionError(
+                "calibration is empty (a generator that was read before, perhaps); give at least "
+                "one batch, or calibration=None to work without data"
+            )
+        self.first = first
+
+    def _read(self, numbered: Iterable[tuple[int, Any]]) -> Iterator[Any]:
+        for number, raw in numbered:
+            batch = self._call.prepare(raw, f"calibration batch {number}")
+            if _batches.volume(batch):
+                yield batch
+
+    def gather(self, wanted: float, size: int | None, seed: int) -> Calibration:
+        """Batches that hold about `wanted` volume, of `size` samples if they may be regrouped."""
+        generator = torch.Generator().manual_seed(seed)
+
+        def shuffled(count: int) -> list[int]:
+            return torch.randperm(count, generator=generator, device="cpu").tolist()
+
+        stream: Iterator[Any] = itertools.chain([self.first], self._rest)
+        if self._list is not None and len(self._list) * _batches.volume(self.first) > 1.5 * wanted:
+            # A long list is often sorted by class or by document, so its start is no fair sample.
+            stream = self._read((k, self._list[k]) for k in shuffled(len(self._list)))
+
+        def samples(batch: Any) -> Iterable[Any]:
+            count = _batches.length(batch)
+            if size is None or not _shares_first_axis(batch):
+                return [batch]
+            return (_batches.take(batch, k, k + 1) for k in shuffled(count))
+
+        pieces, total, used_all = [], 0, True
+        for piece in itertools.chain.from_iterable(map(samples, stream)):
+            if total >= wanted or (size is None and len(pieces) >= 2 * _MOST_BATCHES):
+                used_all = False
+                break
+            if _batches.volume(piece):
+                pieces.append(piece)
+                total += _batches.volume(piece)
+        pieces = [pieces[k] for k in shuffled(len(pieces))]
+        held = math.ceil(len(pieces) * _HELD_OUT) if len(pieces) > 1 else 0
+        if size is not None:
+            size = max(size, math.ceil(len(pieces) / _MOST_BATCHES))
+        fit = _regroup(pieces[held:], size)
+        if len(fit) > 2 * _MOST_BATCHES:
+            fit, used_all = fit[: 2 * _MOST_BATCHES], False
+        return Calibration("data", fit, _regroup(pieces[:held], size), used_all)
+
+
+def _shares_first_axis(batch: Any) -> bool:
+    sizes = {t.shape[:1] for t in _batches.tensors_in(batch)}
+    return len(sizes) == 1 and sizes != {()}
+
+
+def _regroup(pieces: list[Any], size: int | None) -> list[Any]:
+    if size is None:
+        return pieces
+    groups: dict[str, list[list[Any]]] = {}
+    batches = []
+    for k, piece in enumerate(pieces):
+        key = _batches.signature(piece) if _shares_first_axis(piece) else str(k)
+        if key not in groups or len(groups[key][-1]) == size:
+            groups.setdefault(key, []).append([])
+            batches.append(groups[key][-1])
+        groups[key][-1].append(piece)
+    return [group[0] if len(group) == 1 else _batches.join(group) for group in batches]
+
+
+def is_separable(call: Caller, batch: Any) -> bool:
+    """Whether the first axis runs over independent samples, so that batches may be regrouped."""
+    if not _shares_first_axis(batch):
+        return False
+    one = _batches.take(batch, 0, 1)
+    other = _batches.take(batch, 1, 2) if _batches.length(batch) > 1 else one
+    try:
+        with torch.no_grad():
+            alone = [list(_batches.tensors_in(call(sample))) for sample in (one, other)]
+            together = list(_batches.tensors_in(call(_batches.join([one, other]))))
+    except CompressionError:
+        return False
+    compared = 0
+    for first, second, both in zip(*alone, together, strict=False):
+        if both.dim() == 0 or not both.is_floating_point():
+            continue
+        if first.shape != second.shape or both.shape != (2 * len(first), *first.shape[1:]):
+            return False
+        apart, both = (t.float().nan_to_num(0, 0, 0) for t in (torch.cat([first, second]), both))
+        if (apart - both).norm() > max(1e-3, 8 * torch.finfo(first.dtype).eps) * both.norm():
+            return False
+        compared += 1
+    return compared > 0
+
+
+def samples_wanted(units: list[Unit], macs: int) -> int:
+    """How many batches like the traced one give the wide layers enough rows to be known by."""
+    seen = [u for u in units if u.reason is None and u.row_count]
+    needs = sorted(
+        (max(ROWS_PER_FEATURE * u.rows.features, 4096) / u.row_count, u.dense.weight.numel())
+        for u in seen
+        if not u.rows.is_lookup
+    )
+    # A small head that sees one row a sample must not multiply the cost of the whole run.
+    weights = list(itertools.accumulate(size for _, size in needs))
+    needed = next((n for (n, _), w in zip(needs, weights, strict=True) if w >= 0.9 * weights[-1]), 0)
+    most_rows = max((u.row_count for u in seen), default=1)
+    needed = min(max(needed, 8192 / most_rows, 16), max(1024, 65536 / most_rows))
+    return math.ceil(max(needed, min(_CHEAP_MACS / max(macs, 1), 2048)) / (1 - _HELD_OUT))
+
+
+def batch_size(units: list[Unit]) -> int:
+    """Samples in a working batch, if the traced batch was one sample."""
+    largest = max((math.prod(shape) for u in units for _, shape in u.calls), default=1)
+    return max(1, min(_BATCH_ENTRIES // max(largest, 1) // 2, 256))

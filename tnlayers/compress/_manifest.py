@@ -1,0 +1,91 @@
+"""`tnlayers.json`: what it holds, and reading it back."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._folder import MANIFEST
+
+FORMAT_VERSION = 1
+WEIGHTS = "model.safetensors"
+
+_FIELDS = {
+    "model": str,
+    "layers": dict,
+    "tied": dict,
+    "frozen": list,
+    "channels_last": list,
+    "optional": list,
+    "sha256": str,
+    "files": list,
+}
+_UNSAVED_SETTINGS = ("training", "name_or_path")
+
+
+def damaged(folder: Path, what: str) -> CompressionError:
+    return CompressionError(f"{folder} is damaged: {what}; copy it again, or save the model anew")
+
+
+def checksum(path: Path) -> str:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(2**22):
+            digest.update(block)
+    return digest.hexdigest()
+
+
+def read_json(folder: Path, name: str) -> Any:
+    try:
+        # Given bytes, json detects a byte-order mark and UTF-16, which some editors leave.
+        return json.loads((folder / name).read_bytes())
+    except FileNotFoundError as error:
+        raise damaged(folder, f"{name} is missing") from error
+    except (ValueError, RecursionError) as error:
+        raise damaged(folder, f"{name} is not valid JSON ({error})") from error
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    if not folder.is_dir():
+        what = "is a file" if folder.exists() else "does not exist"
+        raise CompressionError(f"{folder} {what}; give the folder that tnlayers.save wrote")
+    if not (folder / MANIFEST).is_file():
+        raise CompressionError(
+            f"{folder} is not a saved tnlayers model: it has no {MANIFEST}. Give the folder that "
+            "tnlayers.save wrote"
+        )
+    manifest = read_json(folder, MANIFEST)
+    if not isinstance(manifest, dict) or manifest.get("format") != "tnlayers":
+        raise CompressionError(
+            f"{folder} is not a saved tnlayers model: its {MANIFEST} is damaged, or was written "
+            "by something else"
+        )
+    version = manifest.get("format_version")
+    if type(version) is not int or version < 1:
+        raise damaged(folder, f"{MANIFEST} has no valid format_version")
+    if version > FORMAT_VERSION:
+        raise CompressionError(
+            f"{folder} was saved in format version {version}, which is newer than this tnlayers "
+            f"reads (up to {FORMAT_VERSION}); upgrade tnlayers"
+        )
+    for key, kind in _FIELDS.items():
+        if not isinstance(manifest.get(key), kind):
+            raise damaged(folder, f"{MANIFEST} has no valid {key!r}")
+    return manifest
+
+
+def settings(module: nn.Module) -> dict[str, Any]:
+    """A module's plain public attributes, such as a batch norm's `eps`."""
+
+    def plain(value: Any) -> bool:
+        if isinstance(value, tuple):
+            return all(type(entry) in (int, float) for entry in value)
+        return value is None or type(value) in (bool, int, float, str)
+
+    public = ((k, v) for k, v in vars(module).items() if k[0] != "_" and k not in _UNSAVED_SETTINGS)
+    return {key: value for key, value in public if plain(value)}

@@ -1,0 +1,53 @@
+"""Second moments of rows, and the weights that they become."""
+
+from __future__ import annotations
+
+import torch
+
+from tnlayers.core._linalg import add_diagonal, mean_diagonal, tiny
+from tnlayers.core.fit._weights import ModeWeight
+
+_BLOCK = 384
+_BUFFER_ROWS = 1024
+
+
+class Moment:
+    """The weighted sum of `x xᵀ` over rows (groups, n, features)."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._sum: torch.Tensor | None = None
+        self._waiting: list[torch.Tensor] = []
+
+    def add(self, rows: torch.Tensor) -> None:
+        self.count += rows.shape[1]
+        self._waiting.append(rows)
+        # A product over few rows is bound by the memory traffic of the sum, so they wait for more.
+        if sum(r.shape[1] for r in self._waiting) >= min(_BUFFER_ROWS, rows.shape[2]):
+            self._flush()
+
+    def _flush(self) -> None:
+        if not self._waiting:
+            return
+        rows = self._waiting[0] if len(self._waiting) == 1 else torch.cat(self._waiting, 1)
+        self._waiting = []
+        groups, _, size = rows.shape
+        if self._sum is None:
+            self._sum = rows.new_zeros(groups, size, size)
+        # The sum is symmetric: only the blocks on and below the diagonal are computed.
+        for start in range(0, size, _BLOCK):
+            stop = start + _BLOCK
+            self._sum[:, start:stop, :stop] += rows[..., start:stop].mT @ rows[..., :stop]
+
+    def total(self) -> torch.Tensor:
+        self._flush()
+        assert self._sum is not None
+        lower = self._sum.tril()
+        return lower + lower.tril(-1).mT
+
+
+def damped(moment: torch.Tensor, fraction: float, scale: torch.Tensor | None = None) -> ModeWeight:
+    """`moment` plus a fraction of its mean diagonal, or of `scale`; positive even if all is zero."""
+    scale = mean_diagonal(moment) if scale is None else scale
+    scale = torch.maximum(scale, 1e-3 * scale.mean()).clamp_min(tiny(moment) ** 0.5)
+    return ModeWeight(add_diagonal(moment, fraction * scale))

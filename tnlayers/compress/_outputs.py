@@ -1,0 +1,152 @@
+"""What a model's output means: how to differentiate it, and how far two outputs are apart."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from tnlayers.compress._batches import tensors_in
+from tnlayers.compress._errors import CompressionError
+from tnlayers.core._linalg import tiny, working
+
+_IGNORED = ("loss", "past_key_values", "hidden_states", "attentions")
+# Scores that may or may not be logits are judged as logits, plus this much of their squared error.
+_UNSURE = 0.1
+_BLOCK = 2**21
+
+
+@dataclass
+class Distance:
+    """Sums over rows of how one output differs from the dense one."""
+
+    damage: float = 0.0  # twice the KL divergence, or the mean squared error; what prices estimate
+    matches: float = 0.0  # rows with the same top class, or their summed cosine similarity
+    rows: int = 0
+    error: float = 0.0
+    energy: float = 0.0
+
+
+class Outputs:
+    """Reads the outputs of one model. `kind` is "logits", "scores" (perhaps logits) or "features"."""
+
+    def __init__(self, model: nn.Module, example: Any, last_layer_shape: tuple[int, ...]) -> None:
+        self._key = None
+        self._pad = next(
+            (m.padding_idx for m in model.modules() if isinstance(m, nn.Embedding)), None
+        )
+        self._has_decoder = getattr(getattr(model, "config", None), "is_encoder_decoder", False)
+        self._log = False
+        self.kind = "features"
+        if isinstance(example, Mapping) and isinstance(example.get("logits"), torch.Tensor):
+            self._key = "logits"
+        found = self._tensors(example)
+        if not found:
+            raise CompressionError(
+                f"the model's output ({type(example).__name__}) holds no floating-point tensor to "
+                "compare; pass forward=lambda model, batch: ... that returns its logits or features"
+            )
+        first = found[0]
+        if not all(bool((~t.isnan()).all()) for t in found):
+            raise CompressionError(
+                "the dense model's own output holds NaN on the first batch; check the inputs' "
+                "scale and dtype"
+            )
+        if len(found) == 1 and first.dim() in (2, 3) and first.shape[-1] > 1:
+            self._log = bool((first >= 0).all() and ((first.sum(-1) - 1).abs() < 1e-2).all())
+            if self._key or self._log or getattr(model, "num_classes", None) == first.shape[-1]:
+                self.kind = "logits"
+            elif last_layer_shape and last_layer_shape[-1] == first.shape[-1]:
+                self.kind = "scores"
+
+    def _tensors(self, output: Any) -> list[torch.Tensor]:
+        if self._key is not None:
+            return [output[self._key]]
+        if isinstance(output, Mapping):
+            output = [value for key, value in output.items() if key not in _IGNORED]
+        elif hasattr(output, "__dataclass_fields__"):
+            output = list(vars(output).values())
+        return [t for t in tensors_in(output) if t.is_floating_point() and t.numel()]
+
+    def _mask(self, batch: Any) -> torch.Tensor | None:
+        if isinstance(batch, Mapping):
+            key = "decoder_attention_mask" if self._has_decoder else "attention_mask"
+            if isinstance(batch.get(key), torch.Tensor):
+                return batch[key] != 0
+        ids = next(tensors_in(batch), None)
+        if self._pad is None or self._has_decoder or ids is None or ids.is_floating_point():
+            return None
+        return ids != self._pad
+
+    def has_padding(self, batch: Any) -> bool:
+        masks = [self._mask(batch), batch.get("attention_mask") if isinstance(batch, Mapping) else None]
+        return any(isinstance(mask, torch.Tensor) and not bool(mask.all()) for mask in masks)
+
+    def rows(self, output: Any, batch: Any) -> list[torch.Tensor]:
+        """Each tensor of the output as a matrix, without the rows of padding tokens."""
+        mask, matrices = self._mask(batch), []
+        for tensor in self._tensors(output):
+            tensor = working(tensor)
+            if mask is not None and tensor.dim() == 3 and tensor.shape[:2] == mask.shape:
+                tensor = tensor if bool(mask.all()) else tensor[mask.to(tensor.device)]
+            tensor = tensor.movedim(1, -1) if tensor.dim() > 3 else tensor
+            matrix = tensor.reshape(-1, tensor.shape[-1] if tensor.dim() > 1 else 1)
+            matrices.append(matrix.clamp_min(tiny(matrix)).log() if self._log else matrix)
+        return matrices
+
+    def pull(self, matrix: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
+        """A random gradient for `matrix`, whose covariance is the curvature of the damage.
+
+        For logits that is the covariance which labels sampled from the model would give. Taking
+        every class in each draw matters for a confident model, which samples a second one rarely.
+        """
+
+        def signs(count: int) -> torch.Tensor:
+            shape = (count, matrix.shape[1])
+            return torch.randint(2, shape, generator=generator, device="cpu").to(matrix) * 2 - 1
+
+        matrix = matrix.detach()
+        if self.kind == "features":
+            return signs(len(matrix)) / matrix.shape[1] ** 0.5
+        result = torch.empty_like(matrix)
+        step = max(_BLOCK // matrix.shape[1], 1)
+        # Drawing a sign for every logit of a large vocabulary would cost more than the model.
+        pool = signs(min(step, len(matrix)))
+        for block, target in zip(matrix.split(step), result.split(step), strict=True):
+            p = block.softmax(1)
+            shift = int(torch.randint(matrix.shape[1], (), generator=generator, device="cpu"))
+            noise = p.sqrt().mul_(pool[: len(p)].roll(shift, 1))
+            torch.addcmul(noise, p, noise.sum(1, keepdim=True), value=-1, out=target)
+        if self.kind == "scores":
+            result += signs(len(matrix)) * (_UNSURE / matrix.shape[1]) ** 0.5
+        return result
+
+    def compare(self, dense: list[torch.Tensor], other: list[torch.Tensor], total: Distance) -> None:
+        """Add the distance between two results of `rows` to `total`."""
+        for whole, changed in zip(dense, other, strict=True):
+            if whole.shape != changed.shape:
+                continue  # A detector, say, that found other objects: nothing lines up.
+            step = max(_BLOCK // whole.shape[1], 1)
+            for a, b in zip(whole.split(step), changed.split(step), strict=True):
+                self._compare_block(a, b, total)
+
+    def _compare_block(self, a: torch.Tensor, b: torch.Tensor, total: Distance) -> None:
+        masked = a.isneginf()
+        if self.kind != "features":
+            log_a, log_b = a.log_softmax(1), b.log_softmax(1)
+            total.damage += 2 * float((log_a.exp() * (log_a - log_b).masked_fill_(masked, 0)).sum())
+            total.matches += float((a.argmax(1) == b.argmax(1)).sum())
+        a, b = a.masked_fill(masked, 0), b.masked_fill(masked, 0)
+        if self.kind == "logits":
+            # A shift of all logits changes nothing, and can dwarf them.
+            a, b = a - a.mean(1, keepdim=True), b - b.mean(1, keepdim=True)
+        elif self.kind == "features":
+            total.matches += float(torch.cosine_similarity(a, b, dim=1).sum())
+        error = float((a - b).square().sum())
+        total.damage += {"logits": 0, "scores": _UNSURE, "features": 1}[self.kind] * error / a.shape[1]
+        total.error += error
+        total.energy += float(a.square().sum())
+        total.rows += len(a)

@@ -1,0 +1,89 @@
+"""Every supported layer seen as one thing: matrices that are applied to rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from tnlayers.nn._conv_base import output_pixels, pad_input
+
+
+class Rows:
+    """The rows of a linear layer: one for each vector on the last axis."""
+
+    is_lookup = False
+
+    def __init__(self, layer: Any) -> None:
+        self.layer = layer
+        self.groups: int = getattr(layer, "groups", 1)
+
+    @property
+    def features(self) -> int:
+        """The length of one group's input row."""
+        return math.prod(self.layer.weight.shape[1:])
+
+    def count(self, output_shape: Sequence[int]) -> int:
+        return math.prod(output_shape[:-1])
+
+    def count_for(self, x: torch.Tensor) -> int:
+        """The number of rows that this input gives."""
+        return math.prod(x.shape[:-1])
+
+    def macs(self, output_shape: Sequence[int]) -> int:
+        return self.count(output_shape) * self.layer.weight.numel()
+
+    def inputs(self, x: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
+        """The input rows at `index`: (groups, n, features)."""
+        return x.reshape(-1, x.shape[-1])[index][None]
+
+    def outputs(self, y: torch.Tensor) -> torch.Tensor:
+        """All rows of an output, or of its gradient: (n, outputs)."""
+        return y.reshape(-1, y.shape[-1])
+
+    def by_group(self, rows: torch.Tensor) -> torch.Tensor:
+        # (n, groups·k) → (groups, n, k)
+        return rows.unflatten(1, (self.groups, -1)).transpose(0, 1)
+
+
+class ConvRows(Rows):
+    """One row for each output pixel: the patch of the input that it sees."""
+
+    def count(self, output_shape: Sequence[int]) -> int:
+        return math.prod(output_shape) // self.layer.out_channels
+
+    def count_for(self, x: torch.Tensor) -> int:
+        return output_pixels(self.layer, x.shape)
+
+    def inputs(self, x: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
+        layer = self.layer
+        windows = pad_input(layer, x.reshape(-1, *x.shape[-3:]))
+        for axis in (0, 1):
+            reach = layer.dilation[axis] * (layer.kernel_size[axis] - 1) + 1
+            windows = windows.unfold(2 + axis, reach, layer.stride[axis])
+        # A view (n, h, w, channels, kh, kw), of which only the chosen patches are copied.
+        windows = windows[..., :: layer.dilation[0], :: layer.dilation[1]].movedim(1, 3)
+        _, height, width = windows.shape[:3]
+        patches = windows[index // (height * width), index // width % height, index % width]
+        return self.by_group(patches.flatten(1))
+
+    def outputs(self, y: torch.Tensor) -> torch.Tensor:
+        return super().outputs(y.movedim(-3, -1))
+
+
+class EmbeddingRows(Rows):
+    """An input row is one-hot, so its id stands for it."""
+
+    is_lookup = True
+
+    @property
+    def features(self) -> int:
+        return self.layer.num_embeddings
+
+    def macs(self, output_shape: Sequence[int]) -> int:
+        return 0
+
+    def inputs(self, x: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
+        return x.reshape(-1)[index]
