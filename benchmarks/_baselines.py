@@ -33,7 +33,9 @@ def svd(layer: nn.Module, ratio: float, fit: bool) -> nn.Module | None:
     if transposed:
         first, last = nn.Linear(inputs, rank, bias=False), nn.Linear(rank, outputs, bias=bias)
     else:
-        first = nn.Conv2d(layer.in_channels, rank, layer.kernel_size, layer.stride, layer.padding, bias=False)
+        first = nn.Conv2d(
+            layer.in_channels, rank, layer.kernel_size, layer.stride, layer.padding, bias=False
+        )
         last = nn.Conv2d(rank, outputs, 1, bias=bias)
     if fit:
         u, s, vh = torch.linalg.svd(weight, full_matrices=False)
@@ -52,11 +54,17 @@ def tensorly_tucker(layer: nn.Module, ratio: float, fit: bool) -> nn.Module | No
     # Its own rank rule would shrink the kernel's modes too, which only does worse.
     ranks = [max(round(ratio * size), 1) for size in layer.weight.shape[:2]]
     return tltorch.FactorizedConv.from_conv(
-        layer, rank=[*ranks, 3, 3], factorization="tucker", implementation="factorized", decompose_weights=fit
+        layer,
+        rank=[*ranks, 3, 3],
+        factorization="tucker",
+        implementation="factorized",
+        decompose_weights=fit,
     )
 
 
-def at_budget(model: nn.Module, replace: Replace, resource: str, keep: float, example: torch.Tensor) -> nn.Module:
+def at_budget(
+    model: nn.Module, replace: Replace, resource: str, keep: float, example: torch.Tensor
+) -> nn.Module:
     """The model with `replace` applied at the largest ratio that meets the budget."""
 
     def build(ratio: float, fit: bool) -> nn.Module:

@@ -25,7 +25,9 @@ class Vision:
 
         self.folder = folder / "images"
         self.model = timm.create_model(self.name, pretrained=True).eval()
-        self.transform = timm.data.create_transform(**timm.data.resolve_model_data_config(self.model))
+        self.transform = timm.data.create_transform(
+            **timm.data.resolve_model_data_config(self.model)
+        )
 
     def _batches(self, part: str) -> Iterator[tuple[torch.Tensor, list[Path]]]:
         from PIL import Image

@@ -14,7 +14,9 @@ from pathlib import Path
 import torch
 
 
-def in_turns(functions: Sequence[Callable[[], object]], rounds: int = 7, seconds: float = 0.0) -> list[float]:
+def in_turns(
+    functions: Sequence[Callable[[], object]], rounds: int = 7, seconds: float = 0.0
+) -> list[float]:
     """Median seconds of each function. They take turns, so that a busy machine slows all alike."""
     times: list[list[float]] = [[] for _ in functions]
     while len(times[0]) <= rounds or sum(map(sum, times)) < seconds:

@@ -20,7 +20,16 @@ import tnlayers
 
 MODEL = "timm/resnet18.a1_in1k"
 KEEP_MACS = 0.6
-CALIBRATION = ("astronaut", "rocket", "camera", "coins", "brick", "grass", "gravel", "immunohistochemistry")
+CALIBRATION = (
+    "astronaut",
+    "rocket",
+    "camera",
+    "coins",
+    "brick",
+    "grass",
+    "gravel",
+    "immunohistochemistry",
+)
 UNSEEN = ("chelsea", "coffee")
 
 
@@ -45,7 +54,9 @@ def crops(config: dict, count: int) -> Iterator[torch.Tensor]:
         ]
     )
     for start in range(0, count, 16):
-        yield torch.stack([crop(photographs[k % len(photographs)]) for k in range(start, start + 16)])
+        yield torch.stack(
+            [crop(photographs[k % len(photographs)]) for k in range(start, start + 16)]
+        )
 
 
 def guesses(model: torch.nn.Module, image: torch.Tensor) -> str:
@@ -62,10 +73,14 @@ def main() -> None:
     dense = timm.create_model(MODEL, pretrained=True).eval()
     config = timm.data.resolve_model_data_config(dense)
     # The last stage holds a quarter of the MACs, but would take most of the time and the data.
-    small = tnlayers.compress_model(dense, crops(config, 256), keep_macs=KEEP_MACS, exclude="layer4")
+    small = tnlayers.compress_model(
+        dense, crops(config, 256), keep_macs=KEEP_MACS, exclude="layer4"
+    )
     console.print(tnlayers.report(small))
 
-    table = Table("Photograph", "Dense", "Compressed", title="\nNot used for calibration", show_lines=True)
+    table = Table(
+        "Photograph", "Dense", "Compressed", title="\nNot used for calibration", show_lines=True
+    )
     transform = timm.data.create_transform(**config)
     for name in UNSEEN:
         image = transform(photograph(name))

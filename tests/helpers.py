@@ -1,5 +1,7 @@
 """Independent measures, and small trained-looking models."""
 
+import itertools
+
 import torch
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
@@ -27,7 +29,7 @@ def factorized(model):
 
 def mlp(widths=(32, 96, 96, 10)):
     layers = []
-    for inputs, outputs in zip(widths, widths[1:], strict=False):
+    for inputs, outputs in itertools.pairwise(widths):
         layers += [nn.Linear(inputs, outputs), nn.ReLU()]
     return nn.Sequential(*layers[:-1]).eval()
 
@@ -35,7 +37,9 @@ def mlp(widths=(32, 96, 96, 10)):
 def vectors(count=4, size=64, features=32, rank=6):
     """Batches that lie close to a subspace, as real inputs do."""
     basis = torch.randn(rank, features, generator=torch.Generator().manual_seed(7))
-    return [torch.randn(size, rank) @ basis + 0.01 * torch.randn(size, features) for _ in range(count)]
+    return [
+        torch.randn(size, rank) @ basis + 0.01 * torch.randn(size, features) for _ in range(count)
+    ]
 
 
 class ConvNet(nn.Module):
@@ -43,7 +47,9 @@ class ConvNet(nn.Module):
         super().__init__()
         self.stem = nn.Conv2d(3, width, 3, padding=1)
         self.block = nn.Sequential(
-            nn.Conv2d(width, width, 3, padding=1, bias=False), nn.BatchNorm2d(width), nn.ReLU(inplace=True)
+            nn.Conv2d(width, width, 3, padding=1, bias=False),
+            nn.BatchNorm2d(width),
+            nn.ReLU(inplace=True),
         )
         self.down = nn.Conv2d(width, 2 * width, 3, stride=2, padding=1)
         self.head = nn.Linear(2 * width, 10)
@@ -62,7 +68,14 @@ def gpt(**options):
     import transformers
 
     config = transformers.GPT2Config(
-        vocab_size=97, n_positions=32, n_embd=32, n_layer=2, n_head=2, bos_token_id=0, eos_token_id=0, **options
+        vocab_size=97,
+        n_positions=32,
+        n_embd=32,
+        n_layer=2,
+        n_head=2,
+        bos_token_id=0,
+        eos_token_id=0,
+        **options,
     )
     return transformers.GPT2LMHeadModel(config).eval()
 
@@ -74,10 +87,20 @@ def tokens(count=4):
 def snapshot(model):
     """All that a call could change in a model, in a form that compares by value."""
     return (
-        {name: tensor.detach().cpu().view(-1).view(torch.uint8).tolist() for name, tensor in model.state_dict().items()},
+        {
+            name: tensor.detach().cpu().view(-1).view(torch.uint8).tolist()
+            for name, tensor in model.state_dict().items()
+        },
         [(name, id(p), p.requires_grad, p.grad is None) for name, p in model.named_parameters()],
         [
-            (name, id(m), m.training, sorted(vars(m)), len(m._forward_hooks), len(m._forward_pre_hooks))
+            (
+                name,
+                id(m),
+                m.training,
+                sorted(vars(m)),
+                len(m._forward_hooks),
+                len(m._forward_pre_hooks),
+            )
             for name, m in model.named_modules()
         ],
     )

@@ -26,12 +26,16 @@ def tokenizer(template=None):
     backend = tokenizers.Tokenizer(tokenizers.models.WordLevel(vocabulary, "[UNK]"))
     backend.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
     if template:
-        backend.post_processor = tokenizers.processors.TemplateProcessing(template, special_tokens=[("[CLS]", 1), ("[SEP]", 2)])
+        backend.post_processor = tokenizers.processors.TemplateProcessing(
+            template, special_tokens=[("[CLS]", 1), ("[SEP]", 2)]
+        )
     return transformers.PreTrainedTokenizerFast(tokenizer_object=backend, unk_token="[UNK]")
 
 
 def picture(seed=0):
-    return Image.fromarray(np.random.default_rng(seed).integers(0, 256, (40, 48, 3), dtype=np.uint8))
+    return Image.fromarray(
+        np.random.default_rng(seed).integers(0, 256, (40, 48, 3), dtype=np.uint8)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +74,9 @@ def run(files, capsys, monkeypatch):
 
 
 def test_a_language_model_and_a_text_file(run, tmp_path):
-    status, out, _ = run("compress gpt --keep-params 0.6 --calibration text.txt --exclude *.wpe -o", tmp_path)
+    status, out, _ = run(
+        "compress gpt --keep-params 0.6 --calibration text.txt --exclude *.wpe -o", tmp_path
+    )
     assert status == 0 and "transformer.h.0.mlp.c_fc" in out and "excluded by '*.wpe'" in out
     assert 0.55 <= params(tl.load(tmp_path)) / params(gpt()) <= 0.6
     assert transformers.AutoTokenizer.from_pretrained(tmp_path)("café")["input_ids"] == [93]
@@ -80,7 +86,9 @@ def test_a_language_model_and_a_text_file(run, tmp_path):
 
 
 def test_an_image_model_and_a_folder_with_stray_files(run, tmp_path):
-    status, _, err = run("compress resnet --keep-macs 0.5 --calibration photos --quiet -o", tmp_path / "a")
+    status, _, err = run(
+        "compress resnet --keep-macs 0.5 --calibration photos --quiet -o", tmp_path / "a"
+    )
     assert status == 0 and "skipped 2" in err and "[red]notes.txt, cut.png" in err
     small, x = tl.load(tmp_path / "a"), torch.ones(1, 3, 32, 32)
     assert 0.45 <= macs(small, x) / macs(tl.decompress(small), x) <= 0.5
@@ -89,7 +97,9 @@ def test_an_image_model_and_a_folder_with_stray_files(run, tmp_path):
 
 def test_a_torchvision_name(run, tmp_path, monkeypatch):
     weights = torchvision.models.squeezenet1_1().state_dict()
-    monkeypatch.setattr(torchvision.models.WeightsEnum, "get_state_dict", lambda *args, **kwargs: weights)
+    monkeypatch.setattr(
+        torchvision.models.WeightsEnum, "get_state_dict", lambda *args, **kwargs: weights
+    )
     line = "compress squeezenet1_1 --keep-params 0.8 --include classifier --calibration photos -o"
     assert run(line, tmp_path)[0] == 0
     assert torch.equal(tl.load(tmp_path).features[0].weight, weights["features.0.weight"])
@@ -161,7 +171,9 @@ sys.exit(cli.main(["compress", "gpt", "-o", {str(tmp_path)!r}]))
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
 def test_text_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
     (tmp_path / "t").write_text(TEXT + "\n", encoding=encoding, newline=newline)
     assert read_text(tmp_path / "t", encoding if encoding == "cp1252" else None) == TEXT
@@ -182,6 +194,11 @@ def test_images_read_as_a_viewer_shows_them(tmp_path):
     upright.convert("CMYK").save(tmp_path / "print.tiff")
     Image.fromarray(np.asarray(grey).astype(np.uint16) * 257).save(tmp_path / "deep.png")
     Image.new("RGBA", upright.size).save(tmp_path / "clear.png")
-    expected = {"turned.png": upright, "print.tiff": upright, "deep.png": grey, "clear.png": Image.new("L", upright.size, 255)}
+    expected = {
+        "turned.png": upright,
+        "print.tiff": upright,
+        "deep.png": grey,
+        "clear.png": Image.new("L", upright.size, 255),
+    }
     for name, image in expected.items():
         np.testing.assert_array_equal(read_image(tmp_path / name), image.convert("RGB"))

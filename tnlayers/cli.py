@@ -16,10 +16,10 @@ from tnlayers._inputs import images, text
 from tnlayers._inputs.models import Pretrained, open_model
 from tnlayers._version import __version__
 from tnlayers.compress import CompressionError, Report, compress_model, report
-from tnlayers.compress._modules import usable_device
 from tnlayers.compress._budget import parse_budgets
 from tnlayers.compress._folder import check_destination
 from tnlayers.compress._load import read_report
+from tnlayers.compress._modules import usable_device
 from tnlayers.compress._registry import select_formats
 from tnlayers.compress._render import printable
 from tnlayers.compress._save import write
@@ -33,16 +33,22 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="tnlayers", description="Compress pretrained networks.", allow_abbrev=False)
+    parser = _Parser(
+        prog="tnlayers", description="Compress pretrained networks.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"tnlayers {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    compress = commands.add_parser("compress", help="compress a model and save it", allow_abbrev=False)
+    compress = commands.add_parser(
+        "compress", help="compress a model and save it", allow_abbrev=False
+    )
     compress.set_defaults(run=_compress)
     add = compress.add_argument
     add("model", metavar="MODEL", help="a Hugging Face or timm id, a torchvision name, or a folder")
     add("-o", "--output", required=True, type=Path, metavar="FOLDER", help="a new or empty folder")
-    add("--keep-params", type=float, metavar="F", help="fraction of parameters kept (default: 0.75)")
+    add(
+        "--keep-params", type=float, metavar="F", help="fraction of parameters kept (default: 0.75)"
+    )
     add("--keep-macs", type=float, metavar="F", help="fraction of multiply-accumulates kept")
     add("--calibration", type=Path, metavar="PATH", help="a folder of images, or a text file")
     add("--encoding", help="of the text file, if it is neither UTF-8 nor UTF-16")
@@ -78,7 +84,9 @@ def _calibration(args: argparse.Namespace, loaded: Pretrained, skipped: list[Pat
         return None
     if loaded.image_transform is not None:
         if not path.is_dir():
-            raise CompressionError(f"{args.model} takes images, so --calibration must be a folder of them")
+            raise CompressionError(
+                f"{args.model} takes images, so --calibration must be a folder of them"
+            )
         dtype = next(model.parameters()).dtype
         batches = images.image_batches(path, loaded.image_transform, args.seed, skipped)
         return (batch.to(dtype) for batch in batches)

@@ -22,7 +22,13 @@ def fails(message, model, *args, kind=tl.CompressionError, **options):
 @pytest.mark.parametrize("keep", [0, -0.2, 1.5, 50, float("nan"), "half", True])
 @pytest.mark.parametrize("argument", ["keep_params", "keep_macs"])
 def test_a_budget_out_of_range(argument, keep):
-    fails(f"{argument} is the fraction .* kept", ConvNet(), images(), kind=tl.BudgetError, **{argument: keep})
+    fails(
+        f"{argument} is the fraction .* kept",
+        ConvNet(),
+        images(),
+        kind=tl.BudgetError,
+        **{argument: keep},
+    )
 
 
 def test_a_budget_out_of_reach_fails_early_and_names_one_that_works():
@@ -31,7 +37,14 @@ def test_a_budget_out_of_reach_fails_early_and_names_one_that_works():
         raise AssertionError("the calibration was read")
 
     model = ConvNet()
-    message = fails("let 'down' be compressed", model, batches(), kind=tl.BudgetError, keep_params=0.3, exclude="down")
+    message = fails(
+        "let 'down' be compressed",
+        model,
+        batches(),
+        kind=tl.BudgetError,
+        keep_params=0.3,
+        exclude="down",
+    )
     lowest = float(re.search(r"lowest reachable value is (0\.\d+)", message)[1])
     small = tl.compress_model(model, images(), keep_params=lowest, exclude="down", progress=False)
     assert params(small) <= lowest * params(model)
@@ -51,7 +64,10 @@ def test_a_budget_out_of_reach_fails_early_and_names_one_that_works():
         ([torch.ones(2, 3, 8, 8), torch.full((2, 3, 8, 8), torch.nan)], "batch 1 holds NaN"),
         ([torch.full((2, 3, 8, 8), torch.inf)], "batch 0 holds NaN or infinite"),
         ([torch.ones(2, 5, 8, 8)], r"rejected a batch of float32\[2, 5, 8, 8\].*forward="),
-        ([torch.ones(9, 3, 8, 8), torch.ones(1, 4, 8, 8)], r"rejected a batch of float32\[1, 4, 8, 8\]"),
+        (
+            [torch.ones(9, 3, 8, 8), torch.ones(1, 4, 8, 8)],
+            r"rejected a batch of float32\[1, 4, 8, 8\]",
+        ),
         ([{"image": torch.ones(2, 3, 8, 8)}], "unexpected keyword argument 'image'"),
         ([torch.full((4, 3, 8, 8), 1e30)], "NaN or infinity"),
     ],
@@ -68,7 +84,14 @@ def test_nan_in_the_weights(name):
 
 
 @pytest.mark.parametrize(
-    "model", [nn.ReLU(), nn.LayerNorm(4), nn.Linear(4, 4), nn.Sequential(nn.Linear(4, 1)), nn.Sequential(nn.GRU(4, 4))]
+    "model",
+    [
+        nn.ReLU(),
+        nn.LayerNorm(4),
+        nn.Linear(4, 4),
+        nn.Sequential(nn.Linear(4, 1)),
+        nn.Sequential(nn.GRU(4, 4)),
+    ],
 )
 def test_a_model_with_nothing_to_compress(model):
     fails("nothing to compress", model, [torch.ones(3, 4)])
@@ -78,7 +101,10 @@ def test_a_model_with_nothing_to_compress(model):
     ("options", "message"),
     [
         ({"include": "dwon"}, "include='dwon' matches no module; near names: 'down'"),
-        ({"exclude": ["head", "blocks.*"]}, "exclude='blocks.*' matches no module; near names: 'block.0'"),
+        (
+            {"exclude": ["head", "blocks.*"]},
+            "exclude='blocks.*' matches no module; near names: 'block.0'",
+        ),
         ({"exclude": nn.Embedding}, "exclude=Embedding matches no module; the model's types are"),
         ({"include": nn.BatchNorm2d}, "matches no layer that can be compressed"),
         ({"include": 3}, "glob patterns"),
@@ -102,13 +128,19 @@ def test_bad_options(options, message):
 
 
 def test_macs_need_an_input():
-    fails("pass calibration, or example_inputs=", nn.Sequential(nn.Embedding(50, 20)), keep_macs=0.5)
+    fails(
+        "pass calibration, or example_inputs=", nn.Sequential(nn.Embedding(50, 20)), keep_macs=0.5
+    )
 
 
 def test_things_that_are_not_ready_models():
     with torch.device("meta"):
         empty = ConvNet()
-    for model, message in [("resnet18", "torch.nn.Module"), (empty, "no values yet"), (nn.DataParallel(ConvNet()), "model.module")]:
+    for model, message in [
+        ("resnet18", "torch.nn.Module"),
+        (empty, "no values yet"),
+        (nn.DataParallel(ConvNet()), "model.module"),
+    ]:
         with pytest.raises(tl.CompressionError, match=message):
             tl.compress_model(model)
     with pytest.raises(tl.CompressionError, match="has no report"):
@@ -139,5 +171,12 @@ def test_ctrl_c_during_a_fit_stops_the_paused_passes(monkeypatch):
 
     monkeypatch.setattr(tl.CPConv2d, "_fit", interrupt)
     threads = threading.active_count()
-    fails(None, ConvNet(), images(), kind=KeyboardInterrupt, formats="lowrank", overrides={"down": ("cp", 8)})
+    fails(
+        None,
+        ConvNet(),
+        images(),
+        kind=KeyboardInterrupt,
+        formats="lowrank",
+        overrides={"down": ("cp", 8)},
+    )
     assert threading.active_count() == threads

@@ -12,7 +12,19 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import tnlayers as tl
-from tests.helpers import ConvNet, error, factorized, gpt, images, macs, mlp, params, snapshot, tokens, vectors
+from tests.helpers import (
+    ConvNet,
+    error,
+    factorized,
+    gpt,
+    images,
+    macs,
+    mlp,
+    params,
+    snapshot,
+    tokens,
+    vectors,
+)
 
 
 def compress(*args, **options):
@@ -39,7 +51,10 @@ def test_the_result_lands_just_below_its_budget(build, data, resource, keep):
 def test_two_budgets_are_both_met_and_one_binds(keep_params, keep_macs):
     model, batches = ConvNet().eval(), images()
     small = compress(model, batches, keep_params=keep_params, keep_macs=keep_macs)
-    slack = [keep_params - params(small) / params(model), keep_macs - macs(small, batches[0]) / macs(model, batches[0])]
+    slack = [
+        keep_params - params(small) / params(model),
+        keep_macs - macs(small, batches[0]) / macs(model, batches[0]),
+    ]
     assert 0 <= min(slack) <= 0.05
 
 
@@ -50,7 +65,10 @@ def test_the_default_budget_is_three_quarters_of_the_parameters():
 
 def test_calibration_beats_weights_alone():
     model, (test,) = mlp(), vectors(1, 256)
-    errors = [error(compress(model, data, keep_params=0.3)(test), model(test)) for data in (vectors(16), None)]
+    errors = [
+        error(compress(model, data, keep_params=0.3)(test), model(test))
+        for data in (vectors(16), None)
+    ]
     assert errors[0] < 0.3 * errors[1]
 
 
@@ -110,8 +128,11 @@ def test_a_later_layer_makes_up_for_an_earlier_one():
 @pytest.mark.parametrize("name", ["lowrank", "cp", "tucker"])
 def test_convolution_settings_survive_a_full_rank_fit(options, name):
     model = nn.Sequential(nn.Conv2d(4, 8, (3, 2), **options), nn.Conv2d(8, 6, 3, **options))
-    small = compress(model.append(nn.Conv2d(6, 400, 3, padding=1)), [torch.randn(32, 4, 12, 12)],
-                     overrides={"[01]": (name, 999)})
+    small = compress(
+        model.append(nn.Conv2d(6, 400, 3, padding=1)),
+        [torch.randn(32, 4, 12, 12)],
+        overrides={"[01]": (name, 999)},
+    )
     test = torch.randn(2, 4, 12, 12)
     assert error(small[:2](test), model[:2](test)) < 1e-3
 
@@ -158,7 +179,9 @@ def test_unusual_calls_several_inputs_and_a_sequence_axis_first():
 
     model, batches = Pair(), vectors(8)
     by_position = compress(model, [(x, x) for x in batches])
-    by_function = compress(model, [{"both": x} for x in batches], forward=lambda m, b: m(b["both"], b["both"]))
+    by_function = compress(
+        model, [{"both": x} for x in batches], forward=lambda m, b: m(b["both"], b["both"])
+    )
     assert same_weights(by_position, by_function)
     # Its rows depend on each other, so only whole batches may be held out.
     assert tl.report(by_position).calibration["held_out_samples"] == 64
@@ -170,7 +193,10 @@ def test_padding_tokens_do_not_count():
     mask = (torch.arange(24) < torch.randint(4, 24, (8, 1))).long()
 
     def padded_with(token):
-        return [{"input_ids": ids.masked_fill(mask == 0, token), "attention_mask": mask} for ids in batches]
+        return [
+            {"input_ids": ids.masked_fill(mask == 0, token), "attention_mask": mask}
+            for ids in batches
+        ]
 
     first, second = (compress(model, padded_with(token)) for token in (3, 55))
     torch.testing.assert_close(first.state_dict(), second.state_dict())
@@ -191,7 +217,9 @@ def test_the_callers_model_data_and_global_state_are_untouched():
     assert torch.equal(small.block[1].running_mean, model.block[1].running_mean)
     assert (small.training, small.block[0].training, small.down.training) == (True, True, False)
     assert all(p.requires_grad != name.startswith("stem") for name, p in small.named_parameters())
-    assert not {p.data_ptr() for p in small.parameters()} & {p.data_ptr() for p in model.parameters()}
+    assert not {p.data_ptr() for p in small.parameters()} & {
+        p.data_ptr() for p in model.parameters()
+    }
 
 
 def test_a_model_that_writes_to_its_input_does_not_spoil_the_calibration():
@@ -204,7 +232,9 @@ def test_a_model_that_writes_to_its_input_does_not_spoil_the_calibration():
             return x.mul_(2) if self.inplace else x * 2
 
     body, batches = mlp(), vectors()
-    assert same_weights(*(compress(nn.Sequential(Doubling(flag), body), batches) for flag in (True, False)))
+    assert same_weights(
+        *(compress(nn.Sequential(Doubling(flag), body), batches) for flag in (True, False))
+    )
 
 
 def test_the_seed_decides_the_model():
@@ -242,7 +272,9 @@ def test_the_dtype_is_kept(dtype):
 def test_everything_stays_on_the_models_device(device, calibrated):
     model, batches = ConvNet().to(device), images()
     with torch.device("meta"):
-        small = compress(model, batches if calibrated else None, example_inputs=batches[0], device=device)
+        small = compress(
+            model, batches if calibrated else None, example_inputs=batches[0], device=device
+        )
     assert factorized(small) and {t.device for t in small.state_dict().values()} == {device}
 
 
@@ -287,7 +319,9 @@ def test_layers_that_are_not_plain_stay_dense_with_a_reason():
     small = compress(model, vectors())
     assert list(factorized(small)) == ["4"]
     reasons = [layer.reason for layer in sorted(tl.report(small).layers, key=lambda row: row.name)]
-    for reason, word in zip(reasons, ["subclass", "parametrized", "hooks", "hooks", None, "never called"], strict=True):
+    for reason, word in zip(
+        reasons, ["subclass", "parametrized", "hooks", "hooks", None, "never called"], strict=True
+    ):
         assert reason is None if word is None else word in reason
     calls.clear()
     small(torch.ones(1, 32))
@@ -325,7 +359,10 @@ def test_a_compressed_model_can_be_compressed_again():
     [
         ({"include": "down"}, {"down"}),
         ({"include": [nn.Conv2d], "exclude": ["block", "st*"]}, {"down"}),
-        ({"include": "*", "exclude": [nn.Sequential, nn.Linear], "overrides": {"stem": "dense"}}, {"down"}),
+        (
+            {"include": "*", "exclude": [nn.Sequential, nn.Linear], "overrides": {"stem": "dense"}},
+            {"down"},
+        ),
         ({"include": "down", "overrides": {"head": {"format": "tt", "rank": 2}}}, {"down", "head"}),
         ({"include": "down", "exclude": "head", "overrides": {"head": ("tt", 2)}}, {"down"}),
     ],
@@ -340,7 +377,9 @@ def test_filters_choose_the_layers_and_exclusion_wins(options, expected):
 
 @pytest.mark.parametrize("cls", [tl.CPConv2d, tl.TuckerConv2d, tl.LowRankConv2d])
 def test_formats_and_overrides_are_obeyed(cls):
-    small = compress(ConvNet(), images(), keep_params=0.4, formats=[cls], overrides={"head": ("lowrank", 3)})
+    small = compress(
+        ConvNet(), images(), keep_params=0.4, formats=[cls], overrides={"head": ("lowrank", 3)}
+    )
     layers = factorized(small)
     assert layers.pop("head").rank == 3
     assert {type(layer) for layer in layers.values()} == {cls}
@@ -371,8 +410,12 @@ def test_without_data_images_are_matched_to_batch_norm_statistics():
     assert tl.report(small).calibration["source"] == "synthetic images"
     with torch.no_grad():
         used = [x for x in seen if len(x) > 16][-1]
-        gaps = [(model.block[0](model.stem(x).relu()).mean((0, 2, 3)) - model.block[1].running_mean).norm()
-                for x in (used, torch.randn(64, 3, 8, 8))]
+        gaps = [
+            (
+                model.block[0](model.stem(x).relu()).mean((0, 2, 3)) - model.block[1].running_mean
+            ).norm()
+            for x in (used, torch.randn(64, 3, 8, 8))
+        ]
     assert gaps[0] < 0.4 * gaps[1]
 
 
@@ -380,7 +423,9 @@ def test_without_data_any_other_model_is_fitted_on_its_weights():
     model = nn.Sequential(nn.Linear(40, 60, bias=False))
     small = compress(model, keep_params=0.5, formats="lowrank")
     best = np.linalg.norm(np.linalg.svd(model[0].weight.detach(), compute_uv=False)[12:])
-    assert float((small[0].weight - model[0].weight).detach().norm()) == pytest.approx(best, rel=1e-4)
+    assert float((small[0].weight - model[0].weight).detach().norm()) == pytest.approx(
+        best, rel=1e-4
+    )
     data = json.loads(json.dumps(tl.report(small).to_dict()))
     assert (data["calibration"]["source"], data["agreement"]) == ("weights", None)
 

@@ -67,26 +67,43 @@ assert all(map(torch.equal, got, expected))
 assert gpt.lm_head.weight is gpt.transformer.wte.weight
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
-    assert set(contents(folder)) == {"config.json", "generation_config.json", "model.safetensors", "tnlayers.json"}
+    assert set(contents(folder)) == {
+        "config.json",
+        "generation_config.json",
+        "model.safetensors",
+        "tnlayers.json",
+    }
     assert tl.report(tl.load(folder)).to_dict() == tl.report(small_gpt).to_dict()
 
 
 def llama():
     config = transformers.LlamaConfig(
-        vocab_size=97, hidden_size=32, intermediate_size=64, num_hidden_layers=1, num_attention_heads=4, num_key_value_heads=2
+        vocab_size=97,
+        hidden_size=32,
+        intermediate_size=64,
+        num_hidden_layers=1,
+        num_attention_heads=4,
+        num_key_value_heads=2,
     )
     return transformers.LlamaForCausalLM(config).to(torch.bfloat16), tokens(1)[0]
 
 
 def bert():
     config = transformers.BertConfig(
-        vocab_size=97, hidden_size=32, intermediate_size=64, num_hidden_layers=1, num_attention_heads=4, attn_implementation="eager"
+        vocab_size=97,
+        hidden_size=32,
+        intermediate_size=64,
+        num_hidden_layers=1,
+        num_attention_heads=4,
+        attn_implementation="eager",
     )
     return transformers.BertForSequenceClassification(config), tokens(1)[0]
 
 
 def vit():
-    return timm.create_model("test_vit", img_size=32, in_chans=1, num_classes=0), torch.randn(8, 1, 32, 32)
+    return timm.create_model("test_vit", img_size=32, in_chans=1, num_classes=0), torch.randn(
+        8, 1, 32, 32
+    )
 
 
 def squeezenet():
@@ -108,7 +125,10 @@ def test_library_models_come_back_identical(build, tmp_path):
 
 
 def test_a_constructor_that_computes_with_tensors_is_built_too(tmp_path):
-    model, x = swap(torchvision.models.regnet_y_400mf(), "fc", tl.TTLinear), torch.randn(1, 3, 32, 32)
+    model, x = (
+        swap(torchvision.models.regnet_y_400mf(), "fc", tl.TTLinear),
+        torch.randn(1, 3, 32, 32),
+    )
     tl.save(model, tmp_path)
     assert torch.equal(tl.load(tmp_path)(x), model(x))
 
@@ -121,7 +141,11 @@ def test_loading_never_allocates_a_dense_weight(tmp_path):
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
             result = function(*args, **(kwargs or {}))
-            if isinstance(result, torch.Tensor) and not result.is_meta and result.is_floating_point():
+            if (
+                isinstance(result, torch.Tensor)
+                and not result.is_meta
+                and result.is_floating_point()
+            ):
                 sizes.append(result.numel())
             return result
 
@@ -155,7 +179,9 @@ def test_a_class_of_ones_own_loads_into_a_fresh_instance(where, tmp_path):
         fresh = ConvNet()
     assert tl.load(tmp_path, model=fresh) is fresh
     assert torch.equal(fresh(x), small(x))
-    assert [p.requires_grad for p in fresh.parameters()] == [p.requires_grad for p in small.parameters()]
+    assert [p.requires_grad for p in fresh.parameters()] == [
+        p.requires_grad for p in small.parameters()
+    ]
 
 
 @pytest.mark.parametrize("case", ALL, ids=str)
@@ -212,19 +238,37 @@ def first_layer(manifest):
         (shutil.rmtree, "does not exist"),
         (lambda f: (f / "tnlayers.json").unlink(), "not a saved tnlayers model"),
         (lambda f: (f / "tnlayers.json").write_text("[]"), "something else"),
-        (lambda f: os.truncate(f / "tnlayers.json", 50), "damaged: tnlayers.json is not valid JSON"),
+        (
+            lambda f: os.truncate(f / "tnlayers.json", 50),
+            "damaged: tnlayers.json is not valid JSON",
+        ),
         (lambda f: (f / "model.safetensors").unlink(), "model.safetensors is missing"),
         (lambda f: os.truncate(f / "model.safetensors", 999), "cut short"),
         (flip_a_bit, "altered"),
         (lambda f: (f / "config.json").unlink(), "config.json is missing"),
         (lambda f: edit(f, lambda c: c.update(n_head=5), "config.json"), "builds no model"),
-        (lambda f: edit(f, lambda m: m.update(format_version=99)), "version 99, which is newer.*upgrade"),
+        (
+            lambda f: edit(f, lambda m: m.update(format_version=99)),
+            "version 99, which is newer.*upgrade",
+        ),
         (lambda f: edit(f, lambda m: m.pop("layers")), "no valid 'layers'"),
         (lambda f: edit(f, lambda m: first_layer(m).pop("arguments")), "damaged"),
-        (lambda f: edit(f, lambda m: first_layer(m).update({"class": "os.system"})), "not a tnlayers layer"),
-        (lambda f: edit(f, lambda m: m["base"].update(name="pipeline")), "not one that tnlayers can build"),
-        (lambda f: edit(f, lambda m: m["base"].update(library="os")), "not one that tnlayers can build"),
-        (lambda f: edit(f, lambda m: m["base"].update(attention="some/kernel")), "not one that tnlayers can build"),
+        (
+            lambda f: edit(f, lambda m: first_layer(m).update({"class": "os.system"})),
+            "not a tnlayers layer",
+        ),
+        (
+            lambda f: edit(f, lambda m: m["base"].update(name="pipeline")),
+            "not one that tnlayers can build",
+        ),
+        (
+            lambda f: edit(f, lambda m: m["base"].update(library="os")),
+            "not one that tnlayers can build",
+        ),
+        (
+            lambda f: edit(f, lambda m: m["base"].update(attention="some/kernel")),
+            "not one that tnlayers can build",
+        ),
     ],
 )
 def test_a_damaged_or_foreign_folder_says_which(folder, damage, message):

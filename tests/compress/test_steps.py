@@ -16,15 +16,23 @@ from tnlayers.compress._outputs import Distance, Outputs
 from tnlayers.compress._rows import ConvRows
 
 
-@given(st.integers(1, 3), st.integers(1, 2), st.integers(1, 2), st.sampled_from([1, 2]),
-       st.sampled_from(["zeros", "reflect", "circular"]), st.sampled_from([0, (2, 1)]))
+@given(
+    st.integers(1, 3),
+    st.integers(1, 2),
+    st.integers(1, 2),
+    st.sampled_from([1, 2]),
+    st.sampled_from(["zeros", "reflect", "circular"]),
+    st.sampled_from([0, (2, 1)]),
+)
 def test_a_convolution_is_its_matrix_on_its_rows(kernel, stride, dilation, groups, mode, padding):
     conv = nn.Conv2d(4, 6, (kernel, 2), stride, padding, dilation, groups, False, mode)
     x, rows = torch.randn(2, 4, 7, 6), ConvRows(conv)
     y = conv(x)
     assert rows.count_for(x) == rows.count(y.shape)
     patches = rows.inputs(x, torch.arange(rows.count_for(x)))
-    torch.testing.assert_close(patches @ conv.weight.view(groups, 6 // groups, -1).mT, rows.by_group(rows.outputs(y)))
+    torch.testing.assert_close(
+        patches @ conv.weight.view(groups, 6 // groups, -1).mT, rows.by_group(rows.outputs(y))
+    )
 
 
 def test_a_moment_equals_the_gram_matrix():
@@ -42,12 +50,17 @@ def test_the_random_gradient_has_the_fisher_covariance_and_damage_is_twice_the_k
     distance = Distance()
     outputs.compare([logits], [logits.flip(1)], distance)
     categorical = torch.distributions.Categorical
-    assert distance.damage == pytest.approx(2 * float(torch.distributions.kl_divergence(categorical(p), categorical(p.flip(0)))))
+    assert distance.damage == pytest.approx(
+        2 * float(torch.distributions.kl_divergence(categorical(p), categorical(p.flip(0))))
+    )
 
 
 @given(st.lists(st.floats(0.1, 10), min_size=1, max_size=4), st.integers(4, 20))
 def test_allocation_equals_brute_force_on_convex_prices(scales, room):
-    damage = {u: {Option(None, k, 0, 8 * k): scale / k for k in range(1, 7)} for u, scale in enumerate(scales)}
+    damage = {
+        u: {Option(None, k, 0, 8 * k): scale / k for k in range(1, 7)}
+        for u, scale in enumerate(scales)
+    }
     chosen = allocate(damage, [Budget("params", 1.0, room, 0)])
 
     def total(options):

@@ -37,11 +37,17 @@ def test_no_rank_or_one_beyond_the_shape_is_exact(shape, argument):
     assert int(t.ranks_tt.max()) <= data.numel()
 
 
-@given(shapes, st.floats(0.01, 0.9), st.sampled_from([{}, {"ranks_tucker": 9}, {"ranks_tt": 99, "ranks_tucker": 9}]),
-       st.sampled_from([None, "svd", "eig"]))
+@given(
+    shapes,
+    st.floats(0.01, 0.9),
+    st.sampled_from([{}, {"ranks_tucker": 9}, {"ranks_tt": 99, "ranks_tucker": 9}]),
+    st.sampled_from([None, "svd", "eig"]),
+)
 def test_eps_bounds_the_error(shape, eps, ranks, algorithm):
     data = torch.randn(shape, dtype=torch.float64)
-    assert error(tn.Tensor(data, eps=eps, algorithm=algorithm, **ranks).torch(), data) <= eps + 1e-12
+    assert (
+        error(tn.Tensor(data, eps=eps, algorithm=algorithm, **ranks).torch(), data) <= eps + 1e-12
+    )
 
 
 @pytest.mark.parametrize("argument", ["ranks_tt", "ranks_tucker", "ranks_cp"])
@@ -60,9 +66,13 @@ def test_on_a_matrix_every_format_reaches_the_eckart_young_error(ranks):
     assert float((tn.Tensor(data, **ranks).torch() - data).norm()) == pytest.approx(best)
 
 
-@pytest.mark.parametrize("options", [*FORMATS, *BLENDS, {"eps": 0.5}, {"eps": 0.6, "ranks_cp": 20}], ids=str)
+@pytest.mark.parametrize(
+    "options", [*FORMATS, *BLENDS, {"eps": 0.5}, {"eps": 0.6, "ranks_cp": 20}], ids=str
+)
 def test_each_member_of_a_batch_is_what_it_would_be_alone(options):
-    data = torch.stack([rank_three(), torch.randn(6, 7, 8, dtype=torch.float64), 1e6 * rank_three()])
+    data = torch.stack(
+        [rank_three(), torch.randn(6, 7, 8, dtype=torch.float64), 1e6 * rank_three()]
+    )
     together = tn.Tensor(data, batch=True, max_iter=40, **options).torch()
     for member, alone in zip(together, data, strict=True):
         assert error(member, tn.Tensor(alone, max_iter=40, **options).torch()) < 1e-7
@@ -84,7 +94,9 @@ def test_half_precision_is_solved_in_single(ranks, dtype):
     assert error(t.torch().float(), data) < 0.03
 
 
-@pytest.mark.parametrize("data", [np.arange(24).reshape(2, 3, 4)[::-1], torch.eye(3, dtype=torch.bool)])
+@pytest.mark.parametrize(
+    "data", [np.arange(24).reshape(2, 3, 4)[::-1], torch.eye(3, dtype=torch.bool)]
+)
 def test_integers_and_booleans_become_floats(data):
     np.testing.assert_allclose(tn.Tensor(data, ranks_tt=4).numpy(), np.asarray(data), atol=1e-4)
 
@@ -106,7 +118,9 @@ def test_gradients_through_a_truncation_equal_finite_differences(ranks, dtype):
 
 
 @pytest.mark.parametrize("ranks", FORMATS, ids=str)
-@pytest.mark.parametrize("data", [torch.eye(6).reshape(6, 2, 3), torch.zeros(4, 4, 4), torch.ones(4, 4, 4)])
+@pytest.mark.parametrize(
+    "data", [torch.eye(6).reshape(6, 2, 3), torch.zeros(4, 4, 4), torch.ones(4, 4, 4)]
+)
 def test_gradients_are_finite_at_repeated_and_zero_singular_values(ranks, data):
     data = data.clone().requires_grad_()
     (tn.Tensor(data, max_iter=10, **ranks).torch() * torch.randn(data.shape)).sum().backward()
@@ -174,7 +188,9 @@ def test_nan_and_empty_data_are_refused():
 def test_truncated_svd_is_the_best_fit_with_one_orthonormal_side(left_ortho, algorithm, shape):
     matrix = torch.randn(shape, dtype=torch.complex128)
     tail = float(torch.linalg.svdvals(matrix)[3:].norm())
-    left, right = tn.truncated_svd(matrix, delta=tail * 1.001, left_ortho=left_ortho, algorithm=algorithm)
+    left, right = tn.truncated_svd(
+        matrix, delta=tail * 1.001, left_ortho=left_ortho, algorithm=algorithm
+    )
     assert float((left @ right - matrix).norm()) == pytest.approx(tail)
     gram = left.mH @ left if left_ortho else right @ right.mH
     torch.testing.assert_close(gram, torch.eye(3, dtype=gram.dtype))

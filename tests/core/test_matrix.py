@@ -19,12 +19,18 @@ def test_a_kronecker_product_has_rank_one_in_both_formats():
     assert tn.TTMatrix(dense, eps=1e-9, **DIMS).ranks.tolist() == [1, 1]
 
 
-@given(st.lists(st.tuples(st.integers(1, 4), st.integers(1, 4)), min_size=1, max_size=4), st.integers(1, 3),
-       st.sampled_from([(), (2,)]), st.sampled_from([(), (0,), (5,), (2, 3)]))
+@given(
+    st.lists(st.tuples(st.integers(1, 4), st.integers(1, 4)), min_size=1, max_size=4),
+    st.integers(1, 3),
+    st.sampled_from([(), (2,)]),
+    st.sampled_from([(), (0,), (5,), (2, 3)]),
+)
 def test_multiply_equals_the_dense_product(modes, rank, batch, rows):
     ranks = [1, *[rank] * (len(modes) - 1), 1]
     kind = {"dtype": torch.complex128}
-    tt = tn.TTMatrix([torch.randn(*batch, ranks[k], *mn, ranks[k + 1], **kind) for k, mn in enumerate(modes)])
+    tt = tn.TTMatrix(
+        [torch.randn(*batch, ranks[k], *mn, ranks[k + 1], **kind) for k, mn in enumerate(modes)]
+    )
     cp = tn.CPMatrix([torch.randn(*batch, *mn, rank, **kind) for mn in modes])
     x = torch.randn(*rows, math.prod(m for m, _ in modes), **kind)
     torch.testing.assert_close(tn.tt_multiply(tt, x), x @ tt.torch())

@@ -13,7 +13,13 @@ def blend():
 
 def test_a_blend_and_its_conversions_equal_the_einsum(blend):
     t, dense = blend
-    for same in (t, t.tt(), t.clone(), t.decompress_tucker_factors(), t.decompress_tucker_factors(1)):
+    for same in (
+        t,
+        t.tt(),
+        t.clone(),
+        t.decompress_tucker_factors(),
+        t.decompress_tucker_factors(1),
+    ):
         torch.testing.assert_close(same.torch(), dense)
     assert t.tt().ranks_tt.tolist() == [1, 2, 5, 1]
     torch.testing.assert_close(torch.einsum("ijk,Jj->iJk", t.tucker_core(), t.Us[1]), dense)
@@ -21,7 +27,13 @@ def test_a_blend_and_its_conversions_equal_the_einsum(blend):
 
 def test_inspection(blend):
     t, _ = blend
-    assert (t.shape, t.size(), t.dim(), t.numel(), t.numcoef()) == ((4, 7, 6), (4, 7, 6), 3, 168, 89)
+    assert (t.shape, t.size(), t.dim(), t.numel(), t.numcoef()) == (
+        (4, 7, 6),
+        (4, 7, 6),
+        3,
+        168,
+        89,
+    )
     assert (t.ranks_tt.tolist(), t.ranks_tucker.tolist()) == ([2, 2, 5, 5], [4, 3, 6])
     assert t.to(torch.float64).dtype == torch.float64
     assert repr(t).splitlines()[0] == "3D TT-CP-Tucker tensor"

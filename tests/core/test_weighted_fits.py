@@ -53,7 +53,9 @@ def test_mode_weights_lower_the_weighted_error(fit):
     matrices = [positive(n) for n in data.shape[1:]]
 
     def weighted(approximation):
-        return torch.einsum("bijk,bIi,bJj,bKk->IJK", data - approximation, *map(root, matrices)).norm()
+        return torch.einsum(
+            "bijk,bIi,bJj,bKk->IJK", data - approximation, *map(root, matrices)
+        ).norm()
 
     assert weighted(fit(data, [ModeWeight(m) for m in matrices])) < 0.7 * weighted(fit(data, ()))
 
@@ -63,7 +65,9 @@ def test_refinement_converges_to_the_closed_form_optimum():
     metric = Metric(ModeWeight(positive(6)), ModeWeight(positive(8)))
     start = [torch.randn(1, n, 2, dtype=torch.float64) for n in (6, 8)]
     result = refine(start, cp_matrix, w, metric, 1500)
-    assert float(metric.normsq(w - cp_matrix(result))) == pytest.approx(float(low_rank(w, 2, metric)[2][2]), rel=1e-4)
+    assert float(metric.normsq(w - cp_matrix(result))) == pytest.approx(
+        float(low_rank(w, 2, metric)[2][2]), rel=1e-4
+    )
 
 
 def test_cp_refinement_beats_als_under_a_weight_that_is_no_kronecker_product():

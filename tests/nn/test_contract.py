@@ -89,7 +89,10 @@ def test_from_dense_keeps_dtype_mode_and_requires_grad(case, dtype):
     assert torch.equal(state, torch.get_rng_state())
     for module in (layer, layer.to_dense()):
         assert not any(m.training for m in module.modules())
-        assert all(p.dtype == dtype and p.requires_grad == (n == "bias") for n, p in module.named_parameters())
+        assert all(
+            p.dtype == dtype and p.requires_grad == (n == "bias")
+            for n, p in module.named_parameters()
+        )
     assert layer(case.input(dtype=dtype)).dtype == dtype
 
 
@@ -128,7 +131,9 @@ def test_factorized_holds_the_weight_and_shares_the_parameters(case):
         dense = dense.T[: weight.shape[0], : weight.shape[1]]
     elif hasattr(layer, "in_shape"):
         modes = len(layer.in_shape)
-        dense = dense.reshape([n for pair in zip(layer.in_shape, layer.out_shape, strict=True) for n in pair])
+        dense = dense.reshape(
+            [n for pair in zip(layer.in_shape, layer.out_shape, strict=True) for n in pair]
+        )
         dense = dense.permute(*range(0, 2 * modes, 2), *range(1, 2 * modes, 2))
         dense = dense.flatten(0, modes - 1).flatten(1)[: weight.shape[0], : weight.shape[1]]
     rows = [k for k in range(len(weight)) if k != getattr(layer, "padding_idx", None)]
@@ -140,7 +145,9 @@ def test_factorized_holds_the_weight_and_shares_the_parameters(case):
 def test_fresh_layers_have_the_dense_variance(case):
     args = (64, 96, *case.args[2:])
     variances = [float(case.cls(*args, rank=6).weight.detach().var()) for _ in range(20)]
-    assert sum(variances) / 20 == pytest.approx(float(case.dense_cls(*args).weight.detach().var()), rel=0.15)
+    assert sum(variances) / 20 == pytest.approx(
+        float(case.dense_cls(*args).weight.detach().var()), rel=0.15
+    )
 
 
 @every
@@ -183,7 +190,9 @@ def test_everything_stays_on_the_device(case, device):
 @plain
 def test_export_takes_any_batch_size(case):
     layer = case.layer()
-    program = torch.export.export(layer, (case.input(),), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+    program = torch.export.export(
+        layer, (case.input(),), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)
+    )
     x = case.input(5)
     torch.testing.assert_close(program.module()(x), layer(x))
 
@@ -191,7 +200,9 @@ def test_export_takes_any_batch_size(case):
 @plain
 def test_a_wrong_input_is_an_error(case):
     x = case.input()
-    wrong = [x + case.args[0], x - case.args[0]] if case.dense_cls is nn.Embedding else [x[:, :2, :2]]
+    wrong = (
+        [x + case.args[0], x - case.args[0]] if case.dense_cls is nn.Embedding else [x[:, :2, :2]]
+    )
     for bad in wrong:
         with pytest.raises((RuntimeError, IndexError)):
             case.layer()(bad)

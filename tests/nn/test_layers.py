@@ -27,11 +27,15 @@ def test_a_convolution_keeps_the_memory_format_at_any_size(cls, layout, batch, g
 
 
 def test_cp_convolution_takes_the_closed_form_macs():
-    assert macs(tl.CPConv2d(16, 32, 3, padding=1, rank=8), torch.ones(1, 16, 10, 10)) == 100 * 8 * (16 + 9 + 32)
+    assert macs(tl.CPConv2d(16, 32, 3, padding=1, rank=8), torch.ones(1, 16, 10, 10)) == 100 * 8 * (
+        16 + 9 + 32
+    )
 
 
 @pytest.mark.parametrize("rows", [1, 9, 300])
-@pytest.mark.parametrize("options", [{"rank": 4}, {"rank": (2, 9, 3), "in_shape": (4, 8, 4, 8)}, {"rank": 40}])
+@pytest.mark.parametrize(
+    "options", [{"rank": 4}, {"rank": (2, 9, 3), "in_shape": (4, 8, 4, 8)}, {"rank": 40}]
+)
 def test_every_tt_contraction_equals_the_dense_product(rows, options):
     layer, x = tl.TTLinear(1009, 1500, **options), torch.randn(rows, 1009)
     torch.testing.assert_close(layer(x), x @ layer.weight.T + layer.bias, atol=1e-4, rtol=1e-4)
@@ -77,7 +81,8 @@ def test_the_padding_row_is_zero_and_takes_no_gradient(cls):
 def test_gradients_are_divided_by_frequency_when_asked(cls):
     layer = cls(20, 6, scale_grad_by_freq=True, rank=2)
     thrice, once = (
-        torch.autograd.grad(layer(torch.tensor(ids)).sum(), list(layer.parameters())) for ids in ([4, 4, 7, 4], [4, 7])
+        torch.autograd.grad(layer(torch.tensor(ids)).sum(), list(layer.parameters()))
+        for ids in ([4, 4, 7, 4], [4, 7])
     )
     torch.testing.assert_close(thrice, once)
 

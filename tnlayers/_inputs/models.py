@@ -66,13 +66,15 @@ def _from_config(source: str, config: Any, local: bool) -> Any:
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     named = (getattr(transformers, name, None) for name in config.get("architectures") or ())
-    models = (c for c in named if isinstance(c, type) and issubclass(c, transformers.PreTrainedModel))
+    models = (
+        c for c in named if isinstance(c, type) and issubclass(c, transformers.PreTrainedModel)
+    )
     cls: Any = next(models, transformers.AutoModel)
     model, info = cls.from_pretrained(source, trust_remote_code=False, output_loading_info=True)
     if info["missing_keys"]:
         raise CompressionError(
-            f"{source} has no weights for {min(info['missing_keys'])!r} of a {type(model).__name__}; "
-            "give a complete checkpoint"
+            f"{source} has no weights for {min(info['missing_keys'])!r} of a "
+            f"{type(model).__name__}; give a complete checkpoint"
         )
     return model
 

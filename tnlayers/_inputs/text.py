@@ -57,7 +57,9 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             "name its encoding, as in --encoding cp1252"
         ) from None
     if "\0" in text:
-        raise CompressionError(f"{path} is not a text file; give plain text, or name its --encoding")
+        raise CompressionError(
+            f"{path} is not a text file; give plain text, or name its --encoding"
+        )
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if not text.strip():
         raise CompressionError(f"{path} holds no text; give a file with a few pages of it")
@@ -88,10 +90,14 @@ def text_batches(text: str, tokenizer: Any, model: Any) -> list[dict[str, torch.
     # A short text is cut in two, so that there is something to hold out.
     body = min(_WINDOW, positions, tokenizer.model_max_length) - len(prefix) - len(suffix)
     body = min(body, len(ids) // 2)
-    windows = torch.tensor([prefix + ids[k : k + body] + suffix for k in range(0, len(ids) - body + 1, body)])
+    windows = torch.tensor(
+        [prefix + ids[k : k + body] + suffix for k in range(0, len(ids) - body + 1, body)]
+    )
     batches = [{"input_ids": w} for w in windows.split(max(_TOKENS_A_BATCH // windows.shape[1], 1))]
     if getattr(model.config, "is_encoder_decoder", False):
         start = model.config.decoder_start_token_id or 0
         for batch in batches:
-            batch["decoder_input_ids"] = torch.nn.functional.pad(batch["input_ids"][:, :-1], (1, 0), value=start)
+            batch["decoder_input_ids"] = torch.nn.functional.pad(
+                batch["input_ids"][:, :-1], (1, 0), value=start
+            )
     return batches

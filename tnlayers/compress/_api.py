@@ -144,7 +144,9 @@ def _require_module(model: Any) -> None:
 def _check_arguments(model: Any, forward: Any, seed: Any) -> None:
     _require_module(model)
     if isinstance(model, torch.jit.ScriptModule) or hasattr(model, "_orig_mod"):
-        raise CompressionError("the model is compiled; compress the plain module, then compile that")
+        raise CompressionError(
+            "the model is compiled; compress the plain module, then compile that"
+        )
     if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
         raise CompressionError("the model is wrapped for parallel runs; compress model.module")
     if forward is not None and not callable(forward):
@@ -183,4 +185,6 @@ def _evaluating(model: nn.Module) -> Iterator[None]:
 def _take_flags(layer: FactorizedLayer, original: Any) -> None:
     layer.train(original.training)
     for name, parameter in layer.named_parameters():
-        parameter.requires_grad_((original.bias if name == "bias" else original.weight).requires_grad)
+        parameter.requires_grad_(
+            (original.bias if name == "bias" else original.weight).requires_grad
+        )

@@ -80,9 +80,13 @@ class Caller:
         self._copies = True
         parameters = inspect.signature(model.forward).parameters
         # A key-value cache would only hold memory.
-        self._extras = {"use_cache": False} if hasattr(model, "config") and "use_cache" in parameters else {}
+        self._extras = (
+            {"use_cache": False} if hasattr(model, "config") and "use_cache" in parameters else {}
+        )
         required = [p for p in parameters.values() if p.default is p.empty]
-        self._positional = sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in required)
+        self._positional = sum(
+            p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in required
+        )
         self._required = {p.name for p in required}
 
     def prepare(self, batch: Any, what: str) -> Any:
@@ -109,7 +113,9 @@ class Caller:
             # An encoder-decoder derives its decoder's input from the labels.
             seq2seq = getattr(getattr(self.model, "config", None), "is_encoder_decoder", False)
             needed = {"labels"} if seq2seq and "decoder_input_ids" not in batch else set()
-            return {k: v for k, v in batch.items() if k not in _LABELS or k in needed | self._required}
+            return {
+                k: v for k, v in batch.items() if k not in _LABELS or k in needed | self._required
+            }
         if isinstance(batch, list | tuple) and batch:
             if 1 < self._positional <= len(batch) and isinstance(batch[0], torch.Tensor):
                 return tuple(batch[: self._positional])
@@ -135,8 +141,8 @@ class Caller:
             raise
         except Exception as error:
             raise CompressionError(
-                f"the model rejected a batch of {describe(inputs)}: {brief(error)}. Give batches of "
-                "the shape and dtype that it takes, or pass forward=lambda model, batch: ..."
+                f"the model rejected a batch of {describe(inputs)}: {brief(error)}. Give batches "
+                "of the shape and dtype that it takes, or pass forward=lambda model, batch: ..."
             ) from error
 
 

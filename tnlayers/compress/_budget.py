@@ -47,7 +47,11 @@ class Budget:
 
 
 def make_budget(
-    resource: str, keep: float, total: int, units: Sequence[Unit], options: Mapping[Unit, list[Option]]
+    resource: str,
+    keep: float,
+    total: int,
+    units: Sequence[Unit],
+    options: Mapping[Unit, list[Option]],
 ) -> Budget:
     """The budget, or a `BudgetError` that says what stands in its way."""
 
@@ -69,7 +73,11 @@ def make_budget(
         f"{fixed / total:.2f} of the {noun}. The lowest reachable value is "
         f"{math.ceil((fixed + least) / total * 1000) / 1000:g}"
     )
-    held = [(cost(u, u.forced), u) for u in units if u not in options and (u.dense or resource == "params")]
+    held = [
+        (cost(u, u.forced), u)
+        for u in units
+        if u not in options and (u.dense or resource == "params")
+    ]
     largest, unit = max(held, key=lambda pair: pair[0], default=(0, None))
     if unit is not None and largest > 0.01 * total:
         if unit.forced is not None:

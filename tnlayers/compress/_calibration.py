@@ -155,7 +155,9 @@ def samples_wanted(units: list[Unit], macs: int) -> int:
     )
     # A small head that sees one row a sample must not multiply the cost of the whole run.
     weights = list(itertools.accumulate(size for _, size in needs))
-    needed = next((n for (n, _), w in zip(needs, weights, strict=True) if w >= 0.9 * weights[-1]), 0)
+    needed = next(
+        (n for (n, _), w in zip(needs, weights, strict=True) if w >= 0.9 * weights[-1]), 0
+    )
     most_rows = max((u.row_count for u in seen), default=1)
     needed = min(max(needed, 8192 / most_rows, 16), max(1024, 65536 / most_rows))
     return math.ceil(max(needed, min(_CHEAP_MACS / max(macs, 1), 2048)) / (1 - _HELD_OUT))

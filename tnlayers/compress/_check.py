@@ -33,7 +33,7 @@ _Probes = list[tuple[Any, list[torch.Tensor]]]
 
 
 def _probes(run: Run) -> _Probes:
-    """A few held-out batches with their dense outputs: the model runs on them once for each unit."""
+    """Held-out batches with their dense outputs; few, since each unit costs a pass over them."""
     assert run.outputs is not None
     probes, rows, samples = [], 0, 0
     for batch in run.calibration.held_out:
@@ -45,7 +45,9 @@ def _probes(run: Run) -> _Probes:
     return probes
 
 
-def _measure(run: Run, unit: Unit, trial: Trial, known: Statistics, probes: _Probes) -> float | None:
+def _measure(
+    run: Run, unit: Unit, trial: Trial, known: Statistics, probes: _Probes
+) -> float | None:
     """The damage that this one replacement does; `None` if it is lost in rounding."""
     assert run.outputs is not None and trial[0].blank is not None
     layer = build(unit, trial[0].blank, trial[1], run.target(unit), known.mean)
@@ -98,7 +100,9 @@ def checked_choice(
             log_price = math.log(max(own.damage[option], 1e-300))
             if all(abs(log_price - other) > _FAR for other in tried[unit]):
                 due[unit] = option, log_price
-        for unit in run.progress.track(list(due), "Checking again" if attempt else "Checking prices"):
+        for unit in run.progress.track(
+            list(due), "Checking again" if attempt else "Checking prices"
+        ):
             option, log_price = due[unit]
             tried[unit].append(log_price)
             trial = option, prices[unit].factors[option]()

@@ -19,7 +19,13 @@ from tnlayers.compress._rows import Rows
 from tnlayers.nn import FactorizedLayer
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-_UNSUPPORTED = (nn.modules.conv._ConvNd, nn.EmbeddingBag, nn.RNNBase, nn.MultiheadAttention, nn.Bilinear)
+_UNSUPPORTED = (
+    nn.modules.conv._ConvNd,
+    nn.EmbeddingBag,
+    nn.RNNBase,
+    nn.MultiheadAttention,
+    nn.Bilinear,
+)
 
 Shape = tuple[int, ...]
 
@@ -146,7 +152,9 @@ def find_units(model: nn.Module) -> list[Unit]:
     tied = _ties(names)
     units = []
     for module, known_as in names.items():
-        if known_as[0] and (is_layer(module) or isinstance(module, (FactorizedLayer, *_UNSUPPORTED))):
+        if known_as[0] and (
+            is_layer(module) or isinstance(module, (FactorizedLayer, *_UNSUPPORTED))
+        ):
             reason = _obstacle(module, model.get_submodule(known_as[0].rpartition(".")[0]))
             if reason is None and module in tied:
                 reason = f"tied to {tied[module]}"

@@ -6,7 +6,7 @@ import contextlib
 import copy
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,13 +15,21 @@ import torch
 from tnlayers.compress._discover import Unit
 from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._modules import intercepted
-from tnlayers.compress._moments import Moment, damped
-from tnlayers.compress._observe import K, Statistics, centred, input_weight, require_finite, rows_wanted
+from tnlayers.compress._moments import Moment
+from tnlayers.compress._observe import (
+    Statistics,
+    centred,
+    input_weight,
+    require_finite,
+    rows_wanted,
+)
 from tnlayers.compress._run import Run
 from tnlayers.compress._streams import Stream, gate, release_memory
 from tnlayers.core._linalg import tiny
 from tnlayers.core.fit._weights import Metric
 from tnlayers.nn import FactorizedLayer
+
+_EFFORT = 0.45
 
 
 @dataclass
@@ -32,7 +40,7 @@ class Fitted:
 
 @dataclass
 class _Problem:
-    """Fit `target` under `metric`; then the mean input `mean` is to give `target @ mean + shift`."""
+    """Fit `target` under `metric`; the mean input `mean` is to give `target @ mean + shift`."""
 
     target: torch.Tensor
     metric: Metric
@@ -80,40 +88,47 @@ class _Passes:
         return [stream.advance(unit.module) for stream in self.streams[k]]
 
 
+def _paired_rows(
+    run: Run, unit: Unit, known: Statistics, passes: _Passes
+) -> Iterator[tuple[torch.Tensor, torch.Tensor, float]]:
+    """Samples of the unit's input rows, dense and compressed, and how many rows each stands for."""
+    batches, needed, found = len(run.calibration.fit), 0, 0
+    for k in range(batches):
+        dense, current = passes.inputs(unit, k)
+        if dense is None or current is None or dense.shape != current.shape:
+            continue
+        count = unit.rows.count_for(current)
+        # An early convolution has thousands of rows an image and large activations, so it takes
+        # few batches; the others start only when a later layer needs them.
+        needed = needed or min(
+            max(math.ceil(8 * rows_wanted(unit) / max(count, 1)), batches // 6), batches
+        )
+        index, live = torch.arange(count, device=current.device), known.live.get(k)
+        index = index[live] if live is not None and len(live) == count else index
+        chosen = run.sample(index, math.ceil(rows_wanted(unit) / needed))
+        if len(chosen):
+            before, after = (run.place(unit.rows.inputs(x, chosen)) for x in (dense, current))
+            yield before, after, len(index) / len(chosen)
+            found += 1
+        if found >= needed:
+            return
+
+
 def _retargeted(run: Run, unit: Unit, known: Statistics, passes: _Passes) -> _Problem | None:
     """The map from the compressed model's input to the dense model's output, by least squares."""
-    weight, rows = run.target(unit), unit.rows
-    batches = len(run.calibration.fit)
+    weight = run.target(unit)
     moment, mass = Moment(), 0.0
     cross: Any = 0.0
     total: Any = 0.0
     drift: Any = 0.0
     # Of the two ways to bracket W (x − x̃) x̃ᵀ, this is the cheaper for a layer that narrows.
     narrows = 2 * weight.shape[1] < weight.shape[2]
-    for k in range(batches):
-        dense, current = passes.inputs(unit, k)
-        if dense is None or current is None or dense.shape != current.shape:
-            continue
-        count = rows.count_for(current)
-        if not mass:
-            # An early convolution has thousands of rows an image and large activations, so it
-            # takes few batches; the others start only when a later layer needs them.
-            needed = max(math.ceil(8 * rows_wanted(unit) / max(count, 1)), math.ceil(batches / 6))
-            needed = min(needed, batches)
-        w = known.live.get(k)
-        w = torch.ones(count) if w is None or len(w) != count else w
-        index = w.nonzero()[:, 0]
-        chosen = run.sample(index, math.ceil(rows_wanted(unit) / needed))
-        if len(chosen):
-            w = (w[chosen] * len(index) / len(chosen))[:, None]
-            x = run.place(rows.inputs(current, chosen))
-            gap = run.place(rows.inputs(dense, chosen)) - x
-            gap = gap @ weight.mT if narrows else gap
-            moment.add(x * w**0.5)
-            cross, total, drift = cross + (gap * w).mT @ x, total + (x * w).sum(1), drift + (gap * w).sum(1)
-            mass += float(w.sum())
-        if k + 1 >= needed and mass:
-            break
+    for dense, x, share in _paired_rows(run, unit, known, passes):
+        gap = dense.sub_(x) @ weight.mT if narrows else dense.sub_(x)
+        gap *= share
+        cross += gap.mT @ x
+        total, drift, mass = total + share * x.sum(1), drift + gap.sum(1), mass + share * x.shape[1]
+        moment.add(x.mul_(share**0.5))
     if not mass:
         return None
     second, cross, mean, drift = moment.total() / mass, cross / mass, total / mass, drift / mass
@@ -124,9 +139,9 @@ def _retargeted(run: Run, unit: Unit, known: Statistics, passes: _Passes) -> _Pr
     has_bias = unit.dense.bias is not None
     if has_bias:
         second, cross = centred(second, mean), cross - drift[:, :, None] * mean[:, None, :]
+    # The damping pulls the solution towards the dense weight, in directions that few rows show.
     columns = input_weight(second, moment.count)
-    ridge = columns if K["ridge"] == 1 else damped(second, K["ridge"] * (K["a0"] + K["a"] * second.shape[-1] / moment.count))
-    correction = K["retarget"] * ridge.solve(cross.mT).mT
+    correction = columns.solve(cross.mT).mT
     shift = drift - (correction @ mean[..., None])[..., 0]
     metric = Metric(known.metric.rows, columns)
     return _Problem(weight + correction, metric, mean if has_bias else None, shift)
@@ -147,7 +162,7 @@ def fit(
                 if run.calibration.fit and unit.is_retargeted:
                     problem = _retargeted(run, unit, statistics, passes)
                 problem = problem or _Problem(run.target(unit), statistics.metric, statistics.mean)
-                factors = blank._fit(problem.target, problem.metric, K["effort"])
+                factors = blank._fit(problem.target, problem.metric, _EFFORT)
             except torch.linalg.LinAlgError as error:
                 raise CompressionError(
                     f"{unit.name!r} could not be fitted ({brief(error)}); exclude it"

@@ -16,9 +16,14 @@ from tnlayers.compress._run import Run
 Wrap = Callable[[torch.Tensor], Any]
 
 _LEAVES = 96
-_STEPS = 30
-_RATE = 0.15
-_MATCHING_MACS = 4 * 10**12  # of forward passes, over all images and steps
+_STEPS = 12
+# Larger steps meet the statistics with pixel noise, which no photograph has.
+_RATE = 0.04
+_MATCHING_MACS = 2 * 10**12  # of forward passes, over all images and steps
+
+
+class _Enough(BaseException):
+    """Ends a forward pass once it has passed the last batch norm of interest."""
 
 
 def _random(run: Run, *shape: int, normal: bool = False) -> torch.Tensor:
@@ -27,7 +32,9 @@ def _random(run: Run, *shape: int, normal: bool = False) -> torch.Tensor:
 
 def _colours(run: Run, count: int, channels: int, *rest: int) -> torch.Tensor:
     # The channels of a photograph vary mostly together.
-    return _random(run, count, 1, *rest, normal=True) + 0.45 * _random(run, count, channels, *rest, normal=True)
+    return _random(run, count, 1, *rest, normal=True) + 0.45 * _random(
+        run, count, channels, *rest, normal=True
+    )
 
 
 def natural(run: Run, count: int, shape: Sequence[int]) -> torch.Tensor:
@@ -49,19 +56,30 @@ def natural(run: Run, count: int, shape: Sequence[int]) -> torch.Tensor:
         return values.gather(2, index).unflatten(2, (height, width))
 
     rows = torch.fft.fftfreq(height, device="cpu")[:, None]
-    frequency = torch.hypot(rows, torch.fft.rfftfreq(width, device="cpu")).clamp_min(1 / max(height, width))
+    frequency = torch.hypot(rows, torch.fft.rfftfreq(width, device="cpu")).clamp_min(
+        1 / max(height, width)
+    )
     slope = 0.7 + 0.7 * _random(run, count, 1, 1, 1)
     spectrum = torch.fft.rfft2(_colours(run, count, channels, height, width)) / frequency**slope
     noise = torch.fft.irfft2(spectrum, (height, width))
     noise = noise / noise.std((1, 2, 3), keepdim=True)
-    images = by_leaf(_colours(run, count, channels, _LEAVES)) + noise * by_leaf(1.4 * _random(run, count, 1, _LEAVES))
+    images = by_leaf(_colours(run, count, channels, _LEAVES)) + noise * by_leaf(
+        1.4 * _random(run, count, 1, _LEAVES)
+    )
     images = F.avg_pool2d(images, 3, 1, 1, count_include_pad=False).lerp(images, 0.4)
     images = images / images.std() + 0.4 * _colours(run, count, channels, 1, 1)
     return images.clamp(-2.3, 2.5)
 
 
-def _match(run: Run, wrap: Wrap, images: torch.Tensor, norms: list[Any]) -> torch.Tensor:
-    """Move `images` until each batch norm sees the mean and variance that it was trained on."""
+def _descend(
+    run: Run,
+    batch: Callable[[], Any],
+    parameters: list[torch.Tensor],
+    norms: list[Any],
+    steps: int,
+    rate: float,
+) -> None:
+    """Move `parameters` until each norm sees the mean and variance that it was trained on."""
     gaps: list[torch.Tensor] = []
 
     def compare(norm: Any, inputs: tuple[torch.Tensor, ...]) -> None:
@@ -70,33 +88,55 @@ def _match(run: Run, wrap: Wrap, images: torch.Tensor, norms: list[Any]) -> torc
         variance = (x.square().mean((0, 2, 3)) - mean.square()).clamp_min(0)
         trained = norm.running_var + 1e-2 * norm.running_var.mean() + norm.eps
         spread = (variance + norm.eps).sqrt() - (norm.running_var + norm.eps).sqrt()
-        gaps.append((((mean - norm.running_mean).square() + spread.square()) / trained).mean().sqrt())
+        gaps.append(
+            (((mean - norm.running_mean).square() + spread.square()) / trained).mean().sqrt()
+        )
+        if len(gaps) == len(norms):
+            raise _Enough
 
-    # A coarse layer lets large structure move as quickly as single pixels do.
-    fine = images.clone().requires_grad_()
-    coarse = F.avg_pool2d(torch.zeros_like(images), 4).requires_grad_()
-
-    def current() -> torch.Tensor:
-        return fine + F.interpolate(coarse, fine.shape[2:], mode="bilinear")
-
-    optimizer = torch.optim.Adam([fine, coarse], _RATE, betas=(0.5, 0.9))
+    optimizer = torch.optim.Adam(parameters, rate, betas=(0.5, 0.9))
     with contextlib.ExitStack() as hooks, torch.enable_grad():
         for norm in norms:
             hooks.enter_context(norm.register_forward_pre_hook(compare))
-        for step in range(_STEPS):
+        for step in range(steps):
             gaps.clear()
-            run.call(wrap(current()))
-            if not gaps or not gaps[-1].requires_grad:
-                return images
-            optimizer.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - step / _STEPS))
+            with contextlib.suppress(_Enough):
+                run.call(batch())
+            optimizer.param_groups[0]["lr"] = rate * min(1, 2 * (1 - step / steps))
             optimizer.zero_grad()
             try:
                 torch.stack(gaps).sum().backward()
             except RuntimeError:
-                return images  # The model overwrites what its gradient needs.
+                return  # No norm was reached, or the model overwrites what its gradient needs.
+            if not all(p.grad is not None and bool(p.grad.isfinite().all()) for p in parameters):
+                return
             optimizer.step()
-    matched = current().detach()
-    return matched if bool(matched.isfinite().all()) else images
+
+
+def _match_range(
+    run: Run, wrap: Wrap, images: torch.Tensor, norms: list[Any], scale: float
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The scale, and a shift for each channel, at which the model was given its images."""
+    log_scale = images.new_tensor(math.log(scale)).requires_grad_()
+    shift = torch.zeros_like(images[0, :, :1, :1]).requires_grad_()
+    # The shift is in units of the scale, so that pixels from 0 to 255 are as near as any.
+    _descend(
+        run, lambda: wrap(log_scale.exp() * (images + shift)), [log_scale, shift], norms, 60, 0.3
+    )
+    return log_scale.detach().exp(), (log_scale.exp() * shift).detach()
+
+
+def _match(run: Run, wrap: Wrap, images: torch.Tensor, norms: list[Any]) -> torch.Tensor:
+    # A coarse layer lets large structure move as quickly as single pixels do.
+    fine = torch.zeros_like(images).requires_grad_()
+    coarse = F.avg_pool2d(torch.zeros_like(images), 4).requires_grad_()
+    unit = images.std()
+
+    def current() -> torch.Tensor:
+        return images + unit * (fine + F.interpolate(coarse, fine.shape[2:], mode="bilinear"))
+
+    _descend(run, lambda: wrap(current()), [fine, coarse], norms, _STEPS, _RATE)
+    return current().detach()
 
 
 def _varied(run: Run, images: torch.Tensor) -> torch.Tensor:
@@ -115,19 +155,33 @@ def synthesize(run: Run, wrap: Wrap, shape: Sequence[int], count: int, size: int
         m
         for m in model.modules()
         # Statistics still at their initial values were never trained, and say nothing.
-        if isinstance(m, nn.BatchNorm2d) and m.running_mean is not None and bool(m.running_mean.any())
+        if isinstance(m, nn.BatchNorm2d)
+        and m.running_mean is not None
+        and bool(m.running_mean.any())
     ]
     batches = math.ceil(count / size)
-    if not norms:
-        # Unit variance is what a normalisation by about 0.23 gives.
-        stated = (getattr(model, "pretrained_cfg", None) or {}).get("std", (0.23,))
-        scale = 0.23 * len(stated) / sum(stated)
-        made = run.progress.track(range(batches), "Drawing images")
-        return [wrap(scale * natural(run, size, shape)) for _ in made]
+    # Unit variance is what a normalisation by about 0.23 gives.
+    stated = (getattr(model, "pretrained_cfg", None) or {}).get("std", (0.23,))
+    scale: Any = 0.23 * len(stated) / sum(stated)
+    shift: Any = 0.0
+    if norms:
+        scale, shift = _match_range(
+            run, wrap, natural(run, 4 if run.probe.separable else size, shape), norms[:1], scale
+        )
     affordable = _MATCHING_MACS // max(run.probe.macs * size * _STEPS, 1)
-    originals = [
-        _match(run, wrap, natural(run, size, shape), norms)
-        for _ in run.progress.track(range(min(max(affordable, 2), batches, 8)), "Drawing images")
-    ]
-    more = (_varied(run, originals[k % len(originals)]) for k in range(len(originals), batches))
-    return [wrap(images.contiguous()) for images in (*originals, *more)]
+    originals = min(max(affordable, 1), 8) if norms else 0
+    matched: list[torch.Tensor] = []
+    made = []
+    for k in run.progress.track(
+        range(batches), "Drawing images", lambda k: 1 + 12 * (k < originals)
+    ):
+        if k < originals:
+            images = _match(run, wrap, scale * natural(run, size, shape) + shift, norms)
+            matched.append(images)
+        elif matched and k % 2:
+            images = _varied(run, matched[k // 2 % len(matched)])
+        else:
+            # Matching is dear, and variety counts as much, so half of the rest is drawn afresh.
+            images = scale * natural(run, size, shape) + shift
+        made.append(wrap(images.contiguous()))
+    return made

@@ -44,7 +44,9 @@ def load(
             "pass a fresh instance: load(folder, model=...)"
         )
     if usable_device(device) is None:
-        homes = (p.device for p in (model.parameters() if model is not None else ()) if not p.is_meta)
+        homes = (
+            p.device for p in (model.parameters() if model is not None else ()) if not p.is_meta
+        )
         device = next(homes, torch.device("cpu"))
     try:
         tensors = _read_tensors(path, manifest, device)
@@ -64,7 +66,15 @@ def load(
         ) from None
     except CompressionError:
         raise
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError, RuntimeError, SafetensorError) as error:
+    except (
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        IndexError,
+        RuntimeError,
+        SafetensorError,
+    ) as error:
         raise _manifest.damaged(path, f"it does not describe a model ({brief(error)})") from error
 
     install(model, layers)
@@ -93,7 +103,9 @@ def _verified_weights(path: Path, manifest: dict[str, Any]) -> Path:
     if not weights.is_file():
         raise _manifest.damaged(path, f"{weights.name} is missing")
     if _manifest.checksum(weights) != manifest["sha256"]:
-        raise _manifest.damaged(path, f"{weights.name} is cut short, altered, or from another model")
+        raise _manifest.damaged(
+            path, f"{weights.name} is cut short, altered, or from another model"
+        )
     return weights
 
 
@@ -108,7 +120,9 @@ def _read_tensors(path: Path, manifest: dict[str, Any], device: Device) -> dict[
     return tensors | {alias: tensors[name] for alias, name in manifest["tied"].items()}
 
 
-def _build(path: Path, base: dict[str, Any], files: list[str], tensors: Mapping[str, Any]) -> nn.Module:
+def _build(
+    path: Path, base: dict[str, Any], files: list[str], tensors: Mapping[str, Any]
+) -> nn.Module:
     configs = {n: _manifest.read_json(path, n) for n in _skeleton.CONFIG_FILES if n in files}
     try:
         model = _skeleton.build_skeleton(base, configs, tensors.__contains__)
@@ -174,7 +188,11 @@ def _check_tensors(
         if name not in tensors:
             if name in required or place.is_meta:
                 raise _Mismatch(f"its {name!r} is not in the folder")
-        elif name in required and not nn.parameter.is_lazy(place) and place.shape != tensors[name].shape:
+        elif (
+            name in required
+            and not nn.parameter.is_lazy(place)
+            and place.shape != tensors[name].shape
+        ):
             raise _Mismatch(
                 f"its {name!r} has shape {tuple(place.shape)}, and the saved one "
                 f"{tuple(tensors[name].shape)}"
@@ -183,7 +201,9 @@ def _check_tensors(
         raise _Mismatch(f"it has no {name!r}")
 
 
-def _assign(model: nn.Module, tensors: Mapping[str, torch.Tensor], frozen: set[str], device: Device) -> None:
+def _assign(
+    model: nn.Module, tensors: Mapping[str, torch.Tensor], frozen: set[str], device: Device
+) -> None:
     parameters: dict[int, nn.Parameter] = {}
     for name, place in named_tensors(model).items():
         value = tensors[name] if name in tensors else place.to(device)

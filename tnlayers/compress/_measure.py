@@ -140,7 +140,9 @@ def measure(
         device=f"{small.device}{threads}",
         agreement=agreement,
         agreement_measure=None if agreement is None else "cosine" if by_cosine else "top-1",
-        output_error=(distance.error / max(distance.energy, 1e-30)) ** 0.5 if distance.rows else None,
+        output_error=(distance.error / max(distance.energy, 1e-30)) ** 0.5
+        if distance.rows
+        else None,
         calibration=_calibration(run),
         seconds=time.monotonic() - started,
         layers=[_layer(unit, fitted.get(unit), probe is not None) for unit in units],

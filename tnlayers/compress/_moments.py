@@ -12,7 +12,7 @@ _BUFFER_ROWS = 1024
 
 
 class Moment:
-    """The weighted sum of `x xᵀ` over rows (groups, n, features)."""
+    """The sum of `x xᵀ` over rows (groups, n, features)."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -46,8 +46,8 @@ class Moment:
         return lower + lower.tril(-1).mT
 
 
-def damped(moment: torch.Tensor, fraction: float, scale: torch.Tensor | None = None) -> ModeWeight:
-    """`moment` plus a fraction of its mean diagonal, or of `scale`; positive even if all is zero."""
-    scale = mean_diagonal(moment) if scale is None else scale
+def damped(moment: torch.Tensor, fraction: float) -> ModeWeight:
+    """`moment` plus a fraction of its mean diagonal; positive even if all is zero."""
+    scale = mean_diagonal(moment)
     scale = torch.maximum(scale, 1e-3 * scale.mean()).clamp_min(tiny(moment) ** 0.5)
     return ModeWeight(add_diagonal(moment, fraction * scale))

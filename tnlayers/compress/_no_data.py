@@ -30,12 +30,18 @@ def _guesses(model: Any) -> Iterator[Any]:
     if getattr(model, "main_input_name", None) == "input_ids":
         window = min(getattr(config, "max_position_embeddings", None) or _WINDOW, _WINDOW)
         for length in (window, window - 2):  # Some encoders reserve their first positions.
-            ids = torch.randint(model.get_input_embeddings().weight.shape[0], (2, length), device="cpu")
-            decoder = {"decoder_input_ids": ids} if getattr(config, "is_encoder_decoder", False) else {}
+            ids = torch.randint(
+                model.get_input_embeddings().weight.shape[0], (2, length), device="cpu"
+            )
+            decoder = (
+                {"decoder_input_ids": ids} if getattr(config, "is_encoder_decoder", False) else {}
+            )
             yield {"input_ids": ids, **decoder}
         return
     kinds = (nn.Linear, nn.modules.conv._ConvNd, nn.Embedding)
-    first = next((m for m in model.modules() if isinstance(m, kinds) or hasattr(m, "in_channels")), None)
+    first = next(
+        (m for m in model.modules() if isinstance(m, kinds) or hasattr(m, "in_channels")), None
+    )
     dtype = next(p.dtype for p in model.parameters())
     if isinstance(first, nn.Linear):
         yield torch.randn(8, first.in_features, dtype=dtype, device="cpu")
@@ -67,7 +73,9 @@ def _write_text(run: Run, length: int, count: int) -> list[torch.Tensor]:
     if start is not None and start < vocabulary:
         prompts[::2, 0] = start
     # Plain sampling, whatever the model's own settings are: its whole distribution is wanted.
-    settings = type(model.generation_config)(do_sample=True, top_k=0, pad_token_id=0, use_cache=True)
+    settings = type(model.generation_config)(
+        do_sample=True, top_k=0, pad_token_id=0, use_cache=True
+    )
     saved, model.generation_config = model.generation_config, settings
     texts = list(prompts.split(_WRITTEN_AT_ONCE))
     stages = [(k, end) for k in range(len(texts)) for end in range(3, length + 1)]
@@ -81,7 +89,10 @@ def _write_text(run: Run, length: int, count: int) -> list[torch.Tensor]:
         for k, ids in enumerate(texts if length > 2 else ()):
             ids = ids.to(run.call.device)
             texts[k] = model.generate(
-                ids, attention_mask=torch.ones_like(ids), max_new_tokens=length - 2, logits_processor=[tick]
+                ids,
+                attention_mask=torch.ones_like(ids),
+                max_new_tokens=length - 2,
+                logits_processor=[tick],
             ).cpu()
     except Exception as error:
         raise CompressionError(

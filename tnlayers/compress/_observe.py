@@ -18,16 +18,19 @@ from tnlayers.compress._run import Run
 from tnlayers.core._linalg import mean_diagonal, tiny
 from tnlayers.core.fit._weights import Metric, ModeWeight
 
-K = dict(a=0.25, a0=1e-3, g=0.3, p=0.0, obs=0.4, retarget=1.0, ridge=1.0, corr=1.0, effort=0.6)
+# Fractions of the mean diagonal, chosen by the divergence on held-out calibration.
+_LEAST_DAMPING = 1e-3
+_GRADIENT_DAMPING = 0.3
+_OBSERVED = 0.4  # of the batches
 
 
 def rows_wanted(unit: Unit) -> int:
     return max(12 * unit.rows.features, 16384)
 
 
-def input_weight(moment: torch.Tensor, rows: int, scale: torch.Tensor | None = None) -> ModeWeight:
+def input_weight(moment: torch.Tensor, rows: int) -> ModeWeight:
     # Fewer samples than features leave directions unseen, and a fit would discard them for free.
-    return damped(moment, K["a0"] + K["a"] * moment.shape[-1] / rows, scale)
+    return damped(moment, _LEAST_DAMPING + 0.75 * moment.shape[-1] / rows)
 
 
 @dataclass
@@ -65,41 +68,40 @@ class _Observer:
         self.quota = math.ceil(rows_wanted(unit) / batches)
         self.inputs, self.gradients = Moment(), Moment()
         self.sum: Any = 0.0  # of the input rows; for an embedding, how often each id came
-        self.mass = 0.0
+        self.mass = 0
         self.live: dict[int, torch.Tensor] = {}
 
     def add(self, batch: int, x: torch.Tensor, gradient: torch.Tensor | None, count: int) -> None:
         """Take a sample of the `count` rows of one call."""
         index = torch.arange(count, device=x.device)
-        w = torch.ones(count)
         if gradient is not None:
             gradient = self.rows.outputs(gradient)
             # No gradient reaches a padding token, whatever the model's way of masking it.
             live = (gradient != 0).any(1)
-            w = gradient.float().norm(dim=1) ** (2 * K["p"]) * live
-            self.live[batch] = w
+            self.live[batch] = live
             index = index[live]
         if not len(index):
             return
         chosen = self.run.sample(index, len(index) if self.rows.is_lookup else self.quota)
         share = len(index) / len(chosen)
-        w = w[chosen] * share
-        self.mass += float(w.sum())
+        self.mass += len(index)
         if gradient is not None:
             self.gradients.add(self.rows.by_group(self.run.place(gradient[chosen])) * share**0.5)
         rows = self.run.place(self.rows.inputs(x, chosen))
         if self.rows.is_lookup:
             self.sum = self.sum + torch.bincount(rows, minlength=self.rows.features)
         else:
-            self.sum = self.sum + (rows * w[:, None]).sum(1)
-            self.inputs.add(rows * w[:, None] ** 0.5)
+            self.sum = self.sum + share * rows.sum(1)
+            self.inputs.add(rows.mul_(share**0.5))
 
     def columns(self, like: torch.Tensor) -> tuple[ModeWeight, torch.Tensor | None]:
         if not self.mass:
             return ModeWeight(), None
         if self.rows.is_lookup:
             # Calibration sees a small part of a vocabulary, so half the weight is spread evenly.
-            return ModeWeight((self.sum.to(like)[None] / self.sum.sum() + 1 / len(self.sum)) / 2), None
+            return ModeWeight(
+                (self.sum.to(like)[None] / self.sum.sum() + 1 / len(self.sum)) / 2
+            ), None
         moment, mean = self.inputs.total() / self.mass, None
         require_finite(moment, self.unit)
         if self.unit.dense.bias is not None:
@@ -134,7 +136,9 @@ def _pass(run: Run, observers: dict[Unit, _Observer], batches: list[int], backwa
             observers[unit].add(batch, x, None, count)
             return y
         # The model may overwrite `x` before the gradient comes back.
-        receive: Callable[..., None] = functools.partial(observers[unit].add, batch, x.detach().clone(), count=count)
+        receive: Callable[..., None] = functools.partial(
+            observers[unit].add, batch, x.detach().clone(), count=count
+        )
         return _Tap.apply(y, anchor, receive)
 
     for k in run.progress.track(batches, "Observing layers"):
@@ -170,7 +174,7 @@ def observe(run: Run, units: list[Unit]) -> tuple[dict[Unit, Statistics], bool]:
     # Prices need fewer rows than fits do, and a backward pass is dear. But only a backward pass
     # finds the padding.
     fit = run.calibration.fit
-    enough = max(math.ceil(len(fit) * K["obs"]), 8)
+    enough = max(math.ceil(len(fit) * _OBSERVED), 8)
     batches = [k for k, batch in enumerate(fit) if k < enough or run.outputs.has_padding(batch)]
 
     observers = {unit: _Observer(run, unit, len(batches)) for unit in units}
@@ -182,7 +186,7 @@ def observe(run: Run, units: list[Unit]) -> tuple[dict[Unit, Statistics], bool]:
             moment = observer.gradients.total() / output_rows
             columns, mean = observer.columns(moment)
             if bool(moment.isfinite().all()) and float(mean_diagonal(moment).sum()) > 0:
-                rows = damped(moment, K["g"])
+                rows = damped(moment, _GRADIENT_DAMPING)
                 found[unit] = Statistics(Metric(rows, columns), mean, observer.live)
 
     # A unit that no gradient reaches counts as a typical one, and is judged by its relative error.

@@ -31,7 +31,7 @@ class Distance:
 
 
 class Outputs:
-    """Reads the outputs of one model. `kind` is "logits", "scores" (perhaps logits) or "features"."""
+    """Reads a model's outputs. `kind` is "logits", "scores" (perhaps logits) or "features"."""
 
     def __init__(self, model: nn.Module, example: Any, last_layer_shape: tuple[int, ...]) -> None:
         self._key = None
@@ -82,7 +82,10 @@ class Outputs:
         return ids != self._pad
 
     def has_padding(self, batch: Any) -> bool:
-        masks = [self._mask(batch), batch.get("attention_mask") if isinstance(batch, Mapping) else None]
+        masks = [
+            self._mask(batch),
+            batch.get("attention_mask") if isinstance(batch, Mapping) else None,
+        ]
         return any(isinstance(mask, torch.Tensor) and not bool(mask.all()) for mask in masks)
 
     def rows(self, output: Any, batch: Any) -> list[torch.Tensor]:
@@ -124,7 +127,9 @@ class Outputs:
             result += signs(len(matrix)) * (_UNSURE / matrix.shape[1]) ** 0.5
         return result
 
-    def compare(self, dense: list[torch.Tensor], other: list[torch.Tensor], total: Distance) -> None:
+    def compare(
+        self, dense: list[torch.Tensor], other: list[torch.Tensor], total: Distance
+    ) -> None:
         """Add the distance between two results of `rows` to `total`."""
         for whole, changed in zip(dense, other, strict=True):
             if whole.shape != changed.shape:
@@ -146,7 +151,9 @@ class Outputs:
         elif self.kind == "features":
             total.matches += float(torch.cosine_similarity(a, b, dim=1).sum())
         error = float((a - b).square().sum())
-        total.damage += {"logits": 0, "scores": _UNSURE, "features": 1}[self.kind] * error / a.shape[1]
+        total.damage += (
+            {"logits": 0, "scores": _UNSURE, "features": 1}[self.kind] * error / a.shape[1]
+        )
         total.error += error
         total.energy += float(a.square().sum())
         total.rows += len(a)

@@ -86,7 +86,9 @@ def execute(run: Run, plan: Plan) -> dict[Unit, Fitted]:
     }
 
     def choose(damage: Mapping[Unit, Damage]) -> dict[Unit, Option]:
-        return allocate({unit: {dense[unit]: 0.0} | own for unit, own in damage.items()}, plan.budgets)
+        return allocate(
+            {unit: {dense[unit]: 0.0} | own for unit, own in damage.items()}, plan.budgets
+        )
 
     chosen = checked_choice(run, prices, known, choose)
     prices.clear()

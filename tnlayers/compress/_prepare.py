@@ -19,14 +19,16 @@ _SHAPES_TRIED = 8
 
 
 def probe(run: Run, units: list[Unit], batch: Any) -> list[Unit]:
-    """Fill in `run.probe` and `run.outputs` from one batch, and put the units in execution order."""
+    """Fill in `run.probe` and `run.outputs` from a batch; return the units in execution order."""
     separable = is_separable(run.call, batch)
     traced = _batches.take(batch, 0, 1) if separable else batch
     units, output, last_shape = trace(run.call, units, traced)
     run.outputs = Outputs(run.call.model, output, last_shape)
     macs = count_macs(run.call, traced)
     samples = min(max(_TIMED_MACS // max(macs, 1), 1), _TIMED_SAMPLES)
-    run.probe = Probe(traced, _batches.take(batch, 0, samples) if separable else batch, macs, separable)
+    run.probe = Probe(
+        traced, _batches.take(batch, 0, samples) if separable else batch, macs, separable
+    )
     for unit in units:
         if not unit.calls:
             unit.leave("never called on this input")
@@ -56,10 +58,13 @@ def calibrate(run: Run, units: list[Unit], source: Source | None, seed: int) -> 
             run.call(batch)
 
     scale = sum(map(_batches.volume, used.fit)) / max(_batches.volume(run.probe.traced), 1)
-    weights = [(u.dense.weight.numel(), u) for u in units if u.reason is None and not u.rows.is_lookup]
+    weights = [
+        (u.dense.weight.numel(), u) for u in units if u.reason is None and not u.rows.is_lookup
+    ]
     short = sum(n for n, u in weights if u.row_count * scale < u.rows.features)
     if name == "data" and short > 0.25 * sum(n for n, _ in weights):
         run.warnings.append(
             "The calibration is small: many layers saw fewer inputs than they have features. "
-            f"About {math.ceil(wanted * _batches.length(run.probe.traced)):,} samples would do better."
+            f"About {math.ceil(wanted * _batches.length(run.probe.traced)):,} samples "
+            "would do better."
         )

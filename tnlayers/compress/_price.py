@@ -37,7 +37,9 @@ def _nearest(options: list[Option], params: float) -> Option:
     return min(options, key=lambda option: abs(np.log(option.params / params)))
 
 
-def _add_nested(prices: Prices, options: list[Option], target: torch.Tensor, metric: Metric) -> bool:
+def _add_nested(
+    prices: Prices, options: list[Option], target: torch.Tensor, metric: Metric
+) -> bool:
     assert options[-1].blank is not None
     spectrum = options[-1].blank._spectrum(target, metric)
     if spectrum is None:

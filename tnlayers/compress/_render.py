@@ -43,7 +43,9 @@ def layer_rows(report: Report) -> list[list[str]]:
     for layer in report.layers:
         rank = "x".join(map(str, layer.rank)) if isinstance(layer.rank, list) else layer.rank or ""
         last = layer.reason or "" if layer.error is None else f"{layer.error:.3f}"
-        rows.append([layer.name, layer.format, str(rank), _arrow(layer.params), _arrow(layer.macs), last])
+        rows.append(
+            [layer.name, layer.format, str(rank), _arrow(layer.params), _arrow(layer.macs), last]
+        )
     return rows
 
 
@@ -57,7 +59,9 @@ def total_rows(report: Report) -> list[list[str]]:
     rows = [["", "Dense", "Compressed", "Kept", "Measured on"]]
     for name, change, show, where in quantities:
         if change is not None:
-            rows.append([name, show(change.before), show(change.after), f"{change.kept:.3f}", where])
+            rows.append(
+                [name, show(change.before), show(change.after), f"{change.kept:.3f}", where]
+            )
     return rows
 
 

@@ -31,7 +31,7 @@ class Change:
 
 @dataclass(frozen=True)
 class LayerReport:
-    """One layer. `error` is relative, under the norm it was fitted in; `reason` says why it is dense."""
+    """One layer: its relative `error` under the norm of its fit, or the `reason` it is dense."""
 
     name: str
     type: str

@@ -124,7 +124,9 @@ def _base(model: nn.Module, layers: dict[str, Any]) -> tuple[dict[str, Any] | No
             changes = {}
             for name, module in model.named_modules():
                 fresh = _manifest.settings(skeleton.get_submodule(name))
-                changed = {k: v for k, v in _manifest.settings(module).items() if fresh.get(k, v) != v}
+                changed = {
+                    k: v for k, v in _manifest.settings(module).items() if fresh.get(k, v) != v
+                }
                 if changed:
                     changes[name] = changed
             return base | {"settings": changes}, configs

@@ -94,7 +94,7 @@ def select(
         matched = _matching(model, units, key, "overrides")
         # A pattern passes over layers that cannot change; naming only such layers is an error.
         free = [unit for unit in matched if unit.reason is None] or matched
-        chosen |= {unit: (key, value) for unit in free}
+        chosen |= dict.fromkeys(free, (key, value))
     for unit, (key, value) in chosen.items():
         if unit not in excluded:
             _force(unit, key, value)

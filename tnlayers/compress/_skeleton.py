@@ -24,8 +24,15 @@ CONFIG_FILES = ("config.json", "generation_config.json")
 # Any other value could name code to download, or a file to unpickle.
 _ATTENTION = (None, "eager", "sdpa", "flex_attention", "flash_attention_2", "flash_attention_3")
 _OPTIONS = {"num_classes", "in_chans", "global_pool", "img_size", "aux_logits", "init_weights"}
-_CODE_KEYS = ("auto_map", "attn_implementation", "_attn_implementation", "_attn_implementation_internal",
-              "experts_implementation", "_experts_implementation", "_experts_implementation_internal")
+_CODE_KEYS = (
+    "auto_map",
+    "attn_implementation",
+    "_attn_implementation",
+    "_attn_implementation_internal",
+    "experts_implementation",
+    "_experts_implementation",
+    "_experts_implementation_internal",
+)
 
 
 def _transformers_descriptions(model: Any) -> Iterator[tuple[Base, Configs]]:
@@ -35,7 +42,10 @@ def _transformers_descriptions(model: Any) -> Iterator[tuple[Base, Configs]]:
     if model.can_generate() and getattr(model, "generation_config", None) is not None:
         configs["generation_config.json"] = json.loads(model.generation_config.to_json_string())
     attention = model.config._attn_implementation
-    yield {"name": type(model).__name__, "attention": attention if attention in _ATTENTION else None}, configs
+    yield (
+        {"name": type(model).__name__, "attention": attention if attention in _ATTENTION else None},
+        configs,
+    )
 
 
 def _timm_descriptions(model: Any) -> Iterator[tuple[Base, Configs]]:
@@ -45,7 +55,9 @@ def _timm_descriptions(model: Any) -> Iterator[tuple[Base, Configs]]:
     # timm does not record the arguments that it was given, so the usual ones are read back.
     pool = getattr(model, "global_pool", None)
     found = {
-        "in_chans": next((m.in_channels for m in model.modules() if hasattr(m, "in_channels")), None),
+        "in_chans": next(
+            (m.in_channels for m in model.modules() if hasattr(m, "in_channels")), None
+        ),
         "global_pool": pool if isinstance(pool, str) else getattr(pool, "pool_type", None),
         "img_size": getattr(getattr(model, "patch_embed", None), "img_size", None),
     }
@@ -100,7 +112,11 @@ def _builder(base: Base, configs: Configs) -> Callable[[], nn.Module]:
         f"{library} model {name!r} is not one that tnlayers can build with the installed packages; "
         "upgrade that package, or pass model= with a fresh instance"
     )
-    if library not in _DESCRIBE or set(options) - _OPTIONS or base.get("attention") not in _ATTENTION:
+    if (
+        library not in _DESCRIBE
+        or set(options) - _OPTIONS
+        or base.get("attention") not in _ATTENTION
+    ):
         raise unknown
     if library == "torchvision":
         models = require("torchvision.models")
@@ -113,8 +129,14 @@ def _builder(base: Base, configs: Configs) -> Callable[[], nn.Module]:
             raise unknown
         saved = configs["config.json"]["pretrained_cfg"]
         fields = package.models.PretrainedCfg.__dataclass_fields__
-        settings = {k: tuple(v) if isinstance(v, list) and k != "label_names" else v for k, v in saved.items() if k in fields}
-        return lambda: package.create_model(name, pretrained=False, pretrained_cfg=settings, **options)
+        settings = {
+            k: tuple(v) if isinstance(v, list) and k != "label_names" else v
+            for k, v in saved.items()
+            if k in fields
+        }
+        return lambda: package.create_model(
+            name, pretrained=False, pretrained_cfg=settings, **options
+        )
     cls = getattr(package, name, None)
     if not (isinstance(cls, type) and issubclass(cls, package.PreTrainedModel)):
         raise unknown
@@ -124,7 +146,9 @@ def _builder(base: Base, configs: Configs) -> Callable[[], nn.Module]:
         config._attn_implementation = base["attention"]
         model = cls(config)
         if "generation_config.json" in configs:
-            model.generation_config = package.GenerationConfig.from_dict(configs["generation_config.json"])
+            model.generation_config = package.GenerationConfig.from_dict(
+                configs["generation_config.json"]
+            )
         return model
 
     return build
@@ -151,7 +175,9 @@ def build_skeleton(base: Base, configs: Configs, stored: Callable[[str], bool]) 
         with contextlib.suppress(RuntimeError, NotImplementedError), torch.device("meta"):
             model = build()
             loose = [v for m in model.modules() for k, v in vars(m).items() if k[0] != "_"]
-            if next(tensors_in(loose), None) is None and all(stored(n) for n, _ in model.named_buffers()):
+            if next(tensors_in(loose), None) is None and all(
+                stored(n) for n, _ in model.named_buffers()
+            ):
                 return model
         # This constructor computes with tensors, or makes some that no file holds.
         with _parameters_on_meta():

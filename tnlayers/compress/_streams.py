@@ -35,7 +35,7 @@ class _Closed(BaseException):
 
 
 class Stream:
-    """One batch on its way through the model, with `replacements` as they are when it gets there."""
+    """One batch on its way through the model; it takes `replacements` as they are when met."""
 
     def __init__(self, call: Caller, batch: Any, replacements: Mapping[Any, nn.Module]) -> None:
         self._replacements = replacements

@@ -58,7 +58,9 @@ class _FactoredMatrix:
                 f"{expected}, or a batch of them; got {tuple(matrix.shape)}"
             )
         batch = matrix.dim() == 3
-        flat = Tensor(pair_modes(matrix if batch else matrix[None], rows, columns), batch=True, **fit)
+        flat = Tensor(
+            pair_modes(matrix if batch else matrix[None], rows, columns), batch=True, **fit
+        )
         self.cores = [
             (core if batch else core[0]).unflatten(-2, (m, n))
             for core, m, n in zip(flat.cores, rows, columns, strict=True)
@@ -100,7 +102,9 @@ class _FactoredMatrix:
     def torch(self) -> _Array:
         """The dense matrix; a `MemoryError` if it cannot fit."""
         paired = self.flatten().torch()
-        dense = unpair_modes(paired if self.batch else paired[None], self.input_dims, self.output_dims)
+        dense = unpair_modes(
+            paired if self.batch else paired[None], self.input_dims, self.output_dims
+        )
         return dense if self.batch else dense[0]
 
     def numpy(self) -> np.ndarray:

@@ -24,7 +24,9 @@ def validate(nodes: Sequence[torch.Tensor], factors: Sequence[torch.Tensor | Non
     if not nodes:
         raise ValueError("a tensor needs at least one core")
     if len(factors) != len(nodes):
-        raise ValueError(f"Us must have {len(nodes)} entries, one for each core, got {len(factors)}")
+        raise ValueError(
+            f"Us must have {len(nodes)} entries, one for each core, got {len(factors)}"
+        )
     for n, (node, factor) in enumerate(zip(nodes, factors, strict=True)):
         if node.dim() not in (3, 4):
             raise ValueError(
@@ -58,7 +60,9 @@ def exact_cores(data: torch.Tensor) -> list[torch.Tensor]:
         if n < pivot:
             core = eye(left * shape[n], data).reshape(1, left, shape[n], -1).repeat(batch, 1, 1, 1)
         elif n > pivot:
-            core = eye(shape[n] * right, data).reshape(1, -1, shape[n], right).repeat(batch, 1, 1, 1)
+            core = (
+                eye(shape[n] * right, data).reshape(1, -1, shape[n], right).repeat(batch, 1, 1, 1)
+            )
         else:
             core = data.reshape(batch, left, shape[n], right)
         cores.append(core)
@@ -135,4 +139,6 @@ def draw(nodes: Sequence[torch.Tensor], factors: Sequence[torch.Tensor | None], 
             rows[k] += " " * len(link) + text.center(width)
         rows[3] += link + symbol.center(width, "-")
     rows[3] += f"-{nodes[-1].shape[-1]}-"
-    return "\n".join([title + (f", batch of {len(nodes[0])}" if batch else ""), *map(str.rstrip, rows)])
+    return "\n".join(
+        [title + (f", batch of {len(nodes[0])}" if batch else ""), *map(str.rstrip, rows)]
+    )

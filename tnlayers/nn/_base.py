@@ -27,8 +27,9 @@ class FactorizedLayer(nn.Module):
     a keyword-only `rank`. A rank above what the shape allows is lowered to that.
     """
 
-    # A kind (linear, convolution, embedding) supplies the dense layer's side: `_DENSE`, `_arguments`
-    # and `_matrix`. A format supplies `_factors`, `_rebuild`, `_fit`, `_macs` and the rank limits.
+    # A kind (linear, convolution, embedding) supplies the dense layer's side: `_DENSE`,
+    # `_arguments` and `_matrix`. A format supplies `_factors`, `_rebuild`, `_fit`, `_macs` and
+    # the limits of its rank.
     _DENSE: ClassVar[type[nn.Module]]
 
     _replaces: str | None = None  # the name of the type that `compress_model` put this in place of
@@ -53,7 +54,7 @@ class FactorizedLayer(nn.Module):
         raise NotImplementedError
 
     def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> list[torch.Tensor]:
-        """Values for the factors, up to a reshape. `effort` scales the iterations; 1 is thorough."""
+        """The factors, up to a reshape. `effort` scales the iterations, and 1 is thorough."""
         raise NotImplementedError
 
     def _spectrum(
@@ -84,7 +85,7 @@ class FactorizedLayer(nn.Module):
 
     @property
     def weight(self) -> torch.Tensor:
-        """The dense weight: rebuilt on every read, and differentiable. Writing to it does nothing."""
+        """The dense weight: differentiable, and rebuilt on every read, so writes to it are lost."""
         return self._rebuild(self._factors())
 
     @classmethod
@@ -199,7 +200,7 @@ class FactorizedLayer(nn.Module):
         weight = dense.weight
         names = {id(parameter): name for name, parameter in self.named_parameters()}
         for blank, value in zip(self._factors(), factors, strict=True):
-            # Entries this small add nothing, and their denormal products slow a CPU many times over.
+            # Such entries add nothing, and their denormal products slow a CPU many times over.
             value = torch.where(value.abs() < 1e-12 * value.abs().max(), 0, value.detach())
             value = value.reshape(blank.shape).to(weight).contiguous()
             if not bool(value.isfinite().all()):

@@ -77,7 +77,9 @@ class _ThreeStep(Conv):
 
     def _macs(self, input_shape: Sequence[int]) -> int:
         before, after = math.prod(input_shape) // self.in_channels, output_pixels(self, input_shape)
-        return before * self.in_factor.numel() + after * (self.kernel.numel() + self.out_factor.numel())
+        return before * self.in_factor.numel() + after * (
+            self.kernel.numel() + self.out_factor.numel()
+        )
 
 
 class CPConv2d(_ThreeStep):

@@ -95,7 +95,7 @@ class _Embedding(FactorizedLayer):
 
     @property
     def weight(self) -> torch.Tensor:
-        """The dense table: rebuilt on every read, and differentiable. Writing to it does nothing."""
+        """The dense table: differentiable, and rebuilt on every read, so writes to it are lost."""
         table = self._rebuild(self._factors())
         return self._with_padding(table, torch.arange(len(table), device=table.device))
 
@@ -276,7 +276,9 @@ class TuckerEmbedding(_Embedding):
         start = equal_norms([core, *factors.values()])
         # HOOI knows neither a weighted norm, nor that the padding may hold anything.
         needless = metric.is_plain and full.numel() == matrix.numel() and self.padding_idx is None
-        return refine(start, self._approximation, matrix, metric, 0 if needless else int(30 * effort))
+        return refine(
+            start, self._approximation, matrix, metric, 0 if needless else int(30 * effort)
+        )
 
     def _max_level(self) -> int:
         return max(self._sizes)

@@ -123,7 +123,9 @@ class TTLinear(_Linear):
         out_shape: Sequence[int] | None = None,
     ) -> None:
         super().__init__(in_features, out_features, bias, device, dtype)
-        self.in_shape, self.out_shape = choose_shapes(in_features, out_features, in_shape, out_shape)
+        self.in_shape, self.out_shape = choose_shapes(
+            in_features, out_features, in_shape, out_shape
+        )
         modes = list(zip(self.in_shape, self.out_shape, strict=True))
         self._ranks = feasible_tt_ranks(
             [m * n for m, n in modes], _checks.counts(rank, len(modes) - 1, "rank")

@@ -14,7 +14,9 @@ _CHUNK_BYTES = 4 * 2**20
 _LARGE = 50_000_000
 
 
-def _mix(x: torch.Tensor, matrix: torch.Tensor, bias: torch.Tensor | None, last: bool) -> torch.Tensor:
+def _mix(
+    x: torch.Tensor, matrix: torch.Tensor, bias: torch.Tensor | None, last: bool
+) -> torch.Tensor:
     """A 1 × 1 step as a matrix product, whose result is channels-last if `last` is set.
 
     `x` may have either layout: the product reads it transposed at no cost.
@@ -66,7 +68,9 @@ def sandwich(
     if len(x) <= step:
         return by_convolutions(x).contiguous(memory_format=layout)
     if torch.is_grad_enabled():
-        return torch.cat([by_convolutions(c).contiguous(memory_format=layout) for c in x.split(step)])
+        return torch.cat(
+            [by_convolutions(c).contiguous(memory_format=layout) for c in x.split(step)]
+        )
     result = None
     for start in range(0, len(x), step):
         chunk = by_convolutions(x[start : start + step])

@@ -21,7 +21,9 @@ Nodes = list[torch.Tensor]
 
 def _worst_error(data: torch.Tensor, nodes: Nodes) -> float:
     with torch.no_grad():
-        return float((norm(_network.contract(nodes) - data) / norm(data).clamp_min(tiny(data))).max())
+        return float(
+            (norm(_network.contract(nodes) - data) / norm(data).clamp_min(tiny(data))).max()
+        )
 
 
 def _cp_within(data: torch.Tensor, most: int, eps: float, max_iter: int, tol: float) -> Nodes:
@@ -53,7 +55,9 @@ def decompose(
     """Cores and Tucker factors for `data` (B, i1, …, iN), in its dtype."""
     modes = data.dim() - 1
     if modes < 1 or data.numel() == 0:
-        raise ValueError(f"data needs at least one mode and none empty, got {tuple(data.shape[1:])}")
+        raise ValueError(
+            f"data needs at least one mode and none empty, got {tuple(data.shape[1:])}"
+        )
     if ranks_cp is not None and ranks_tt is not None:
         raise ValueError(
             "dense data is decomposed with ranks_cp or with ranks_tt, not both; "
@@ -67,7 +71,9 @@ def decompose(
     _checks.require_finite(data, "data")
 
     whole = core = working(data)
-    chained = ranks_cp is not None or ranks_tt is not None or (ranks_tucker is None and eps is not None)
+    chained = (
+        ranks_cp is not None or ranks_tt is not None or (ranks_tucker is None and eps is not None)
+    )
     # The second stage errs inside the first one's subspace, so their squared errors add.
     share = eps / math.sqrt(2) if eps and chained and ranks_tucker is not None else eps
     factors: dict[int, torch.Tensor] = {}
@@ -92,7 +98,9 @@ def decompose(
         nodes = _network.exact_cores(core.clone())
 
     if eps is not None and any(r is not None for r in (ranks_tt, ranks_tucker, ranks_cp)):
-        error = _worst_error(whole, [_network.absorb(c, factors.get(n)) for n, c in enumerate(nodes)])
+        error = _worst_error(
+            whole, [_network.absorb(c, factors.get(n)) for n, c in enumerate(nodes)]
+        )
         if error > eps + 100 * torch.finfo(whole.dtype).eps:
             warnings.warn(
                 f"the given ranks reach a relative error of {error:.3g}, above eps={eps:g}; "
