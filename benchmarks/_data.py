@@ -24,7 +24,7 @@ class Vision:
         import timm
 
         self.folder = folder / "images"
-        self.model = timm.create_model(self.name, pretrained=True).eval()
+        self.model = timm.create_model(f"hf-hub:{self.name}", pretrained=True).eval()
         self.transform = timm.data.create_transform(
             **timm.data.resolve_model_data_config(self.model)
         )

@@ -70,7 +70,7 @@ def guesses(model: torch.nn.Module, image: torch.Tensor) -> str:
 def main() -> None:
     console = Console()
     console.print(f"Compressing {MODEL} to {KEEP_MACS:.0%} of its MACs.", highlight=False)
-    dense = timm.create_model(MODEL, pretrained=True).eval()
+    dense = timm.create_model(f"hf-hub:{MODEL}", pretrained=True).eval()
     config = timm.data.resolve_model_data_config(dense)
     # The last stage holds a quarter of the MACs, but would take most of the time and the data.
     small = tnlayers.compress_model(
