@@ -15,16 +15,24 @@ import torch
 
 
 def in_turns(
-    functions: Sequence[Callable[[], object]], rounds: int = 7, seconds: float = 0.0
+    functions: Sequence[Callable[[], object]], rounds: int, seconds: float = 0.0, burst: float = 0.0
 ) -> list[float]:
-    """Median seconds of each function. They take turns, so that a busy machine slows all alike."""
+    """Median seconds of each function. They take turns, so that a busy machine slows all alike.
+
+    A turn repeats its function for `burst` seconds. The first round warms up, and does not count.
+    """
     times: list[list[float]] = [[] for _ in functions]
-    while len(times[0]) <= rounds or sum(map(sum, times)) < seconds:
+    done, began = 0, time.perf_counter()
+    while done <= rounds or time.perf_counter() - began < seconds:
         for function, own in zip(functions, times, strict=True):
-            start = time.perf_counter()
-            function()
-            own.append(time.perf_counter() - start)
-    return [statistics.median(own[1:]) for own in times]
+            turn: list[float] = []
+            while not turn or sum(turn) < burst:
+                start = time.perf_counter()
+                function()
+                turn.append(time.perf_counter() - start)
+            own += turn if done else []
+        done += 1
+    return [statistics.median(own) for own in times]
 
 
 def peak_gigabytes() -> float:

@@ -436,3 +436,10 @@ def test_progress_goes_to_standard_error_with_a_time_estimate(capsys):
     tl.compress_model(mlp(), vectors())
     out, err = capsys.readouterr()
     assert not out and "Fitting layers: 100%" in err and "s left" in err
+
+
+@pytest.mark.parametrize("width", [64, 250, 300, 900])
+@pytest.mark.parametrize("keep", [0.33, 0.62, 0.85])
+def test_a_model_of_one_layer_lands_just_below_its_budget_too(width, keep):
+    model = nn.Sequential(nn.Linear(width, width))
+    assert keep - 0.05 <= params(compress(model, keep_params=keep)) / params(model) <= keep

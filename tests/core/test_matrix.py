@@ -65,3 +65,61 @@ def test_wrong_dimensions_are_named():
         tn.tt_multiply(matrix, torch.ones(3, 24))
     with pytest.raises(ValueError, match="trace needs"):
         matrix.trace()
+
+
+def random_matrix(cls, rows, columns, batch):
+    modes = list(zip(rows, columns, strict=True))
+    ranks = [1, *[2] * (len(modes) - 1), 1]
+    shapes = [
+        (ranks[k], *mn, ranks[k + 1]) if cls is tn.TTMatrix else (*mn, 2)
+        for k, mn in enumerate(modes)
+    ]
+    return cls([torch.randn(*batch, *shape, dtype=torch.complex128) for shape in shapes])
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.parametrize("second", [tn.TTMatrix, tn.CPMatrix])
+@pytest.mark.parametrize("first", [tn.TTMatrix, tn.CPMatrix])
+def test_matrix_algebra_equals_the_dense_one(first, second, batch):
+    a, b = random_matrix(first, *DIMS.values(), batch), random_matrix(second, *DIMS.values(), ())
+    x, y, v = a.torch(), b.torch(), torch.randn(24, 5, dtype=torch.complex128)
+    for got, expected in [(a + 2 * b, x + 2 * y), (a - b * 1j, x - 1j * y), (a @ b.T, x @ y.mT)]:
+        assert type(got) is (first if first is second else tn.TTMatrix)
+        torch.testing.assert_close(got.torch(), expected)
+    torch.testing.assert_close([a @ v, a @ v[:, 0], v.T @ a.T], [x @ v, x @ v[:, 0], v.T @ x.mT])
+    with pytest.raises(ValueError, match="must be the right one's input_dims"):
+        a @ b
+
+
+def test_rounding_a_matrix_finds_its_ranks():
+    a = random_matrix(tn.TTMatrix, *DIMS.values(), ())
+    twice = a + a
+    twice.round()
+    assert twice.ranks.tolist() == [2, 2]
+    torch.testing.assert_close(twice.torch(), 2 * a.torch())
+    with pytest.raises(ValueError, match=r"rank 1.*has ranks \[2, 2\]"):
+        a.inv()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("batch", [(), (4,)])
+def test_a_kronecker_product_has_the_dense_determinant_inverse_and_cholesky_factor(dtype, batch):
+    factors = [torch.randn(*batch, n, n, dtype=dtype) for n in (2, 3, 3)]
+    general = tn.TTMatrix([f[..., None, :, :, None] for f in factors])
+    x = general.torch()
+    torch.testing.assert_close(
+        [general.determinant(), *general.slog_determinant()], [x.det(), *x.slogdet()]
+    )
+    torch.testing.assert_close(general.inv().torch(), x.inverse())
+    signs = (-1, 1, -1)
+    positive = tn.TTMatrix(
+        [(s * f @ f.mH)[..., None, :, :, None] for s, f in zip(signs, factors, strict=True)]
+    )
+    torch.testing.assert_close(positive.cholesky().torch(), torch.linalg.cholesky(x @ x.mH))
+    for bad, message in [
+        (general.cholesky, "positive definite"),
+        ((-positive).cholesky, "positive definite"),
+        ((general * 0).inv, "singular"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            bad()

@@ -22,6 +22,7 @@ _HELD_OUT = 1 / 8
 _MOST_BATCHES = 96
 _BATCH_ENTRIES = 2**24  # of the largest layer output
 _CHEAP_MACS = 10**11
+_CHEAP_VOLUME = 2**22
 
 
 @dataclass
@@ -145,7 +146,7 @@ def is_separable(call: Caller, batch: Any) -> bool:
     return compared > 0
 
 
-def samples_wanted(units: list[Unit], macs: int) -> int:
+def samples_wanted(units: list[Unit], macs: int, volume: int) -> int:
     """How many batches like the traced one give the wide layers enough rows to be known by."""
     seen = [u for u in units if u.reason is None and u.row_count]
     needs = sorted(
@@ -160,7 +161,9 @@ def samples_wanted(units: list[Unit], macs: int) -> int:
     )
     most_rows = max((u.row_count for u in seen), default=1)
     needed = min(max(needed, 8192 / most_rows, 16), max(1024, 65536 / most_rows))
-    return math.ceil(max(needed, min(_CHEAP_MACS / max(macs, 1), 2048)) / (1 - _HELD_OUT))
+    # Where more costs next to nothing, it is taken.
+    cheap = min(_CHEAP_MACS / max(macs, 1), _CHEAP_VOLUME / max(volume, 1), 2048)
+    return math.ceil(max(needed, cheap) / (1 - _HELD_OUT))
 
 
 def batch_size(units: list[Unit]) -> int:

@@ -47,8 +47,9 @@ def ladder(unit: Unit, layer: type[FactorizedLayer]) -> list[Option]:
     most = lowest._max_level() if over is None else over - 1
     # Every rank of a small layer, since one step there is a large part of a small model.
     step = _ALIGNMENT * max(most // (_ALIGNMENT * 64), 1)
-    fine = 64 if most <= 128 else 0
-    levels = [k for k in range(1, most + 1) if k <= fine or k % step == 0 or k in (1, 2, 4, 8, 16)]
+    levels = [
+        k for k in range(1, most + 1) if most <= 400 or k % step == 0 or k in (1, 2, 4, 8, 16)
+    ]
     return [option(level) for level in levels]
 
 

@@ -57,7 +57,9 @@ class Outputs:
             )
         if len(found) == 1 and first.dim() in (2, 3) and first.shape[-1] > 1:
             self._log = bool((first >= 0).all() and ((first.sum(-1) - 1).abs() < 1e-2).all())
-            if self._key or self._log or getattr(model, "num_classes", None) == first.shape[-1]:
+            vocabulary = getattr(getattr(model, "config", None), "vocab_size", None)
+            classes = (getattr(model, "num_classes", None), vocabulary)
+            if self._key or self._log or first.shape[-1] in classes:
                 self.kind = "logits"
             elif last_layer_shape and last_layer_shape[-1] == first.shape[-1]:
                 self.kind = "scores"

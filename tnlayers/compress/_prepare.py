@@ -39,15 +39,15 @@ def calibrate(run: Run, units: list[Unit], source: Source | None, seed: int) -> 
     """Fill in `run.calibration`, from the user's data or else from data made up for the model."""
     if run.probe is None:
         return
-    wanted, name = samples_wanted(units, run.probe.macs), "data"
+    each = max(_batches.volume(run.probe.traced), 1)
+    wanted, name = samples_wanted(units, run.probe.macs, each), "data"
     if source is None:
         name, made = _no_data.synthesize(run, wanted)
         if not made:
             return
         source = Source(made, run.call)
     size = batch_size(units) if run.probe.separable else None
-    volume = wanted * _batches.volume(run.probe.traced)
-    run.calibration = used = source.gather(volume, size, seed)
+    run.calibration = used = source.gather(wanted * each, size, seed)
     used.source, used.used_all = name, used.used_all or name != "data"
 
     # A batch of another shape that the model rejects should stop the run now, not near its end.
@@ -57,7 +57,7 @@ def calibrate(run: Run, units: list[Unit], source: Source | None, seed: int) -> 
         with torch.no_grad():
             run.call(batch)
 
-    scale = sum(map(_batches.volume, used.fit)) / max(_batches.volume(run.probe.traced), 1)
+    scale = sum(map(_batches.volume, used.fit)) / each
     weights = [
         (u.dense.weight.numel(), u) for u in units if u.reason is None and not u.rows.is_lookup
     ]

@@ -28,7 +28,8 @@ def as_float_tensor(data: Any, device: Device = None) -> torch.Tensor:
 
 
 def require_finite(data: torch.Tensor, what: str) -> None:
-    if not data.is_meta and not bool(torch.isfinite(data).all()):
+    # A finite sum settles it in one cheap pass; one that is not may only have overflowed.
+    if not (data.is_meta or bool(data.detach().sum().isfinite()) or bool(data.isfinite().all())):
         raise ValueError(f"{what} holds NaN or infinite values, which cannot be decomposed")
 
 
@@ -65,6 +66,35 @@ def tolerance(value: float | None, name: str) -> float | None:
     return value
 
 
+def algorithm(name: str | None) -> str | None:
+    if name not in (None, "svd", "eig"):
+        raise ValueError(f"algorithm must be 'svd', 'eig' or None, got {name!r}")
+    return name
+
+
+def listed(value: Any) -> list[Any]:
+    """One value or a sequence of them, as a list."""
+    if isinstance(value, torch.Tensor | np.ndarray):
+        value = value.tolist()
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def mode(value: Any, modes: int, name: str = "dim") -> int:
+    if not is_count(value) or not -modes <= value < modes:
+        raise ValueError(f"{name} must be a mode from {-modes} to {modes - 1}, got {value!r}")
+    return int(value) % modes
+
+
+def modes(value: Any, total: int, name: str = "dim") -> list[int]:
+    """Distinct modes; `None` or "all" stands for every one."""
+    if value is None or (isinstance(value, str) and value == "all"):
+        return list(range(total))
+    found = [mode(entry, total, name) for entry in listed(value)]
+    if len(set(found)) < len(found):
+        raise ValueError(f"{name} names a mode twice: {value!r}")
+    return found
+
+
 def require_room(shape: Sequence[int], like: torch.Tensor) -> None:
     """Refuse a dense array that is larger than the whole memory of its device."""
     if like.device.type == "cuda":
@@ -75,7 +105,8 @@ def require_room(shape: Sequence[int], like: torch.Tensor) -> None:
         limit = 2**63
     needed = math.prod(shape) * like.element_size()
     if needed > limit:
+        size = f"{needed / 1e9:.3g}" if needed < 10**300 else f"1e+{int(math.log10(needed)) - 9}"
         raise MemoryError(
-            f"the dense array of shape {tuple(shape)} needs {needed / 1e9:.3g} GB, "
+            f"the dense array of shape {tuple(shape)} needs {size} GB, "
             f"and {like.device} has {limit / 1e9:.3g} GB"
         )

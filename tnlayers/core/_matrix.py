@@ -9,8 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 import torch as _torch
 
-from tnlayers.core import _checks, _multiply
+from tnlayers.core import _checks, _kronecker, _multiply, _network
+from tnlayers.core._arithmetic import add
+from tnlayers.core._broadcast import alike, as_scalar
 from tnlayers.core._dense import pair_modes, unpair_modes
+from tnlayers.core._rounding import round_tt
 from tnlayers.core._tensor import Tensor
 
 _Array = _torch.Tensor
@@ -22,6 +25,7 @@ class _FactoredMatrix:
     """What the two formats share: node `k` holds row mode `k` and column mode `k` side by side."""
 
     _NODE_AXES: int
+    __array_ufunc__ = None  # NumPy then leaves `array @ matrix` to this class.
 
     def __init__(
         self,
@@ -123,6 +127,64 @@ class _FactoredMatrix:
         summed = [core.diagonal(dim1=-3, dim2=-2).sum(-1).unsqueeze(-2) for core in self.cores]
         return Tensor(summed, batch=self.batch).torch().reshape(self.shape[:-2])
 
+    @property
+    def T(self: _M) -> _M:
+        return type(self)([core.transpose(-3, -2) for core in self.cores], None, None)
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, _FactoredMatrix):
+            return NotImplemented
+        if (self.input_dims, self.output_dims) != (other.input_dims, other.output_dims):
+            raise ValueError(
+                f"only matrices of the same modes can be added, got {self!r} and {other!r}"
+            )
+        return _unflattened(add(self.flatten(), other.flatten()), self.input_dims, self.output_dims)
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __mul__(self, scalar: Any) -> Any:
+        flat = self.flatten()
+        if isinstance(scalar, _FactoredMatrix) or as_scalar(scalar, flat) is None:
+            raise TypeError("* scales a matrix by a number; use @ for a matrix product")
+        return _unflattened(flat * scalar, self.input_dims, self.output_dims)
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, other: Any) -> Any:
+        """With a dense array the result is dense. With a factored matrix the ranks multiply."""
+        if not isinstance(other, _FactoredMatrix):
+            x = _checks.as_float_tensor(other, self.device)
+            if x.dim() < 1 or x.shape[-min(x.dim(), 2)] != self.shape[-1]:
+                raise ValueError(f"cannot multiply shapes {tuple(self.shape)} and {tuple(x.shape)}")
+            return self.T._apply(x) if x.dim() == 1 else self.T._apply(x.mT).mT
+        if self.output_dims != other.input_dims:
+            raise ValueError(
+                f"the left matrix's output_dims {self.output_dims} must be the right one's "
+                f"input_dims {other.input_dims}"
+            )
+        a, b = alike([self.flatten(), other.flatten()])
+        left, right = a._absorbed(), b._absorbed()
+        if type(self) is not type(other):
+            left, right = _network.as_tt(left), _network.as_tt(right)
+        nodes = list(map(_multiply.node_matmul, left, right, self.output_dims))
+        return _unflattened(a._like(nodes), self.input_dims, other.output_dims)
+
+    def __rmatmul__(self, other: Any) -> _Array:
+        return self._apply(_checks.as_float_tensor(other, self.device))
+
+    def _apply(self, x: _Array) -> _Array:
+        """`x @ self.torch()`"""
+        dtype = _torch.promote_types(self.dtype, x.dtype)
+        nodes = [(core if self.batch else core[None]).to(dtype) for core in self.cores]
+        sweep = _multiply.tt_sweep if self._NODE_AXES == 4 else _multiply.cp_sweep
+        product = sweep(nodes, self._rows(x).to(dtype))
+        leading = (len(product), *x.shape[-2:-1]) if self.batch else x.shape[:-1]
+        return product.reshape(*leading, self.shape[-1])
+
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}(shape={tuple(self.shape)}, input_dims={self.input_dims}, "
@@ -142,10 +204,6 @@ class _FactoredMatrix:
                 )
             return x
         return x.reshape(1, -1, inputs)
-
-    def _shaped(self, product: _Array, x: _Array) -> _Array:
-        leading = (len(product), *x.shape[-2:-1]) if self.batch else x.shape[:-1]
-        return product.reshape(*leading, self.shape[-1])
 
 
 class TTMatrix(_FactoredMatrix):
@@ -187,6 +245,35 @@ class TTMatrix(_FactoredMatrix):
         """The inner ranks."""
         return self.flatten().ranks_tt[1:-1]
 
+    def round(
+        self, eps: float | None = None, rmax: Any = None, algorithm: str | None = None
+    ) -> TTMatrix:
+        """Lower the ranks in place, as `Tensor.round_tt` does. Returns this matrix."""
+        flat = round_tt(self.flatten(), eps, rmax, algorithm)
+        self.cores = _unflattened(flat, self.input_dims, self.output_dims).cores
+        return self
+
+    def determinant(self) -> _Array:
+        """For rank 1, which is a Kronecker product, of square factors."""
+        sign, log_size = self.slog_determinant()
+        return sign * log_size.exp()
+
+    def slog_determinant(self) -> tuple[_Array, _Array]:
+        """The determinant's sign and the logarithm of its size; see `determinant`."""
+        return _kronecker.slogdet(_kronecker.factors(self.cores, "a determinant"))
+
+    def inv(self) -> TTMatrix:
+        """The inverse; see `determinant`."""
+        return TTMatrix(
+            _kronecker.inverse(_kronecker.factors(self.cores, "an inverse"), self.dtype)
+        )
+
+    def cholesky(self) -> TTMatrix:
+        """The lower Cholesky factor; see `determinant`."""
+        return TTMatrix(
+            _kronecker.cholesky(_kronecker.factors(self.cores, "a Cholesky factor"), self.dtype)
+        )
+
 
 class CPMatrix(_FactoredMatrix):
     """A sum of Kronecker products: `W = Σ_r F1[:, :, r] ⊗ ⋯ ⊗ Fd[:, :, r]`.
@@ -220,13 +307,20 @@ class CPMatrix(_FactoredMatrix):
         return self.cores[0].shape[-1]
 
 
+def _unflattened(flat: Tensor, rows: Sequence[int], columns: Sequence[int]) -> TTMatrix | CPMatrix:
+    """The inverse of `flatten`: a `CPMatrix` if every node is a CP factor."""
+    nodes = flat._absorbed()
+    is_cp = all(map(_network.is_cp, nodes))
+    modes = zip(nodes if is_cp else _network.as_tt(nodes), rows, columns, strict=True)
+    cores = [flat._unbatched(node).unflatten(-2, (m, n)) for node, m, n in modes]
+    return CPMatrix(cores) if is_cp else TTMatrix(cores)
+
+
 def tt_multiply(tt_matrix: TTMatrix, tensor: _Array) -> _Array:
     """`tensor @ tt_matrix.torch()`, one core at a time."""
-    cores = [core if tt_matrix.batch else core[None] for core in tt_matrix.cores]
-    return tt_matrix._shaped(_multiply.tt_sweep(cores, tt_matrix._rows(tensor)), tensor)
+    return tt_matrix.__rmatmul__(tensor)
 
 
 def cp_multiply(cp_matrix: CPMatrix, tensor: _Array) -> _Array:
     """`tensor @ cp_matrix.torch()`, one factor at a time."""
-    factors = [factor if cp_matrix.batch else factor[None] for factor in cp_matrix.cores]
-    return cp_matrix._shaped(_multiply.cp_sweep(factors, cp_matrix._rows(tensor)), tensor)
+    return cp_matrix.__rmatmul__(tensor)

@@ -1,4 +1,4 @@
-"""Products of dense rows (B, rows, m) with factored matrices that are never formed."""
+"""Products with factored matrices that are never formed. Dense rows are (B, rows, m)."""
 
 from __future__ import annotations
 
@@ -48,3 +48,11 @@ def cp_sweep(factors: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
         state = torch.einsum("bmnr,brwmd->brwnd", factor, state)
         done *= n
     return state.sum(1).reshape(len(state), rows, math.prod(f.shape[2] for f in factors))
+
+
+def node_matmul(a: torch.Tensor, b: torch.Tensor, inner: int) -> torch.Tensor:
+    """A node of a matrix product, from two flattened nodes that share a mode of size `inner`."""
+    a, b = a.unflatten(-2, (-1, inner)), b.unflatten(-2, (inner, -1))
+    if a.dim() == 4:
+        return torch.einsum("bmkr,bkns->bmnrs", a, b).flatten(3).flatten(1, 2)
+    return torch.einsum("bpmkr,bqkns->bpqmnrs", a, b).flatten(5).flatten(3, 4).flatten(1, 2)

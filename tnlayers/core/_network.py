@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 
-from tnlayers.core._dense import khatri_rao
 from tnlayers.core._linalg import eye
+
+_CACHE_BYTES = 2**23
 
 
 def is_cp(node: torch.Tensor) -> bool:
@@ -76,35 +77,105 @@ def absorb(node: torch.Tensor, factor: torch.Tensor | None) -> torch.Tensor:
     return factor @ node if is_cp(node) else factor.unsqueeze(1) @ node
 
 
+def as_core(node: torch.Tensor, first: bool = False, last: bool = False) -> torch.Tensor:
+    """The node as a TT core. At an end of the chain, the outer rank is summed down to 1."""
+    if is_cp(node):
+        if first:
+            node = node.unsqueeze(1)
+        else:
+            node = node.mT.unsqueeze(-1) if last else torch.diag_embed(node, dim1=1, dim2=3)
+    if first and node.shape[1] > 1:
+        node = node.sum(1, keepdim=True)
+    return node.sum(3, keepdim=True) if last and node.shape[3] > 1 else node
+
+
 def as_tt(nodes: Sequence[torch.Tensor]) -> list[torch.Tensor]:
     """The same tensor with every node a TT core, and outer ranks of 1."""
-    cores = []
-    for n, node in enumerate(nodes):
-        first, last = n == 0, n == len(nodes) - 1
-        if not is_cp(node):
-            core = node
-        elif first:
-            core = node.unsqueeze(1)
-        elif last:
-            core = node.mT.unsqueeze(-1)
-        else:
-            core = torch.diag_embed(node, dim1=1, dim2=3)
-        if first and core.shape[1] > 1:
-            core = core.sum(1, keepdim=True)
-        if last and core.shape[3] > 1:
-            core = core.sum(3, keepdim=True)
-        cores.append(core)
-    return cores
+    return [as_core(node, n == 0, n == len(nodes) - 1) for n, node in enumerate(nodes)]
+
+
+def in_groups(
+    function: Callable[[slice], Sequence[torch.Tensor]], like: torch.Tensor, entries: int
+) -> list[torch.Tensor]:
+    """The nodes that `function` gives for slices of the batch of `like`, joined.
+
+    On a CPU, members that each work on `entries` values are fastest a cacheful at a time.
+    """
+    step = max(_CACHE_BYTES // max(entries * like.element_size(), 1), 1)
+    if like.device.type != "cpu" or step >= len(like):
+        return list(function(slice(None)))
+    starts = range(0, len(like), step)
+    return gather_members(
+        [(range(len(like))[k : k + step], function(slice(k, k + step))) for k in starts]
+    )
+
+
+def mirrored(nodes: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    """The chain read backwards, so that a sweep need be written in one direction only."""
+    return [node if is_cp(node) else node.transpose(1, 3) for node in reversed(nodes)]
+
+
+def from_left(matrix: torch.Tensor, node: torch.Tensor) -> torch.Tensor:
+    # (B, q, r) × node → (B, q, i, s)
+    if is_cp(node):
+        return matrix.unsqueeze(2) * node.unsqueeze(1)
+    return (matrix @ node.flatten(2)).unflatten(2, node.shape[2:])
+
+
+def from_right(node: torch.Tensor, matrix: torch.Tensor) -> torch.Tensor:
+    # node × (B, s, q) → (B, r, i, q)
+    if is_cp(node):
+        return node.mT.unsqueeze(3) * matrix.unsqueeze(2)
+    return (node.flatten(1, 2) @ matrix).unflatten(1, node.shape[1:3])
+
+
+def boundary(node: torch.Tensor) -> torch.Tensor:
+    """The row of ones (B, 1, r) that closes a chain to the left of its first node."""
+    return node.new_ones(len(node), 1, bonds(node)[0])
+
+
+def weighted(node: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+    """Each slice along the node's mode times its weight, (i,) or (B, i)."""
+    return node * (weights[..., None] if is_cp(node) else weights[..., None, :, None])
+
+
+def absorb_neighbour(node: torch.Tensor, unit: torch.Tensor, on_left: bool) -> torch.Tensor:
+    """`node` merged with `unit`, a node beside it whose mode has size 1."""
+    if is_cp(unit):
+        if is_cp(node):
+            return node * unit
+        return node * (unit.mT[..., None] if on_left else unit[:, None])
+    return from_left(unit[:, :, 0], node) if on_left else from_right(node, unit[:, :, 0])
+
+
+def gather_members(
+    parts: Sequence[tuple[Sequence[int], Sequence[torch.Tensor]]],
+) -> list[torch.Tensor]:
+    """One batch from chains that each hold some of its members, with ranks padded by zeros."""
+    if len(parts) == 1:
+        return list(parts[0][1])
+    members = [member for own, _ in parts for member in own]
+    order = sorted(range(len(members)), key=members.__getitem__)
+    nodes = []
+    for column in zip(*(chain for _, chain in parts), strict=True):
+        sizes = [max(sizes) for sizes in zip(*(node.shape[1:] for node in column), strict=True)]
+        padded = []
+        for node in column:
+            extra = [
+                n for axis in range(1, node.dim()) for n in (0, sizes[-axis] - node.shape[-axis])
+            ]
+            padded.append(torch.nn.functional.pad(node, extra) if any(extra) else node)
+        nodes.append(
+            torch.cat(padded) if order == members == sorted(order) else torch.cat(padded)[order]
+        )
+    return nodes
 
 
 def _contract_side(nodes: Sequence[torch.Tensor]) -> torch.Tensor:
     # → (B, i1·i2·…, r)
     result = nodes[0] if is_cp(nodes[0]) else nodes[0].sum(1)
     for node in nodes[1:]:
-        if is_cp(node):
-            result = khatri_rao([result, node])
-        else:
-            result = (result @ node.flatten(2)).reshape(len(node), -1, node.shape[-1])
+        result = from_left(result, node).flatten(1, 2)
     return result
 
 
@@ -115,30 +186,6 @@ def contract(nodes: Sequence[torch.Tensor]) -> torch.Tensor:
         return _contract_side(nodes).sum(-1)
     # Meeting in the middle keeps both halves far smaller than the result.
     cut = min(range(1, len(nodes)), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
-    mirrored = [node if is_cp(node) else node.transpose(1, 3) for node in reversed(nodes[cut:])]
-    right = _contract_side(mirrored).unflatten(1, shape[cut:][::-1])
+    right = _contract_side(mirrored(nodes[cut:])).unflatten(1, shape[cut:][::-1])
     right = right.permute(0, *range(right.dim() - 1, 0, -1)).flatten(2)  # (B, r, i_cut·…·iN)
     return (_contract_side(nodes[:cut]) @ right).reshape(len(right), *shape)
-
-
-def draw(nodes: Sequence[torch.Tensor], factors: Sequence[torch.Tensor | None], batch: bool) -> str:
-    """The network as text: mode sizes on top, then Tucker ranks, then the chain with its ranks."""
-    kinds = [
-        ("TT", not all(map(is_cp, nodes))),
-        ("CP", any(map(is_cp, nodes))),
-        ("Tucker", any(factor is not None for factor in factors)),
-    ]
-    title = f"{len(nodes)}D {'-'.join(name for name, present in kinds if present)} tensor"
-    rows = ["", "", "", ""]
-    for n, (node, factor) in enumerate(zip(nodes, factors, strict=True)):
-        size = str((node if factor is None else factor).shape[-2])
-        inner = "|" if factor is None else f"U{node.shape[-2]}"
-        symbol = f"<{n}>" if is_cp(node) else f"({n})"
-        width, link = max(len(size), len(inner), len(symbol)), f"-{bonds(node)[0]}-"
-        for k, text in enumerate((size, inner, "|")):
-            rows[k] += " " * len(link) + text.center(width)
-        rows[3] += link + symbol.center(width, "-")
-    rows[3] += f"-{nodes[-1].shape[-1]}-"
-    return "\n".join(
-        [title + (f", batch of {len(nodes[0])}" if batch else ""), *map(str.rstrip, rows)]
-    )

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch as _torch
 
+import tnlayers.core as tn  # Still loading here; its functions are looked up when called.
 from tnlayers.core import _checks, _network
+from tnlayers.core._draw import draw
 from tnlayers.core.fit._decompose import decompose
 
 _Array = _torch.Tensor
@@ -44,6 +46,10 @@ class Tensor:
         verbose: accepted and ignored.
     """
 
+    # NumPy then leaves `array * tensor` to this class, instead of iterating over it.
+    __array_ufunc__ = None
+    __hash__ = object.__hash__
+
     def __init__(
         self,
         data: _Array | np.ndarray | Sequence[_Array | np.ndarray],
@@ -76,40 +82,78 @@ class Tensor:
                 raise ValueError("Us goes with a list of cores; for dense data use ranks_tucker")
             dense = _checks.as_float_tensor(data, device)
             dense = dense if batch else dense[None]
+            dense = dense[:, None] if dense.dim() == 1 else dense
             cores, factors = decompose(
                 dense, ranks_tt, ranks_tucker, ranks_cp, eps, max_iter, tol, algorithm
             )
             self.cores = [self._unbatched(core) for core in cores]
             self.Us = [None if U is None else self._unbatched(U) for U in factors]
         if requires_grad is not None:
-            leaves = self._map(lambda node: node.detach().requires_grad_(requires_grad))
-            self.cores, self.Us = leaves.cores, leaves.Us
+            self._become(self._map(lambda node: node.detach().requires_grad_(requires_grad)))
 
-    # Algorithms see exactly one batch axis; these three methods add and remove it.
+    # Algorithms see exactly one batch axis; `_batched` adds it, and `_of` and `_like` remove it.
 
     def _batched(self) -> tuple[list[_Array], list[_Array | None]]:
         if self.batch:
-            return self.cores, self.Us
+            return list(self.cores), list(self.Us)
         return [c[None] for c in self.cores], [None if U is None else U[None] for U in self.Us]
 
     def _unbatched(self, array: _Array) -> _Array:
         return array if self.batch else array[0]
 
+    @classmethod
+    def _of(
+        cls, cores: Sequence[_Array], Us: Sequence[_Array | None] | None, batch: bool
+    ) -> Tensor:
+        """A tensor from nodes that are known to fit together."""
+        result = cls.__new__(cls)
+        result.batch = batch
+        result.cores = [result._unbatched(core) for core in cores]
+        result.Us = [None if U is None else result._unbatched(U) for U in Us or [None] * len(cores)]
+        return result
+
     def _like(self, cores: Sequence[_Array], Us: Sequence[_Array | None] | None = None) -> Tensor:
-        factors = None if Us is None else [None if U is None else self._unbatched(U) for U in Us]
-        return Tensor([self._unbatched(core) for core in cores], factors, batch=self.batch)
+        return Tensor._of(cores, Us, self.batch)
+
+    def _become(self, other: Tensor) -> None:
+        self.cores, self.Us = other.cores, other.Us
 
     def _map(self, function: Callable[[_Array], _Array]) -> Tensor:
-        factors = [None if U is None else function(U) for U in self.Us]
-        return Tensor([function(core) for core in self.cores], factors, batch=self.batch)
+        result = Tensor._of([], None, self.batch)
+        result.cores = [function(core) for core in self.cores]
+        result.Us = [None if U is None else function(U) for U in self.Us]
+        return result
+
+    def _along(self, functions: Mapping[int, Callable[[_Array], _Array]]) -> Tensor:
+        """A copy with a linear map on each of some modes, which are axis -2 of what it gets."""
+        cores, factors = self._batched()
+        for n, (core, factor) in enumerate(zip(cores, factors, strict=True)):
+            function = functions.get(n, _torch.clone)
+            cores[n] = function(core) if factor is None else core.clone()
+            factors[n] = None if factor is None else function(factor)
+        return self._like(cores, factors)
+
+    @property
+    def _modes(self) -> list[int]:
+        """The shape without the batch axis."""
+        nodes = (core if U is None else U for core, U in zip(self.cores, self.Us, strict=True))
+        return [node.shape[-2] for node in nodes]
+
+    def _node(self, n: int) -> _Array:
+        """Core `n` with its Tucker factor multiplied in."""
+        core, factor = self.cores[n], self.Us[n]
+        if factor is None:
+            return core
+        return self._unbatched(
+            _network.absorb(*((x if self.batch else x[None]) for x in (core, factor)))
+        )
 
     def _absorbed(self) -> list[_Array]:
         return [_network.absorb(core, U) for core, U in zip(*self._batched(), strict=True)]
 
     @property
     def shape(self) -> _torch.Size:
-        nodes = (core if U is None else U for core, U in zip(self.cores, self.Us, strict=True))
-        return _torch.Size([*self.cores[0].shape[: self.batch], *(n.shape[-2] for n in nodes)])
+        return _torch.Size([*self.cores[0].shape[: self.batch], *self._modes])
 
     @property
     def ranks_tt(self) -> _Array:
@@ -163,12 +207,9 @@ class Tensor:
         return Tensor(self.cores, batch=self.batch).torch()
 
     def decompress_tucker_factors(self, dim: int | Sequence[int] | str = "all") -> Tensor:
-        """The same tensor with the Tucker factors of the modes `dim` multiplied into their cores."""
-        cores, factors = (list(nodes) for nodes in self.clone()._batched())
-        chosen: Any = range(self.dim()) if isinstance(dim, str) and dim == "all" else dim
-        for n in [chosen] if isinstance(chosen, int) else chosen:
-            if not _checks.is_count(n) or not -self.dim() <= n < self.dim():
-                raise ValueError(f"dim must be 'all' or modes below {self.dim()}, got {dim!r}")
+        """The same tensor with the Tucker factors of the modes `dim` taken into their cores."""
+        cores, factors = self.clone()._batched()
+        for n in _checks.modes(dim, self.dim()):
             cores[n], factors[n] = _network.absorb(cores[n], factors[n]), None
         return self._like(cores, factors)
 
@@ -179,5 +220,119 @@ class Tensor:
     def clone(self) -> Tensor:
         return self._map(_torch.clone)
 
+    def as_leaf(self) -> None:
+        """Cut the nodes from their autograd history, in place; `requires_grad` stays."""
+        self._become(self._map(lambda n: n.detach().clone().requires_grad_(n.requires_grad)))
+
+    def repeat(self, *rep: int) -> Tensor:
+        """The tensor tiled `rep[n]` times along mode `n`. Further counts add modes at the end."""
+        return tn._rearrange.repeat(self, rep)
+
+    def set_factors(self, name: str, dim: Any = "all", requires_grad: bool = False) -> None:
+        """Replace the Tucker factors of the modes `dim` by a basis from `generate_basis`."""
+        tn.analysis._bases.set_factors(self, name, dim, requires_grad)
+
+    def left_orthogonalize(self, mu: int) -> _Array:
+        """Make core `mu` left-orthogonal. Returns the matrix that core `mu + 1` absorbed."""
+        return tn._gauge.push(self, mu, 1)
+
+    def right_orthogonalize(self, mu: int) -> _Array:
+        """Make core `mu` right-orthogonal. Returns the matrix that core `mu - 1` absorbed."""
+        return tn._gauge.push(self, mu, -1)
+
+    def factor_orthogonalize(self, mu: int) -> None:
+        """Give Tucker factor `mu` orthonormal columns, and its core the rest."""
+        tn._gauge.orthogonalize_factor(self, mu)
+
+    def orthogonalize(self, mu: int) -> tuple[_Array, _Array]:
+        """Make every node but core `mu` orthogonal. Returns what it absorbed from either side."""
+        return tn._gauge.orthogonalize(self, mu)
+
+    def round_tt(self, *args: Any, **kwargs: Any) -> None:
+        """`tn.round_tt`, in place."""
+        self._become(tn.round_tt(self, *args, **kwargs))
+
+    def round_tucker(self, *args: Any, **kwargs: Any) -> None:
+        """`tn.round_tucker`, in place."""
+        self._become(tn.round_tucker(self, *args, **kwargs))
+
+    def round(self, *args: Any, **kwargs: Any) -> None:
+        """`tn.round`, in place."""
+        self._become(tn.round(self, *args, **kwargs))
+
+    def dot(self, *args: Any, **kwargs: Any) -> Any:
+        return tn.dot(self, *args, **kwargs)
+
+    def sum(self, *args: Any, **kwargs: Any) -> Any:
+        return tn.sum(self, *args, **kwargs)
+
+    def mean(self, *args: Any, **kwargs: Any) -> Any:
+        return tn.mean(self, *args, **kwargs)
+
+    def var(self, *args: Any, **kwargs: Any) -> Any:
+        return tn.var(self, *args, **kwargs)
+
+    def std(self, *args: Any, **kwargs: Any) -> Any:
+        return tn.std(self, *args, **kwargs)
+
+    def norm(self) -> _Array:
+        return tn.norm(self)
+
+    def normsq(self) -> _Array:
+        return tn.normsq(self)
+
+    def __getitem__(self, key: Any) -> Any:
+        return tn._reading.read(self, key)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._become(tn._writing.written(self, key, value))
+
+    def __add__(self, other: Any) -> Tensor:
+        return tn.add(self, other)
+
+    def __sub__(self, other: Any) -> Tensor:
+        return tn._arithmetic.subtract(self, other)
+
+    def __rsub__(self, other: Any) -> Tensor:
+        return tn._arithmetic.subtract(other, self)
+
+    def __mul__(self, other: Any) -> Tensor:
+        return tn.mul(self, other)
+
+    def __truediv__(self, other: Any) -> Tensor:
+        return tn.div(self, other)
+
+    def __rtruediv__(self, other: Any) -> Tensor:
+        return tn.div(other, self)
+
+    def __pow__(self, other: Any) -> Tensor:
+        return tn.pow(self, other)
+
+    def __rpow__(self, other: Any) -> Tensor:
+        return tn.pow(other, self)
+
+    def __neg__(self) -> Tensor:
+        return self * -1
+
+    def __invert__(self) -> Tensor:
+        return 1 - self
+
+    def __or__(self, other: Any) -> Tensor:
+        return self + other - self * other
+
+    def __xor__(self, other: Any) -> Tensor:
+        return self + other - self * other * 2
+
+    __radd__, __rmul__, __and__, __rand__ = __add__, __mul__, __mul__, __mul__
+    __ror__, __rxor__ = __or__, __xor__
+
+    def __eq__(self, other: object) -> Any:
+        """Whether all entries are equal up to rounding; for a batch, one answer for each member."""
+        return tn._measure.equal(self, other)
+
+    def __ne__(self, other: object) -> Any:
+        same = self == other
+        return ~same if isinstance(same, _Array) else not same
+
     def __repr__(self) -> str:
-        return _network.draw(*self._batched(), self.batch)
+        return draw(*self._batched(), self.batch)

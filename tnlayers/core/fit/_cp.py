@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import torch
 
 from tnlayers.core._dense import khatri_rao
-from tnlayers.core._linalg import left_singular, mean_diagonal, norm, tiny
+from tnlayers.core._linalg import gaussian, mean_diagonal, norm, tiny
+from tnlayers.core._svd import left_singular
 from tnlayers.core.fit._weights import ModeWeight, whiten_modes
 
 # Each component pays this fraction of its own energy, times the squared relative error. That stops
@@ -47,8 +48,7 @@ def _unit(factor: torch.Tensor) -> torch.Tensor:
 def _perturbed(factors: list[torch.Tensor], amount: float) -> list[torch.Tensor]:
     # Orthogonal terms sit on a saddle. All members of a batch leave it the same way.
     generator = torch.Generator().manual_seed(0)
-    noise = [torch.randn(f.shape[1:], generator=generator, device="cpu") for f in factors]
-    return [_unit(f) + amount * _unit(e.to(f)) for f, e in zip(factors, noise, strict=True)]
+    return [_unit(f) + amount * _unit(gaussian(f.shape[1:], f, generator)) for f in factors]
 
 
 def _against_others(data: torch.Tensor, factors: list[torch.Tensor], n: int) -> torch.Tensor:

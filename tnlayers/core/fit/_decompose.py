@@ -34,12 +34,7 @@ def _cp_within(data: torch.Tensor, most: int, eps: float, max_iter: int, tol: fl
         fit = functools.cache(lambda rank: cp_als(member, rank, max_iter, tol))
         return fit(first_true(lambda rank: _worst_error(member, fit(rank)) <= eps, most) or most)
 
-    members = [alone(member) for member in data.split(1)]
-    rank = max(factors[0].shape[-1] for factors in members)
-    return [
-        torch.cat([torch.nn.functional.pad(f, (0, rank - f.shape[-1])) for f in factors])
-        for factors in zip(*members, strict=True)
-    ]
+    return _network.gather_members([([k], alone(member)) for k, member in enumerate(data.split(1))])
 
 
 def decompose(
@@ -63,8 +58,7 @@ def decompose(
             "dense data is decomposed with ranks_cp or with ranks_tt, not both; "
             "to blend CP and TT nodes, pass a list of cores"
         )
-    if algorithm not in (None, "svd", "eig"):
-        raise ValueError(f"algorithm must be 'svd', 'eig' or None, got {algorithm!r}")
+    _checks.algorithm(algorithm)
     _checks.tolerance(eps, "eps")
     _checks.tolerance(tol, "tol")
     _checks.count(max_iter, "max_iter")
@@ -93,7 +87,9 @@ def decompose(
     elif chained:
         wanted = _checks.optional_counts(ranks_tt, modes - 1, "ranks_tt")
         ranks = feasible_tt_ranks(core.shape[1:], [rank or core.numel() for rank in wanted])
-        nodes = tt_svd(core, ranks, share, algorithm)
+        nodes = _network.in_groups(
+            lambda k: tt_svd(core[k], ranks, share, algorithm), core, core[0].numel()
+        )
     else:
         nodes = _network.exact_cores(core.clone())
 
@@ -107,5 +103,5 @@ def decompose(
                 "raise them or leave them out",
                 stacklevel=3,
             )
-    Us = [factors[n].to(data.dtype) if n in factors else None for n in range(modes)]
-    return [node.to(data.dtype) for node in nodes], Us
+    Us = [factors[n].to(data.dtype).contiguous() if n in factors else None for n in range(modes)]
+    return [node.to(data.dtype).contiguous() for node in nodes], Us

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from tnlayers.core._linalg import left_singular, tail_norms
+from tnlayers.core._svd import left_singular, tail_norms
 from tnlayers.core.fit._weights import Metric, ModeWeight
 
 

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import torch
 
-from tnlayers.core._linalg import leading_subspace, norm
+from tnlayers.core._linalg import norm
+from tnlayers.core._svd import leading_subspace
 from tnlayers.core.fit._weights import ModeWeight, whiten_modes
 
 
@@ -38,8 +39,10 @@ def tt_svd(
         matrix = rest.reshape(batch, rank * size, -1)
         basis = leading_subspace(matrix, rmax, delta, algorithm)
         cores.append(basis.reshape(batch, rank, size, -1))
-        rest, rank = basis.mH @ matrix, basis.shape[-1]
-    cores.append(rest.reshape(batch, rank, shape[-1], 1))
+        # Where nothing is cut, the basis is the identity.
+        is_whole = delta is None and basis.shape[-1] == rank * size
+        rest, rank = matrix if is_whole else basis.mH @ matrix, basis.shape[-1]
+    cores.append(rest.reshape(batch, rank, shape[-1], 1).clone())
     for n, weight in enumerate(weights):
         fibres = cores[n].transpose(1, 2)  # (B, i, r, s)
         cores[n] = weight.unwhiten(fibres.flatten(2)).reshape(fibres.shape).transpose(1, 2)

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import torch
 
 from tnlayers.core._dense import mode_product, unfolding
-from tnlayers.core._linalg import leading_subspace, norm
+from tnlayers.core._linalg import norm
+from tnlayers.core._svd import leading_subspace
 from tnlayers.core.fit._weights import ModeWeight, whiten_modes
 
 

@@ -1,0 +1,70 @@
+"""Every example in the README, the docs and the docstrings runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import timm
+import torch
+
+import tnlayers
+from tnlayers import cli
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_python_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    create = timm.create_model
+
+    def smaller(name, pretrained=False, **options):
+        # A pretrained network takes minutes, so a small one stands in; see test_pretrained.py.
+        if not pretrained:
+            return create(name, **options)
+        assert name in timm.list_pretrained()
+        return create("test_resnet", pretrained_cfg_overlay={"input_size": (3, 32, 32)})
+
+    monkeypatch.setattr(timm, "create_model", smaller)
+    scope = {"__name__": "example"}
+    for number, block in enumerate(blocks(page, "python")):
+        exec(compile(block, f"{page.name}, example {number + 1}", "exec"), scope)
+
+
+def test_the_documented_commands_are_accepted():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("tnlayers ")
+    ]
+    assert {cli._parser().parse_args(words).command for words in commands} == {"compress", "report"}
+
+
+def test_docstring_examples_hold():
+    names = [module.name for module in pkgutil.walk_packages(tnlayers.__path__, "tnlayers.")]
+    results = [
+        doctest.testmod(importlib.import_module(name), extraglobs={"torch": torch})
+        for name in names
+    ]
+    assert sum(r.attempted for r in results) > 10 and not sum(r.failed for r in results)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_between_pages_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_names_every_function_of_the_core():
+    named = set(
+        re.findall(r"`(\w+)", (ROOT / "docs" / "core-reference.md").read_text(encoding="utf-8"))
+    )
+    assert set(tnlayers.core.__all__) <= named
