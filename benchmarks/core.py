@@ -21,9 +21,8 @@ import teneva
 import tensorly
 import tntorch
 import torch
-from _timing import hardware, in_turns, markdown
+from _timing import hardware, in_turns, markdown, peak_megabytes
 from tensorly.decomposition import tensor_train
-from torch.profiler import ProfilerActivity, profile
 
 import tnlayers.core as tn
 
@@ -216,14 +215,6 @@ def measure(name: str, size: int) -> list[str]:
         [lambda: case.ours(*batch), lambda: [case.ours(*m) for m in members]], 3, 1.0
     )
     return [*cells, f"{apart / together:.2f}" + (f" (of {count})" if count < 32 else "")]
-
-
-def peak_megabytes(function: Callable) -> float:
-    """The most memory that torch held at once during a call, beyond what it held before."""
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as record:
-        function()
-    events = [e for e in record.profiler.kineto_results.events() if e.name() == "[memory]"]
-    return max(np.cumsum([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())])) / 1e6
 
 
 def scaling() -> str:

@@ -22,6 +22,7 @@ def ranks(name, modes):
 
 
 FORMATS = ["tt", "cp", "tucker", "tt-tucker", "cp-tucker", "blend"]
+NETWORKS = ["ring", "tree", "crossed tree"]
 
 
 @dataclass
@@ -35,6 +36,8 @@ class Kind:
         return f"{self.format}-{'batch' if self.batch else 'single'}-{str(self.dtype)[6:]}"
 
     def make(self, *shape, format=None, positive=False):
+        if (format or self.format) in NETWORKS:
+            return self._network(format or self.format, shape)
         t = (tn.rand if positive else tn.randn)(
             *[2] * self.batch,
             *shape,
@@ -48,6 +51,29 @@ class Kind:
             t.Us = [None if U is None else 0.4 + 0.3 * U for U in t.Us]
         return t
 
+    def _network(self, format, shape):
+        def draw(*sizes):
+            return torch.randn(*[2] * self.batch, *sizes, dtype=self.dtype, device=self.device)
+
+        if format == "ring":
+            bonds = [2, 3, *[2] * (len(shape) - 1)]
+            cores = [draw(bonds[n], size, bonds[n + 1]) for n, size in enumerate(shape)]
+            return tn.TensorRing(cores, batch=bool(self.batch))
+        tree = (
+            ((2, (3, 0)), 1)
+            if format != "tree"
+            else (0, (1, 2))
+            if len(shape) == 3
+            else ((0, 1), (2, 3))
+        )
+
+        def below(node):
+            if isinstance(node, int):
+                return [draw(shape[node], 2)]
+            return [*below(node[0]), *below(node[1]), draw(2, 2, 1 if node == tree else 2)]
+
+        return tn.TreeTensor(below(tree), tree, batch=bool(self.batch))
+
 
 KINDS = [
     Kind(name, batch, dtype) for name in FORMATS for batch in (False, True) for dtype in DTYPES
@@ -55,11 +81,13 @@ KINDS = [
 
 
 def nodes(t):
-    return [node for node in (*t.cores, *t.Us) if node is not None]
+    return [node for node in (*t.cores, *getattr(t, "Us", ())) if node is not None]
 
 
 def expand(t):
     """The dense array by plain einsum, with no code of the package."""
+    if not isinstance(t, tn.Tensor):
+        return _expand_network(t)
     result = None
     for core, U in zip(t.cores, t.Us, strict=True):
         core = core if t.batch else core[None]
@@ -71,10 +99,31 @@ def expand(t):
     return result.sum(-1) if t.batch else result.sum(-1)[0]
 
 
+def modes_of(tree):
+    return [tree] if isinstance(tree, int) else [*modes_of(tree[0]), *modes_of(tree[1])]
+
+
+def _expand_network(t):
+    modes, cores, operands = t.dim(), iter(t.cores), []
+    if isinstance(t, tn.TensorRing):
+        for n, core in enumerate(cores):
+            operands += [core, [..., modes + n, n, modes + (n + 1) % modes]]
+    else:
+
+        def bond(node):
+            below = [node] if isinstance(node, int) else [bond(child) for child in node]
+            label = modes + len(operands) // 2
+            operands.extend([next(cores), [..., *below, label]])
+            return label
+
+        bond(t.tree)
+    return torch.einsum(*operands, [..., *range(modes)])
+
+
 def dense(value):
     if isinstance(value, list | tuple):
         return torch.stack([dense(part) for part in value])
-    return expand(value) if isinstance(value, tn.Tensor) else value
+    return value if isinstance(value, torch.Tensor) else expand(value)
 
 
 def close(got, expected, slack=1.0):

@@ -11,12 +11,20 @@ import tnlayers as tl
 @dataclass
 class Case:
     cls: type
-    dense_cls: type
     args: tuple
     options: dict = field(default_factory=dict)
 
     def __str__(self):
         return "-".join([self.cls.__name__, *map(str, self.args), *self.options])
+
+    @property
+    def dense_cls(self):
+        kinds = ("Linear", "Conv1d", "Conv2d", "Conv3d", "Embedding", "EmbeddingBag")
+        return next(getattr(nn, kind) for kind in kinds if self.cls.__name__.endswith(kind))
+
+    @property
+    def takes_ids(self):
+        return "Embedding" in self.cls.__name__
 
     def layer(self, rank=3, **more):
         return self.cls(*self.args, **self.options, **more, rank=rank)
@@ -25,41 +33,50 @@ class Case:
         return self.dense_cls(*self.args, **self.options, **more)
 
     def input(self, batch=2, dtype=torch.float32):
-        if self.dense_cls is nn.Embedding:
+        if self.takes_ids:
             return torch.randint(self.args[0], (batch, 7))
-        shape = (3, self.args[0]) if self.dense_cls is nn.Linear else (self.args[0], 7, 6)
-        return torch.randn(batch, *shape, dtype=dtype)
+        if self.dense_cls is nn.Linear:
+            return torch.randn(batch, 3, self.args[0], dtype=dtype)
+        extent = (7, 6, 5)[: int(self.cls.__name__[-2])]
+        return torch.randn(batch, self.args[0], *extent, dtype=dtype)
 
 
-LINEAR = [tl.LowRankLinear, tl.TTLinear]
-CONV = [tl.LowRankConv2d, tl.CPConv2d, tl.TuckerConv2d]
-EMBEDDING = [tl.LowRankEmbedding, tl.TuckerEmbedding]
+def named(suffix):
+    return [getattr(tl, name) for name in tl.__all__ if name.endswith(suffix)]
+
+
+LINEAR, EMBEDDING = named("Linear"), named("Embedding")
+CONV = {axes: named(f"Conv{axes}d") for axes in (1, 2, 3)}
+
+
+def conv_arguments(n):
+    stride, padding = (2, 1, 1)[:n], (1, 2, 0)[:n]
+    return [
+        ((6, 8, (3, 2, 2)[:n]), {"stride": stride, "padding": padding, "bias": False}),
+        ((6, 8, 3), {"padding": "same", "dilation": 2, "padding_mode": "reflect"}),
+        ((6, 8, (4, 3, 2)[:n]), {"padding": "same", "dilation": (1, 2, 1)[:n]}),
+        ((6, 9, (2, 3, 1)[:n]), {"groups": 3, "padding": "same", "padding_mode": "circular"}),
+        ((4, 4, 3), {"groups": 4, "padding": 1, "stride": 2, "padding_mode": "replicate"}),
+        ((6, 8, 1), {"stride": 2, "padding": "valid"}),
+    ]
+
 
 PLAIN = [
-    *(Case(cls, nn.Linear, (24, 36)) for cls in LINEAR),
-    *(Case(cls, nn.Conv2d, (6, 8, 3)) for cls in CONV),
-    *(Case(cls, nn.Embedding, (36, 12)) for cls in EMBEDDING),
+    *(Case(cls, (24, 36)) for cls in LINEAR),
+    *(Case(cls, (6, 8, 3)) for classes in CONV.values() for cls in classes),
+    *(Case(cls, (36, 12)) for cls in (*EMBEDDING, tl.TTEmbeddingBag)),
 ]
 ALL = [
     *PLAIN,
-    *(Case(cls, nn.Linear, (131, 17), {"bias": False}) for cls in LINEAR),
+    *(Case(cls, (131, 17), {"bias": False}) for cls in LINEAR),
+    *(Case(cls, *own) for n in CONV for cls in CONV[n] for own in conv_arguments(n)),
     *(
-        Case(cls, nn.Conv2d, args, options)
-        for cls in CONV
-        for args, options in [
-            ((6, 8, (3, 2)), {"stride": (2, 1), "padding": (1, 2), "bias": False}),
-            ((6, 8, 3), {"padding": "same", "dilation": 2, "padding_mode": "reflect"}),
-            ((6, 9, (2, 3)), {"groups": 3, "padding": "same", "padding_mode": "circular"}),
-            ((4, 4, 3), {"groups": 4, "padding": 1, "padding_mode": "replicate"}),
-            ((6, 8, 1), {"stride": 2, "padding": "valid"}),
-        ]
-    ),
-    *(
-        Case(cls, nn.Embedding, args, options)
-        for cls in EMBEDDING
+        Case(cls, args, options)
+        for cls in (*EMBEDDING, tl.TTEmbeddingBag)
         for args, options in [
             ((131, 13), {"padding_idx": -2}),
             ((5, 6), {"padding_idx": 1, "max_norm": 1.5, "norm_type": 1.0}),
         ]
     ),
+    *(Case(tl.TTEmbeddingBag, (9, 6), {"mode": m, "padding_idx": 2}) for m in ("sum", "max")),
 ]

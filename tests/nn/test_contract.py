@@ -1,6 +1,7 @@
 """What every layer must do, checked against the `torch.nn` layer that it replaces."""
 
 import copy
+import math
 import pickle
 
 import pytest
@@ -9,7 +10,9 @@ from torch import nn
 
 from tests.helpers import error, macs, params
 from tests.nn.cases import ALL, PLAIN
+from tnlayers.nn import _embedding_base, _linear, _pixels, _plans
 
+pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same' with even kernel")
 every = pytest.mark.parametrize("case", ALL, ids=str)
 plain = pytest.mark.parametrize("case", PLAIN, ids=str)
 
@@ -25,7 +28,8 @@ def twin(case, layer):
 def test_forward_equals_the_dense_layer(case):
     layer, x = case.layer(), case.input()
     dense = twin(case, layer)
-    for shaped in (x, x[0], x[:0], x.transpose(0, -1).contiguous().transpose(0, -1)):
+    one = x[:1] if case.dense_cls is nn.EmbeddingBag else x[0]
+    for shaped in (x, one, x[:0], x.transpose(0, -1).contiguous().transpose(0, -1)):
         torch.testing.assert_close(layer(shaped), dense(shaped))
     assert layer(input=x).is_contiguous()
     assert repr(layer.to_dense()) == repr(dense)
@@ -42,10 +46,46 @@ def test_gradients_equal_those_through_the_dense_layer(case):
     torch.testing.assert_close(torch.autograd.grad(layer(x), factors, pull), expected)
 
 
+@plain
+def test_gradcheck(case):
+    layer, x = case.layer(rank=2, dtype=torch.float64), case.input(dtype=torch.float64)
+    names, values = zip(*layer.named_parameters(), strict=True)
+
+    def call(x, *values):
+        return torch.func.functional_call(layer, dict(zip(names, values, strict=True)), x)
+
+    inputs = (x.requires_grad_(not case.takes_ids), *values)
+    assert torch.autograd.gradcheck(call, inputs, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(call, inputs, fast_mode=True)
+
+
+@every
+def test_a_batch_taken_in_chunks_gives_the_same_values_and_gradients(case, monkeypatch):
+    layer, x = case.layer(dtype=torch.float64), case.input(5, torch.float64)
+    inputs = [*layer.parameters(), *([] if case.takes_ids else [x.requires_grad_()])]
+
+    def derivatives():
+        y = layer(x)
+        first = torch.autograd.grad(y.sin().sum(), inputs, create_graph=True)
+        second = torch.autograd.grad(sum(g.square().sum() for g in first), inputs)
+        return y, first, second, torch.autograd.grad(layer(x).sin().sum(), inputs)
+
+    whole = derivatives()
+    for module in (_embedding_base, _linear, _pixels):
+        monkeypatch.setattr(module, "rows_at_once", lambda *args: 2)
+    monkeypatch.setattr(_plans, "cheapest", lambda plans, rows: plans[0])
+    monkeypatch.setattr(_pixels, "_LARGE", 0)
+    torch.testing.assert_close(derivatives(), whole)
+    layer, x = layer.float(), x if case.takes_ids else x.float()
+    with torch.autocast("cpu", torch.bfloat16):
+        y = layer(x)
+    assert error(torch.autograd.grad(y.sin().sum(), inputs[0])[0], whole[1][0]) < 0.2
+
+
 @every
 def test_from_dense_at_full_rank_is_exact(case):
     dense, x = case.dense(dtype=torch.float64), case.input(dtype=torch.float64)
-    if isinstance(dense, nn.Embedding):
+    if case.takes_ids:
         nn.init.normal_(dense.weight)  # A trained padding row need not be zero.
     layer = case.cls.from_dense(dense, rank=10_000)
     torch.testing.assert_close(layer.weight, dense.weight)
@@ -127,15 +167,18 @@ def test_factorized_holds_the_weight_and_shares_the_parameters(case):
         for parameter in layer.parameters():
             parameter.mul_(2)
     dense, weight = core.torch(), layer.weight
-    if hasattr(layer, "cores"):
-        dense = dense.T[: weight.shape[0], : weight.shape[1]]
-    elif hasattr(layer, "in_shape"):
-        modes = len(layer.in_shape)
-        dense = dense.reshape(
-            [n for pair in zip(layer.in_shape, layer.out_shape, strict=True) for n in pair]
-        )
+    name = case.cls.__name__
+    if name.startswith("TTConv"):
+        dense = dense.movedim(-1, int(layer.groups > 1))
+    elif name == "TuckerEmbedding":
+        modes, pairs = len(layer.in_shape), zip(layer.in_shape, layer.out_shape, strict=True)
+        dense = dense.reshape([n for pair in pairs for n in pair])
         dense = dense.permute(*range(0, 2 * modes, 2), *range(1, 2 * modes, 2))
-        dense = dense.flatten(0, modes - 1).flatten(1)[: weight.shape[0], : weight.shape[1]]
+    elif name in ("TTLinear", "CPLinear"):
+        dense = dense.T
+    if hasattr(layer, "in_shape"):
+        dense = dense.reshape(math.prod(layer.in_shape if case.takes_ids else layer.out_shape), -1)
+        dense = dense[: weight.shape[0], : weight.shape[1]]
     rows = [k for k in range(len(weight)) if k != getattr(layer, "padding_idx", None)]
     torch.testing.assert_close(dense.reshape(weight.shape)[rows], weight[rows])
     assert dense.requires_grad
@@ -161,7 +204,8 @@ def test_copies_pickles_and_casts_keep_the_layer(case):
     layer, x = case.layer(), case.input()
     fresh = case.layer()
     fresh.load_state_dict(layer.state_dict())
-    converted = copy.deepcopy(layer).to(memory_format=torch.channels_last)
+    layout = torch.channels_last if case.dense_cls is nn.Conv2d else torch.channels_last_3d
+    converted = copy.deepcopy(layer).to(memory_format=layout)
     for other in (pickle.loads(pickle.dumps(layer)), fresh, converted, nn.DataParallel(layer)):
         torch.testing.assert_close(other(x).cpu(), layer(x))
     assert layer.double().weight.dtype == torch.float64
@@ -187,22 +231,48 @@ def test_everything_stays_on_the_device(case, device):
     assert {result.device for result in results} == {device}
 
 
+@every
+def test_truncate_is_as_good_as_a_fit_of_the_dense_weight(case):
+    layer = case.layer(rank=4, dtype=torch.float64).eval()
+    before, x = layer.weight.detach(), case.input(dtype=torch.float64)
+    fit = case.cls.from_dense(layer.to_dense(), rank=2)
+    assert layer.truncate(rank=2) is layer and not any(m.training for m in layer.modules())
+    assert error(layer.weight, before) <= 1.15 * error(fit.weight, before) + 0.02
+    fresh = case.cls(*case.args, **case.options, rank=layer.rank, dtype=torch.float64)
+    fresh.load_state_dict(layer.state_dict())
+    assert params(layer) == params(fit) and all(p.requires_grad for p in layer.parameters())
+    torch.testing.assert_close(layer(x), twin(case, fresh)(x))
+
+
 @plain
-def test_export_takes_any_batch_size(case):
-    layer = case.layer()
-    program = torch.export.export(
-        layer, (case.input(),), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)
-    )
-    x = case.input(5)
-    torch.testing.assert_close(program.module()(x), layer(x))
+def test_truncate_meets_eps_and_never_raises_a_rank(case):
+    layer = case.layer(rank=5)
+    before, size = layer.weight.detach(), params(layer)
+    assert torch.equal(layer.truncate(rank=50).weight, before) and params(layer) == size
+    layer.truncate(eps=0.7)
+    assert error(layer.weight, before) <= 0.7 and params(layer) < size
+    with pytest.warns(UserWarning, match="above eps"):
+        assert params(case.layer(rank=5).truncate(rank=1, eps=0.01)) == params(case.layer(rank=1))
+    for wrong in ({}, {"rank": 0}, {"eps": -1}):
+        with pytest.raises(ValueError, match=r"rank|eps"):
+            layer.truncate(**wrong)
+
+
+@plain
+def test_a_fresh_layer_learns_a_map_of_its_own_format(case):
+    teacher, student, x = case.layer(rank=1), case.layer(rank=4), case.input(16)
+    goal, optimizer = teacher(x).detach(), torch.optim.Adam(student.parameters(), 0.03)
+    for _ in range(120):
+        optimizer.zero_grad()
+        (student(x) - goal).square().mean().backward()
+        optimizer.step()
+    assert error(student(x), goal) < 0.25
 
 
 @plain
 def test_a_wrong_input_is_an_error(case):
     x = case.input()
-    wrong = (
-        [x + case.args[0], x - case.args[0]] if case.dense_cls is nn.Embedding else [x[:, :2, :2]]
-    )
+    wrong = [x + case.args[0], x - case.args[0]] if case.takes_ids else [x[:, :2, :2]]
     for bad in wrong:
         with pytest.raises((RuntimeError, IndexError)):
             case.layer()(bad)

@@ -1,5 +1,6 @@
 """What is particular to one kind of layer."""
 
+import inspect
 import math
 
 import pytest
@@ -9,16 +10,16 @@ from hypothesis import strategies as st
 from torch import nn
 
 import tnlayers as tl
-from tests.helpers import macs, params
-from tests.nn.cases import CONV, EMBEDDING
+from tests.helpers import error, macs, params
+from tests.nn.cases import CONV, EMBEDDING, LINEAR, PLAIN
 
 
-@pytest.mark.parametrize("cls", CONV)
+@pytest.mark.parametrize("cls", CONV[2])
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
 @pytest.mark.parametrize("batch", [1, 5, 21])  # small, large, and taken in chunks
 @pytest.mark.parametrize("grad", [False, True])
 def test_a_convolution_keeps_the_memory_format_at_any_size(cls, layout, batch, grad):
-    layer = cls(64, 96, 3, padding=1, rank=64)
+    layer = cls(64, 96, 3, padding=1, rank=8 if cls is tl.TRConv2d else 64)
     x = torch.randn(batch, 64, 48, 40).contiguous(memory_format=layout)
     with torch.set_grad_enabled(grad):
         y = layer(x)
@@ -60,13 +61,108 @@ def test_a_shape_that_is_too_small_names_one_that_works():
         tl.TTLinear(768, 768, rank=2, in_shape=(8, 8, 8))
 
 
-def test_tucker_embedding_looks_up_a_huge_table_and_refuses_its_padding():
-    layer = tl.TuckerEmbedding(10**8 + 7, 64, rank=4)
-    assert params(layer) < 10_000
+def saved_bytes(layer, x):
+    """What autograd keeps for the backward pass."""
+    kept = {}
+
+    def keep(tensor):
+        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+        result = layer(x)
+    assert result.requires_grad
+    return sum(kept.values())
+
+
+@pytest.mark.parametrize("cls", [tl.TTEmbedding, tl.CPEmbedding, tl.TuckerEmbedding])
+def test_a_huge_table_trains_and_truncates_in_little_memory_and_refuses_its_padding(cls):
+    layer, ids = cls(10**8 + 7, 64, rank=8), torch.randint(10**8, (20_000,))
+    assert params(layer) < 60_000 and saved_bytes(layer, ids) < 10**7
     rows = layer(torch.tensor([0, 10**8 + 6]))
     assert rows.shape == (2, 64) and not torch.equal(rows[0], rows[1])
     with pytest.raises(IndexError):
         layer(torch.tensor([10**8 + 7]))
+    before, size = layer(ids).detach(), params(layer)
+    assert error(layer.truncate(eps=0.8)(ids), before) < 0.82 and params(layer) < size
+
+
+@pytest.mark.parametrize("cls", [*LINEAR, *CONV[2]])
+def test_a_large_batch_keeps_no_more_for_training_than_the_dense_layer(cls):
+    args, shape = ((1024, 1024), (1200, 1024)) if cls in LINEAR else ((64, 64, 3), (24, 64, 40, 40))
+    layer, x = cls(*args, rank=8), torch.randn(shape, requires_grad=True)
+    assert saved_bytes(layer, x) <= 1.05 * saved_bytes(layer.to_dense(), x)
+
+
+@pytest.mark.parametrize("cls", [*LINEAR, *CONV[2]])
+def test_a_deep_stack_of_fresh_layers_keeps_its_scale(cls):
+    args, shape = ((256, 256), (8, 256)) if cls in LINEAR else ((32, 32, 3, 1, 1), (2, 32, 12, 12))
+    x = torch.randn(shape)
+    for _ in range(16):
+        x = 3**0.5 * cls(*args, bias=False, rank=12)(x)  # The dense layer's gain is 1 / √3.
+    assert 0.03 < float(x.detach().std()) < 30
+
+
+@pytest.mark.parametrize("case", PLAIN, ids=str)
+def test_no_result_outlives_a_change_to_the_parameters(case):
+    layer, x = case.layer().eval(), case.input(300)
+    with torch.no_grad():
+        before = layer(x)
+        for parameter in layer.parameters():
+            parameter.data.mul_(1.5)  # Through `data`, which no version counter sees.
+        torch.testing.assert_close(layer(x), layer.to_dense()(x), atol=1e-3, rtol=1e-4)
+    assert not torch.allclose(layer(x), before)
+    assert not any(isinstance(value, torch.Tensor) for value in vars(layer).values())
+
+
+@pytest.mark.parametrize("cls", CONV[3])
+def test_a_3d_convolution_keeps_channels_last(cls):
+    layer, x = cls(8, 12, 3, rank=4), torch.randn(2, 8, 6, 6, 6)
+    y = layer(x.contiguous(memory_format=torch.channels_last_3d))
+    assert y.is_contiguous(memory_format=torch.channels_last_3d)
+    torch.testing.assert_close(y, layer.to_dense()(x))
+
+
+@pytest.mark.parametrize("mode", ["sum", "mean", "max"])
+@pytest.mark.parametrize("closed", [False, True])
+@pytest.mark.parametrize("padding_idx", [None, 4])
+@pytest.mark.parametrize("dtype", [torch.int32, torch.int64])
+def test_ragged_bags_equal_the_dense_layers(mode, closed, padding_idx, dtype):
+    layer = tl.TTEmbeddingBag(
+        50, 6, mode=mode, include_last_offset=closed, padding_idx=padding_idx, rank=3
+    )
+    dense, ids = layer.to_dense(), torch.tensor([4, 9, 9, 49, 4, 0, 7], dtype=dtype)
+    offsets = torch.tensor([0, 1, 1, 5, 7][: 4 + closed], dtype=dtype)
+    weights = torch.rand(7) if mode == "sum" else None
+    got, expected = layer(ids, offsets, weights), dense(ids, offsets, weights)
+    torch.testing.assert_close(got, expected)
+    expected.square().sum().backward()
+    torch.testing.assert_close(
+        torch.autograd.grad(got.square().sum(), list(layer.cores)),
+        torch.autograd.grad(layer.weight, list(layer.cores), dense.weight.grad),
+    )
+    nested = torch.nested.nested_tensor([ids[:2], ids[2:]], layout=torch.jagged)
+    torch.testing.assert_close(layer(nested), dense(nested))
+
+
+def test_bags_refuse_what_the_dense_layer_refuses():
+    layer, ids = tl.TTEmbeddingBag(50, 6, rank=3), torch.tensor([[1, 2]])
+    for arguments, cause in [((ids[0],), "without offsets"), ((ids, ids[0]), "with offsets")]:
+        with pytest.raises(ValueError, match=cause):
+            layer(*arguments)
+    with pytest.raises(NotImplementedError, match="mode='sum'"):
+        layer(ids, per_sample_weights=torch.ones(1, 2))
+    with pytest.raises(ValueError, match="mode must be"):
+        tl.TTEmbeddingBag(50, 6, mode="median", rank=3)
+
+
+@pytest.mark.parametrize("case", PLAIN, ids=str)
+def test_the_arguments_are_the_dense_layers_in_their_order(case):
+    def positional(cls):
+        given = inspect.signature(cls).parameters.values()
+        return [(p.name, p.default) for p in given if p.kind is p.POSITIONAL_OR_KEYWORD]
+
+    assert positional(case.cls) == positional(case.dense_cls)
 
 
 @pytest.mark.parametrize("cls", EMBEDDING)
@@ -91,6 +187,9 @@ def test_gradients_are_divided_by_frequency_when_asked(cls):
 def test_sparse_gradients_are_refused_by_name(cls):
     with pytest.raises(ValueError, match="sparse=True"):
         cls.from_dense(nn.Embedding(20, 6, sparse=True), rank=2)
+    with pytest.raises(ValueError, match="_weight"):
+        cls(20, 6, _weight=torch.ones(20, 6), rank=2)
+    assert not cls(20, 6, _freeze=True, rank=2).weight.requires_grad
 
 
 def test_attention_can_read_the_weight_of_a_factorized_projection():

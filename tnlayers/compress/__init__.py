@@ -2,6 +2,7 @@
 
 from tnlayers.compress._api import compress_model, decompress
 from tnlayers.compress._errors import BudgetError, CompressionError
+from tnlayers.compress._factorize import factorize
 from tnlayers.compress._load import load
 from tnlayers.compress._report import Report, report
 from tnlayers.compress._save import save
@@ -12,6 +13,7 @@ __all__ = [
     "Report",
     "compress_model",
     "decompress",
+    "factorize",
     "load",
     "report",
     "save",

@@ -17,7 +17,13 @@ from tnlayers.compress._calibration import Calibration, Source
 from tnlayers.compress._discover import check_weights, find_units
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._measure import measure
-from tnlayers.compress._modules import duplicate, install, unfused_attention, usable_device
+from tnlayers.compress._modules import (
+    duplicate,
+    install,
+    take_flags,
+    unfused_attention,
+    usable_device,
+)
 from tnlayers.compress._progress import Progress
 from tnlayers.compress._registry import restore
 from tnlayers.compress._run import Run
@@ -87,6 +93,9 @@ def compress_model(
     with _isolated(model, seed), Progress(progress).shown() as bars:
         work = duplicate(model).eval().requires_grad_(False)
         units = find_units(work)
+        for unit in units:
+            if isinstance(unit.module, nn.EmbeddingBag):
+                unit.leave("EmbeddingBag is not supported; use TTEmbeddingBag.from_dense")
         _pipeline.require_candidates(units)
         select(work, units, include, exclude, formats, overrides)
         call, generator = Caller(work, forward), torch.Generator().manual_seed(seed)
@@ -107,7 +116,7 @@ def compress_model(
 
         originals = {unit: model.get_submodule(unit.name) for unit in fitted}
         for unit, original in originals.items():
-            _take_flags(fitted[unit].layer, original)
+            take_flags(fitted[unit].layer, original)
         result = duplicate(model, {originals[unit]: fitted[unit].layer for unit in fitted})
         install(result, {})
         with _evaluating(result):
@@ -180,11 +189,3 @@ def _evaluating(model: nn.Module) -> Iterator[None]:
     yield
     for module, training in modes:
         module.training = training
-
-
-def _take_flags(layer: FactorizedLayer, original: Any) -> None:
-    layer.train(original.training)
-    for name, parameter in layer.named_parameters():
-        parameter.requires_grad_(
-            (original.bias if name == "bias" else original.weight).requires_grad
-        )

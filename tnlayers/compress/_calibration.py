@@ -84,7 +84,8 @@ class Source:
                 return [batch]
             return (_batches.take(batch, k, k + 1) for k in shuffled(count))
 
-        pieces, total, used_all = [], 0, True
+        pieces: list[Any] = []
+        total, used_all = 0, True
         for piece in itertools.chain.from_iterable(map(samples, stream)):
             if total >= wanted or (size is None and len(pieces) >= 2 * _MOST_BATCHES):
                 used_all = False

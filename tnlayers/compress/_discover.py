@@ -21,7 +21,6 @@ from tnlayers.nn import FactorizedLayer
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _UNSUPPORTED = (
     nn.modules.conv._ConvNd,
-    nn.EmbeddingBag,
     nn.RNNBase,
     nn.MultiheadAttention,
     nn.Bilinear,
@@ -96,6 +95,8 @@ def check_weights(model: nn.Module) -> None:
 
 
 def _extent(tensor: torch.Tensor) -> tuple[int, int]:
+    if tensor.is_meta:  # It has no address, so only the very same tensor counts as shared.
+        return id(tensor), id(tensor) + 1
     last = sum((n - 1) * stride for n, stride in zip(tensor.shape, tensor.stride(), strict=True))
     return tensor.data_ptr(), tensor.data_ptr() + (last + 1) * tensor.element_size()
 
@@ -185,6 +186,7 @@ def trace(call: Caller, units: list[Unit], batch: Any) -> tuple[list[Unit], Any,
         return y
 
     watched = [u for u in units if u.dense is not None and "forward" not in vars(u.module)]
+    watched = [u for u in watched if not isinstance(u.dense, nn.EmbeddingBag)]
     with torch.no_grad(), intercepted({u.module: functools.partial(record, u) for u in watched}):
         output = call(batch)
     return [*order, *(unit for unit in units if unit not in order)], output, last

@@ -20,7 +20,7 @@ from tnlayers.compress._registry import format_name
 from tnlayers.compress._report import Change, LayerReport, Report
 from tnlayers.compress._run import Run
 from tnlayers.nn import FactorizedLayer
-from tnlayers.nn._base import size
+from tnlayers.nn._ranks import size
 
 _TIMING_SECONDS = 0.3
 _NO_DATA = {

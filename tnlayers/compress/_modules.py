@@ -65,7 +65,7 @@ def install(model: nn.Module, replacements: Mapping[str, nn.Module]) -> None:
             if isinstance(module, nn.TransformerEncoder):
                 module.use_nested_tensor = False
             else:
-                module.activation_relu_or_gelu = 0
+                module.activation_relu_or_gelu = 0  # type: ignore[assignment]
 
 
 @contextlib.contextmanager
@@ -110,3 +110,11 @@ def usable_device(device: Device) -> torch.device | None:
             f"device={device!r} cannot be used here ({brief(error)}); try 'cpu', or leave it out"
         ) from error
     return torch.device(device)
+
+
+def take_flags(layer: nn.Module, original: Any) -> None:
+    """Give `layer` the mode and the `requires_grad` of the dense layer that it replaces."""
+    layer.train(original.training)
+    for name, parameter in layer.named_parameters():
+        source = original.bias if name == "bias" else original.weight
+        parameter.requires_grad_(source.requires_grad)

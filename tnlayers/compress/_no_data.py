@@ -48,9 +48,9 @@ def _guesses(model: Any) -> Iterator[Any]:
     stated = (getattr(model, "pretrained_cfg", None) or {}).get("input_size", ())[1:]
     stated = stated or getattr(config, "image_size", None) or getattr(model, "image_size", None)
     sizes = [(s, s) if isinstance(s, int) else tuple(s) for s in (stated, *_IMAGE_SIDES) if s]
-    channels = getattr(first, "in_channels", None)
+    channels: Any = getattr(first, "in_channels", None)
     for size in sizes if isinstance(channels, int) else ():
-        yield torch.randn(8, channels, *size, dtype=dtype, device="cpu")  # type: ignore[call-overload]
+        yield torch.randn(8, channels, *size, dtype=dtype, device="cpu")
 
 
 def guess_input(call: Caller) -> Any:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from tnlayers.compress._discover import Unit
 from tnlayers.core.fit._search import first_true
 from tnlayers.nn import FactorizedLayer
-from tnlayers.nn._base import size
+from tnlayers.nn._ranks import size
 
 # A layer that saves less than this is slower than the dense one, for next to nothing.
 _LEAST_SAVING = 0.04

@@ -16,7 +16,7 @@ from tnlayers.compress._observe import observe
 from tnlayers.compress._options import Option, ladders
 from tnlayers.compress._price import price
 from tnlayers.compress._run import Run
-from tnlayers.nn._base import size
+from tnlayers.nn._ranks import size
 
 _BAND = 0.05
 
@@ -41,8 +41,8 @@ def require_candidates(units: list[Unit]) -> None:
     raise CompressionError(
         "the model has nothing to compress: "
         + (f"every layer stays dense ({why})" if units else "it holds no layer")
-        + ". compress_model replaces the nn.Linear, nn.Conv2d, nn.Embedding and Conv1D layers "
-        "inside a model; for a single layer, use from_dense or wrap it in nn.Sequential"
+        + ". Linear layers, convolutions and embeddings inside a model can be replaced; for a "
+        "single layer, use from_dense or wrap it in nn.Sequential"
     )
 
 

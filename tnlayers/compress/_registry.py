@@ -21,29 +21,45 @@ from tnlayers.nn import FactorizedLayer
 class Format:
     name: str
     layer: type[FactorizedLayer]
-    # Whether it is worth trying on this dense layer, when the user has not asked for it alone.
+    # Whether it is worth trying on this trained layer, when the user has not named it.
     suits: Callable[[Any], bool] = lambda dense: True
 
 
-def _has_extent(conv: nn.Conv2d) -> bool:
+def _has_extent(conv: Any) -> bool:
     # On a 1 × 1 kernel, CP and Tucker are the low-rank format with a needless step.
     return max(conv.kernel_size) > 1
+
+
+def _on_request(dense: Any) -> bool:
+    # These are for training from scratch. On trained weights they take long to price, and lose.
+    return False
 
 
 FORMATS = (
     Format("lowrank", layers.LowRankLinear),
     Format("tt", layers.TTLinear),
-    Format("lowrank", layers.LowRankConv2d),
-    Format("cp", layers.CPConv2d, _has_extent),
-    Format("tucker", layers.TuckerConv2d, _has_extent),
+    Format("cp", layers.CPLinear, _on_request),
+    Format("tucker", layers.TuckerLinear, _on_request),
+    Format("tr", layers.TRLinear, _on_request),
+    *(Format("lowrank", getattr(layers, f"LowRankConv{n}d")) for n in (1, 2, 3)),
+    *(Format("cp", getattr(layers, f"CPConv{n}d"), _has_extent) for n in (1, 2, 3)),
+    *(Format("tucker", getattr(layers, f"TuckerConv{n}d"), _has_extent) for n in (1, 2, 3)),
+    *(Format("tt", getattr(layers, f"TTConv{n}d"), _on_request) for n in (1, 2, 3)),
+    Format("tr", layers.TRConv2d, _on_request),
     Format("lowrank", layers.LowRankEmbedding),
     Format("tucker", layers.TuckerEmbedding),
+    Format("tt", layers.TTEmbedding, _on_request),
+    Format("cp", layers.CPEmbedding, _on_request),
+    Format("tt", layers.TTEmbeddingBag),
 )
 LAYER_CLASSES = {entry.layer.__name__: entry.layer for entry in FORMATS}
 ROWS: dict[type[nn.Module], type[Rows]] = {
     nn.Linear: Rows,
+    nn.Conv1d: ConvRows,
     nn.Conv2d: ConvRows,
+    nn.Conv3d: ConvRows,
     nn.Embedding: EmbeddingRows,
+    nn.EmbeddingBag: EmbeddingRows,
 }
 
 
@@ -58,7 +74,7 @@ def format_name(layer: FactorizedLayer) -> str:
 def select_formats(spec: Any) -> list[Format]:
     """The entries that a name such as "cp", or a layer class, stands for."""
     key = spec.lower().replace("-", "").replace("_", "") if isinstance(spec, str) else None
-    key = "lowrank" if key == "svd" else key
+    key = {"svd": "lowrank", "ring": "tr"}.get(key or "", key)
     found = [e for e in FORMATS if spec is e.layer or key in (e.name, e.layer.__name__.lower())]
     if not found:
         names = ", ".join(sorted({repr(entry.name) for entry in FORMATS}))
@@ -83,7 +99,7 @@ def as_standard(module: Any) -> nn.Module | None:
         return module
     if type(module) not in conv1d_types():
         return None
-    linear = nn.Linear(*module.weight.shape, device="meta")
+    linear = nn.Linear(module.weight.shape[0], module.weight.shape[1], device="meta")
     linear.weight = nn.Parameter(module.weight.detach().T, module.weight.requires_grad)
     linear.bias = module.bias
     return linear.train(module.training)

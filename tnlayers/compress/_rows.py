@@ -59,18 +59,18 @@ class ConvRows(Rows):
 
     def inputs(self, x: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
         layer = self.layer
-        windows = pad_input(layer, x.reshape(-1, *x.shape[-3:]))
-        for axis in (0, 1):
-            reach = layer.dilation[axis] * (layer.kernel_size[axis] - 1) + 1
-            windows = windows.unfold(2 + axis, reach, layer.stride[axis])
-        # A view (n, h, w, channels, kh, kw), of which only the chosen patches are copied.
-        windows = windows[..., :: layer.dilation[0], :: layer.dilation[1]].movedim(1, 3)
-        _, height, width = windows.shape[:3]
-        patches = windows[index // (height * width), index // width % height, index % width]
+        axes = len(layer.kernel_size)
+        windows = pad_input(layer, x.reshape(-1, *x.shape[-axes - 1 :]))
+        for axis, dilation in enumerate(layer.dilation):
+            reach = dilation * (layer.kernel_size[axis] - 1) + 1
+            windows = windows.unfold(2 + axis, reach, layer.stride[axis])[..., ::dilation]
+        # A view (n, pixels…, channels, taps…), of which only the chosen patches are copied.
+        windows = windows.movedim(1, 1 + axes)
+        patches = windows[torch.unravel_index(index, windows.shape[: 1 + axes])]
         return self.by_group(patches.flatten(1))
 
     def outputs(self, y: torch.Tensor) -> torch.Tensor:
-        return super().outputs(y.movedim(-3, -1))
+        return super().outputs(y.movedim(-len(self.layer.kernel_size) - 1, -1))
 
 
 class EmbeddingRows(Rows):

@@ -105,8 +105,9 @@ def select(
     for unit in units:
         if unit.reason is not None or unit.forced is not None:
             continue
-        own = [entry for entry in formats_of(unit.dense) if entry in allowed]
-        unit.formats = [entry for entry in own if entry.suits(unit.dense)] or own
+        own = [entry for entry in dict.fromkeys(allowed) if entry in formats_of(unit.dense)]
+        suited = [entry for entry in own if entry.suits(unit.dense)]
+        unit.formats = suited if formats is None else own
         if unit not in included:
             unit.leave("not included", by_user=True)
         elif not own:

@@ -1,6 +1,6 @@
 """Tensor formats and their algebra. Nothing here knows of `nn.Module`."""
 
-from tnlayers.core import _gauge, _reading, _writing  # noqa: F401  (`Tensor` calls into them)
+from tnlayers.core import _gauge, _reading, _writing, riemannian  # noqa: F401  (`Tensor` calls into them)
 from tnlayers.core._algebra import convolve, cumsum, hadamard_sum, ttm
 from tnlayers.core._arithmetic import add, mul
 from tnlayers.core._create import (
@@ -122,12 +122,16 @@ from tnlayers.core.fit._cross import cross, cross_forward
 from tnlayers.core.fit._descent import dof, optimize
 from tnlayers.core.fit._extrema import argmax, argmin, maximum, minimum
 from tnlayers.core.fit._maxvol import maxvol, rect_maxvol
+from tnlayers.core.networks._ring import TensorRing
+from tnlayers.core.networks._tree import TreeTensor
 
 __all__ = [
     "CPMatrix",
     "PCEInterpolator",
     "TTMatrix",
     "Tensor",
+    "TensorRing",
+    "TreeTensor",
     "abs",
     "absence",
     "accepted_inputs",
@@ -222,6 +226,7 @@ __all__ = [
     "reduce",
     "relative_error",
     "relevant_symbols",
+    "riemannian",
     "right_unfolding",
     "rmse",
     "round",

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 
 from tnlayers.core import _checks
-from tnlayers.core._broadcast import as_scalar, broadcast, require_tensor
+from tnlayers.core._broadcast import as_scalar, broadcast, is_network, require_tensor
 from tnlayers.core._network import absorb, as_core, is_cp
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.fit._product import rounded_product
 
 
-def _blocks(nodes: Sequence[torch.Tensor], diagonal: Sequence[int]) -> torch.Tensor:
+def side_by_side(nodes: Sequence[torch.Tensor], diagonal: Sequence[int]) -> torch.Tensor:
     """The nodes one after another along all the `diagonal` axes, in one allocation."""
     if len(diagonal) == 1:
         return torch.cat(list(nodes), diagonal[0])
@@ -53,7 +53,7 @@ def total(ts: Sequence[Tensor]) -> Tensor:
             if len(axes) > 1 or is_open or (n == 0 and any(x.shape[-3] > 1 for x in nodes)):
                 nodes = [as_core(x if batch else x[None], n == 0, n == last) for x in nodes]
                 nodes = [result._unbatched(node) for node in nodes]
-        result.cores.append(_blocks(nodes, diagonal + [-2] * stays))
+        result.cores.append(side_by_side(nodes, diagonal + [-2] * stays))
         result.Us.append(torch.cat(factors, -1) if stays else None)
     return result
 
@@ -76,7 +76,8 @@ def node_product(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
 
 def product(a: Tensor, b: Tensor) -> Tensor:
     """The exact product of tensors of one shape, batch and dtype."""
-    cores, Us = [], []
+    cores: list[torch.Tensor] = []
+    Us: list[torch.Tensor | None] = []
     for n, (x, U, y, V) in enumerate(zip(*a._batched(), *b._batched(), strict=True)):
         if U is not None and V is not None and U.shape[-1] * V.shape[-1] < U.shape[-2]:
             x, y = x.repeat_interleave(V.shape[-1], -2), y.tile(U.shape[-1], 1)
@@ -100,10 +101,14 @@ def scaled(t: Tensor, scalar: torch.Tensor) -> Tensor:
 
 def add(t1: Any, t2: Any) -> Tensor:
     """`t1 + t2`, with broadcasting. It is exact, and the ranks add."""
+    if is_network(t1) or is_network(t2):
+        return t1 + t2 if is_network(t1) else t2 + t1
     return total(broadcast(t1, t2))
 
 
 def subtract(t1: Any, t2: Any) -> Tensor:
+    if is_network(t1) or is_network(t2):
+        return add(t1, -t2)
     a, b = broadcast(t1, t2)
     return total([a, -b])
 
@@ -123,6 +128,9 @@ def mul(t1: Any, t2: Any, rmax: Any = None, eps: float | None = None) -> Tensor:
         rmax: the largest TT rank, or one for each bond. It wins over `eps`.
         eps: bound on the relative Frobenius error.
     """
+    if is_network(t1) or is_network(t2):
+        exact = t1 * t2 if is_network(t1) else t2 * t1
+        return exact if rmax is None and eps is None else exact.round(eps, rmax)
     if rmax is not None or _checks.tolerance(eps, "eps") is not None:
         a, b = broadcast(t1, t2)
         limits = _checks.optional_counts(rmax, a.dim() - 1, "rmax")

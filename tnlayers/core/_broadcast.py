@@ -11,12 +11,19 @@ import numpy as np
 import torch
 
 from tnlayers.core import _checks, _network
+from tnlayers.core._sparse import is_sparse
 from tnlayers.core._tensor import Tensor
+
+
+def is_network(value: Any) -> bool:
+    """Whether this is a ring or a tree, whose own methods then do the work."""
+    return hasattr(value, "_converted")
 
 
 def require_tensor(value: Any, name: str = "t") -> Tensor:
     if not isinstance(value, Tensor):
-        raise TypeError(f"{name} must be a tnlayers.core.Tensor, got {type(value).__name__}")
+        hint = "; its to_tensor() gives one" if hasattr(value, "to_tensor") else ""
+        raise TypeError(f"{name} must be a tnlayers.core.Tensor, got {type(value).__name__}{hint}")
     return value
 
 
@@ -31,6 +38,8 @@ def as_scalar(value: Any, like: Tensor) -> torch.Tensor | None:
         return None
     if not isinstance(value, torch.Tensor | np.ndarray):
         raise TypeError(f"cannot combine a Tensor with a {type(value).__name__}")
+    if is_sparse(value):
+        raise TypeError("decompose a sparse operand first, with Tensor(sparse, eps=...)")
     per_member = like.batch and tuple(value.shape) == tuple(like.shape[:1])
     if value.ndim and not per_member:
         return None

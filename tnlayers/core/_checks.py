@@ -21,7 +21,10 @@ def as_float_tensor(data: Any, device: Device = None) -> torch.Tensor:
         # The copy also straightens negative strides and read-only memory, which torch refuses.
         data = torch.from_numpy(np.array(data, order="C"))
     if not isinstance(data, torch.Tensor):
-        raise TypeError(f"expected a torch tensor or a NumPy array, got {type(data).__name__}")
+        hint = "; its to_tensor() gives a Tensor" if hasattr(data, "to_tensor") else ""
+        raise TypeError(
+            f"expected a torch tensor or a NumPy array, got {type(data).__name__}{hint}"
+        )
     if not (data.is_floating_point() or data.is_complex()):
         data = data.to(torch.get_default_dtype())
     return data if device is None else data.to(device)

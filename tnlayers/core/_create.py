@@ -125,7 +125,7 @@ def full(shape: Any, fill_value: complex, **kwargs: Any) -> Tensor:
     t = _build(torch.zeros, [shape], **kwargs)
     for n, (core, factor) in enumerate(zip(*t._batched(), strict=True)):
         first = core[..., 0] if core.dim() == 3 else core[:, 0, :, 0]
-        first[...] = fill_value if n == 0 else 1
+        first.fill_(fill_value if n == 0 else 1)
         if factor is not None:
             factor[..., 0] = 1
     return t._map(lambda node: node.requires_grad_(trainable))

@@ -9,19 +9,28 @@ from typing import Any
 import numpy as np
 import torch
 
-from tnlayers.core import _checks, _network, _sweeps
+from tnlayers.core import _checks, _network, _points, _sparse, _sweeps
 from tnlayers.core._arithmetic import subtract
-from tnlayers.core._broadcast import alike, as_tensor, broadcast, require_tensor
+from tnlayers.core._broadcast import alike, as_tensor, broadcast, is_network, require_tensor
 from tnlayers.core._linalg import rescaled, scaled_by, widened, working
 from tnlayers.core._tensor import Tensor
 
 Scaled = tuple[torch.Tensor, torch.Tensor]  # values (B,), and the logarithms of their scales
 
 
-def _log_norm(x: Tensor | torch.Tensor) -> Scaled:
-    """`x` is a `Tensor`, or a dense array with a batch axis."""
+def _is_compressed(x: Any) -> bool:
+    return isinstance(x, Tensor) or is_network(x)
+
+
+def _log_norm(x: Any) -> Scaled:
+    """`x` is compressed, or a dense or sparse array with a batch axis."""
     if isinstance(x, Tensor):
         return _sweeps.scaled_norm(x._absorbed())
+    if is_network(x):
+        return x._log_norm()
+    if _sparse.is_sparse(x):
+        parts = [_log_norm(entries.values[None]) for entries in _sparse.members_of(x, batch=True)]
+        return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
     unit, log_scale = rescaled(working(x).flatten(1))
     return torch.linalg.vector_norm(unit, dim=1), log_scale
 
@@ -31,24 +40,54 @@ def _quotient(top: Scaled, bottom: Scaled) -> torch.Tensor:
 
 
 def _pair(a: Any, b: Any) -> tuple[Any, Any, bool, torch.dtype]:
-    """Two `Tensor`s, or two dense batches if either is dense; then `batch`, and their dtype."""
-    if isinstance(a, Tensor) and isinstance(b, Tensor):
-        if a._modes != b._modes:
-            raise ValueError(f"shapes {tuple(a.shape)} and {tuple(b.shape)} differ")
-        a, b = alike([a, b])
-        return a, b, a.batch, a.dtype
-    like = next((x for x in (a, b) if isinstance(x, Tensor)), None)
+    """The operands in one format, then `batch` and their dtype. Arrays gain a batch axis.
+
+    Beside a dense array, the other is made dense. A sparse array stays beside a compressed tensor.
+    """
+    like = next((x for x in (a, b) if _is_compressed(x)), None)
     shapes = [tuple(getattr(x, "shape", ())) for x in (a, b)]
+    if _is_compressed(a) and _is_compressed(b):
+        if a._modes != b._modes:
+            raise ValueError(f"shapes {shapes[0]} and {shapes[1]} differ")
+        if isinstance(a, Tensor) and isinstance(b, Tensor):
+            a, b = alike([a, b])
+            return a, b, a.batch, a.dtype
+        network = a if is_network(a) else b
+        a, b = network._converted(a), network._converted(b)
+        return a, b, a.batch or b.batch, torch.promote_types(a.dtype, b.dtype)
+    batch = like is not None and like.batch
+    if like is not None and (_sparse.is_sparse(a) or _sparse.is_sparse(b)):
+        sparse = _checks.as_float_tensor(b if like is a else a, like.device)
+        if sparse.shape not in (like.shape, like.shape[batch:]):
+            raise ValueError(f"shapes {shapes[0]} and {shapes[1]} differ")
+        sparse = sparse if sparse.is_sparse else sparse.to_sparse_coo()
+        sparse = sparse.unsqueeze(0) if sparse.dim() == like.dim() else sparse
+        dtype = torch.promote_types(like.dtype, sparse.dtype)
+        return (a, sparse, batch, dtype) if like is a else (sparse, b, batch, dtype)
     if shapes[0] != shapes[1]:
         raise ValueError(f"shapes {shapes[0]} and {shapes[1]} differ")
     # An array of this size is in memory already.
-    a, b = (
-        x.torch() if isinstance(x, Tensor) else _checks.as_float_tensor(x, like and like.device)
-        for x in (a, b)
-    )
-    dtype, batch = torch.promote_types(a.dtype, b.dtype), like is not None and like.batch
-    a, b = (torch.atleast_1d(x.to(dtype)) for x in (a, b))
+    home = None if like is None else like.device
+    a, b = (x.torch() if _is_compressed(x) else _checks.as_float_tensor(x, home) for x in (a, b))
+    dtype = torch.promote_types(a.dtype, b.dtype)
+    for x in (a, b):
+        _checks.require_room(x.shape, x)
+    a, b = (torch.atleast_1d(x.to(dtype).to_dense()) for x in (a, b))
     return (a, b, True, dtype) if batch else (a[None], b[None], False, dtype)
+
+
+def _on_support(t: Any, sparse: torch.Tensor) -> list[tuple[torch.Tensor, torch.Tensor]]:
+    """The entries (B, P) of `t` where `sparse` has some, and those; for each member of `sparse`."""
+    found = []
+    for k, entries in enumerate(_sparse.members_of(sparse, batch=True)):
+        own = (t if len(sparse) == 1 else t[k : k + 1])._map(working)
+        points = entries.indices.T
+        if is_network(own):
+            values = torch.cat([own._values_at(part) for part in points.split(2**14)], 1)
+        else:
+            values = _points.values_at(own._absorbed(), points)
+        found.append((values, entries.values))
+    return found
 
 
 def _result(values: torch.Tensor, batch: bool, dtype: torch.dtype) -> torch.Tensor:
@@ -58,24 +97,29 @@ def _result(values: torch.Tensor, batch: bool, dtype: torch.dtype) -> torch.Tens
 
 def norm(t: Tensor) -> torch.Tensor:
     """The Frobenius norm."""
-    return _result(scaled_by(*_log_norm(require_tensor(t))), t.batch, t.dtype)
+    t = t if is_network(t) else require_tensor(t)
+    return _result(scaled_by(*_log_norm(t)), t.batch, t.dtype)
 
 
 def normsq(t: Tensor) -> torch.Tensor:
     """The squared Frobenius norm."""
-    return dot(require_tensor(t), t).real.clamp_min(0)
+    return dot(t if is_network(t) else require_tensor(t), t).real.clamp_min(0)
 
 
 def dot(t1: Any, t2: Any, k: int | None = None) -> Any:
     """Contract the first `k` modes of both tensors, by default as many as the shorter has.
 
     `t1` is conjugated, as in `torch.vdot`. If no mode is left, the result is a number. If both have
-    modes left, those of `t1` come first, in reverse order.
+    modes left, those of `t1` come first, in reverse order. A sparse torch tensor, a ring or a tree
+    is contracted over all modes.
     """
     compressed = [x for x in (t1, t2) if isinstance(x, Tensor)]
+    if any(is_network(x) or _sparse.is_sparse(x) for x in (t1, t2)):
+        if k is not None:
+            raise ValueError("k applies to Tensors and dense arrays; convert the other operand")
+        return _whole_dot(t1, t2)
     if len(compressed) < 2 and k is None and (not compressed or tuple(t1.shape) == tuple(t2.shape)):
-        x, y, batch, dtype = _pair(t1, t2)
-        return _result(torch.linalg.vecdot(x.flatten(1), y.flatten(1)), batch, dtype)
+        return _whole_dot(t1, t2)
     like = compressed[0] if compressed else Tensor(t1)
     a, b = alike([as_tensor(t1, like), as_tensor(t2, like)])
     most = min(a.dim(), b.dim())
@@ -96,12 +140,35 @@ def dot(t1: Any, t2: Any, k: int | None = None) -> Any:
     return a._like(_sweeps.spread([*_network.mirrored(left[k:]), *rest], log_scale))
 
 
+def _whole_dot(t1: Any, t2: Any) -> torch.Tensor:
+    a, b, batch, dtype = _pair(t1, t2)
+    if is_network(a) and is_network(b):
+        return a.dot(b)
+    if _sparse.is_sparse(a):
+        return _whole_dot(t2, t1).conj().resolve_conj()
+    if _sparse.is_sparse(b):
+        sums = [(own.conj() * values).sum(1) for own, values in _on_support(a, b)]
+        return _result(torch.cat(sums), batch, dtype)
+    return _result(torch.linalg.vecdot(a.flatten(1), b.flatten(1)), batch, dtype)
+
+
 def _difference(a: Any, b: Any) -> Scaled:
-    return _log_norm(subtract(a, b) if isinstance(a, Tensor) else a - b)
+    a, b = (b, a) if _sparse.is_sparse(a) else (a, b)
+    if not _sparse.is_sparse(b):
+        return _log_norm(subtract(a, b) if _is_compressed(a) else a - b)
+    # Off the support there is only a difference of squares, which resolves 1e-8 of the norm.
+    a = a._map(lambda node: widened(working(node)))
+    squares = scaled_by(*_log_norm(a)).square() + torch.cat(
+        [
+            ((own - values).abs().square() - own.abs().square()).sum(1)
+            for own, values in _on_support(a, b)
+        ]
+    )
+    return squares.clamp_min(0).sqrt(), torch.zeros_like(squares)
 
 
-def _log_entries(x: Tensor | torch.Tensor) -> float:
-    return math.log(math.prod(x._modes if isinstance(x, Tensor) else x.shape[1:]))
+def _log_entries(x: Any) -> float:
+    return math.log(math.prod(x._modes if _is_compressed(x) else x.shape[1:]))
 
 
 def dist(t1: Any, t2: Any) -> torch.Tensor:
@@ -127,6 +194,8 @@ def rmse(gt: Any, approx: Any) -> torch.Tensor:
 def r_squared(gt: Any, approx: Any) -> torch.Tensor:
     """The share of the variance of `gt` that `approx` explains; either may be dense."""
     a, b, batch, dtype = _pair(gt, approx)
+    if is_network(a) or _sparse.is_sparse(a):
+        raise TypeError("r_squared takes a Tensor or a dense array as gt")
     if isinstance(a, Tensor):
         centred = a - a.mean().reshape(a.shape[: a.batch] + (1,) * a.dim() * a.batch)
     else:

@@ -38,16 +38,22 @@ def tt_sweep(cores: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
 
 
 def cp_sweep(factors: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
-    """`x` times a CP matrix with factors (B, m, n, r)."""
-    rows, waiting, done = x.shape[1], x.shape[2], 1
-    state = x.unsqueeze(1)  # (B, r, …), where the terms share their input
-    for factor in reversed(factors):
-        m, n = factor.shape[1:3]
-        waiting //= m
-        state = state.reshape(*state.shape[:2], rows * waiting, m, done)
-        state = torch.einsum("bmnr,brwmd->brwnd", factor, state)
-        done *= n
-    return state.sum(1).reshape(len(state), rows, math.prod(f.shape[2] for f in factors))
+    """`x` times a CP matrix with factors (B, m, n, r).
+
+    Each step contracts the state's last axis and puts the new one first, so it is one product for
+    each term, and the state is transposed only once, at the end.
+    """
+    rows, rest = x.shape[1], x.shape[1] * x.shape[2]
+    state = x
+    for k, factor in enumerate(reversed(factors)):
+        batch, m, n, r = factor.shape
+        matrices, rest = factor.permute(0, 3, 2, 1), rest // m
+        if k:
+            state = matrices @ state.reshape(batch, r, rest, m).mT
+        else:
+            state = matrices.reshape(batch, r * n, m) @ state.reshape(len(state), rest, m).mT
+        rest *= n
+    return state.reshape(batch, r, math.prod(f.shape[2] for f in factors), rows).sum(1).mT
 
 
 def node_matmul(a: torch.Tensor, b: torch.Tensor, inner: int) -> torch.Tensor:

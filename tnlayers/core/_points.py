@@ -8,7 +8,9 @@ from collections.abc import Sequence
 import torch
 
 from tnlayers.core import _checks
-from tnlayers.core._network import as_core, bonds, exact_cores, from_left, is_cp
+from tnlayers.core._network import as_core, bonds, boundary, exact_cores, from_left, is_cp, mirrored
+
+_BLOCK = 2**23  # values gathered at once
 
 
 def slices_at(node: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
@@ -28,16 +30,43 @@ def as_node(slices: torch.Tensor) -> torch.Tensor:
     return slices if slices.dim() == 3 else slices.transpose(1, 2)
 
 
-def values_at(nodes: Sequence[torch.Tensor], points: torch.Tensor) -> torch.Tensor:
-    """The entries (B, P) of a chain at `points` (P, N)."""
-    rows = nodes[0].new_ones(len(nodes[0]), len(points), 1, bonds(nodes[0])[0])
-    for node, index in zip(nodes, points.T, strict=True):
-        if is_cp(node) or node.shape[2] > 2 * node.shape[1]:
-            rows = chained(rows, slices_at(node, index))
+def _rows_at(nodes: Sequence[torch.Tensor], points: torch.Tensor) -> torch.Tensor:
+    """The product (B, P, s) of a chain's first nodes at each point."""
+    table, place, done = boundary(nodes[0]), points.new_zeros(len(points)), 0
+    # While there are fewer combinations of indices than points, each is computed only once.
+    while done < len(nodes) and (not done or table.shape[1] * nodes[done].shape[-2] <= len(points)):
+        size = nodes[done].shape[-2]
+        table = from_left(table, nodes[done]).flatten(1, 2)
+        place, done = place * size + points[:, done], done + 1
+    rows = _looked_up(table, place)
+    for node, index in zip(nodes[done:], points.T[done:], strict=True):
+        if is_cp(node):
+            rows = rows * _looked_up(node, index)
+        elif node.shape[2] > 2 * node.shape[1]:
+            slices = _looked_up(node.transpose(1, 2).flatten(2), index)
+            rows = (rows[:, :, None] @ slices.unflatten(2, bonds(node)))[:, :, 0]
         else:
             # One large product and a lookup beat a small product for each point.
-            rows = from_left(rows[:, :, 0], node).take_along_dim(index[None, :, None, None], 2)
-    return rows.sum((2, 3))
+            rows = from_left(rows, node).take_along_dim(index[None, :, None, None], 2)[:, :, 0]
+    return rows
+
+
+def _looked_up(table: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
+    # (B, i, k) → (B, P, k). Along the first axis, this and its gradient copy whole rows.
+    rows = table.transpose(0, 1).flatten(1).contiguous().index_select(0, index)
+    return rows.unflatten(1, (len(table), table.shape[2])).transpose(0, 1)
+
+
+def values_at(nodes: Sequence[torch.Tensor], points: torch.Tensor) -> torch.Tensor:
+    """The entries (B, P) of a chain at `points` (P, N), from its two ends towards the middle."""
+    step = max(_BLOCK // max(math.prod(bonds(n)) ** (0.5 if is_cp(n) else 1) for n in nodes), 1)
+    if len(points) > step:
+        return torch.cat([values_at(nodes, part) for part in points.split(int(step))], 1)
+    half = (len(nodes) + 1) // 2
+    rows = _rows_at(nodes[:half], points[:, :half])
+    if half < len(nodes):
+        rows = rows * _rows_at(mirrored(nodes[half:]), points[:, half:].flip(1))
+    return rows.sum(2)
 
 
 def sum_over_points(nodes: Sequence[torch.Tensor]) -> list[torch.Tensor]:

@@ -118,7 +118,11 @@ def select(t: Tensor, key: Key) -> Any:
 
 def read(t: Tensor, expression: Any) -> Any:
     key = parse(t, expression)
-    result = select(t, key)
+    return shaped(select(t, key), key)
+
+
+def shaped(result: Any, key: Key) -> Any:
+    """What `select` gave, with the shape of the index arrays and the new axes."""
     if not isinstance(result, Tensor):
         if not key.layout:
             return result

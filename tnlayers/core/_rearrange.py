@@ -26,7 +26,7 @@ def _padded(before: int, after: int) -> Any:
 def cat(*ts: Any, dim: int = 0) -> Tensor:
     """Join tensors along a mode: `cat([a, b], dim=1)` or `cat(a, b, dim=1)`. Their ranks add."""
     if len(ts) == 2 and _checks.is_count(ts[1]):
-        ts, dim = ts[:1], ts[1]
+        dim, ts = ts[1], ts[:1]
     given = ts[0] if len(ts) == 1 and not isinstance(ts[0], Tensor) else ts
     parts = [require_tensor(t, "each part") for t in given]
     if not parts:

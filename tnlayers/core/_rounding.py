@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from tnlayers.core import _checks, _gauge
-from tnlayers.core._broadcast import require_tensor
+from tnlayers.core._broadcast import is_network, require_tensor
 from tnlayers.core._linalg import norm, working
 from tnlayers.core._measure import relative_error
 from tnlayers.core._network import absorb, from_left, from_right, mirrored
@@ -99,7 +99,12 @@ def round(
     algorithm: str | None = None,
     verbose: bool = False,
 ) -> Tensor:
-    """`round_tt`, then Tucker factors wherever what is left of `eps` lets them save storage."""
+    """`round_tt`, then Tucker factors wherever what is left of `eps` lets them save storage.
+
+    A `TensorRing` or a `TreeTensor` is rounded in its own format.
+    """
+    if is_network(t):
+        return t.clone().round(eps, rmax)  # type: ignore[func-returns-value,return-value]
     whole = require_tensor(t)._map(working)
     first = round_tt(whole, eps, rmax, algorithm)
     with torch.no_grad():

@@ -40,7 +40,8 @@ def left_singular(
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """Left singular vectors (..., m, k) and values (..., k), largest first, with no gradient."""
     matrix = matrix.detach()
-    if _checks.algorithm(algorithm) is None:
+    _checks.algorithm(algorithm)
+    if algorithm is None:
         # A Gram matrix squares the condition number, which is harmless at twice the precision.
         has_headroom = matrix.dtype in WIDER and matrix.device.type == "cpu"
         algorithm = "eig" if has_headroom and matrix.shape[-2] <= matrix.shape[-1] else "svd"
@@ -77,7 +78,9 @@ class _Subspace(torch.autograd.Function):
         scale = values[..., :1, None].clamp_min(tiny(values))
         matrix, energy = matrix / scale, (values / scale[..., 0]).square()
         resolution = 8 * torch.finfo(values.dtype).eps * energy[..., None, :rank].sqrt()
-        resolution = resolution + (100 * torch.finfo(values.dtype).eps) ** 2
+        # Each of two truncations in a row divides rounding noise by a singular value. So a
+        # direction whose square is near that noise is held still.
+        resolution = resolution + max(torch.finfo(values.dtype).eps, 3e-13)
 
         def inverse(gap: torch.Tensor) -> torch.Tensor:
             return torch.where(gap > resolution, 1 / gap, 0) * kept[..., None, :rank]
@@ -187,7 +190,7 @@ def truncated_svd(
     matrix = working(M if batch else M[None])
     bound = None
     if _checks.tolerance(eps, "eps") is not None:
-        bound = norm(matrix) * eps
+        bound = norm(matrix) * (eps or 0.0)
     elif _checks.tolerance(delta, "delta") is not None:
         bound = matrix.real.new_tensor([delta])
     if left_ortho:

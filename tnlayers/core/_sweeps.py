@@ -118,8 +118,13 @@ def round_chain(
     return gather_members([(good, [core[good] for core in cores]), (bad, again)])
 
 
+def round_to_ranks(nodes: Nodes, ranks: Sequence[int]) -> list[torch.Tensor]:
+    """TT cores of exactly these inner ranks, as far as the chain has them."""
+    return _round_exactly(nodes, ranks, None, None)
+
+
 def _round_exactly(
-    nodes: Nodes, ranks: Sequence[int | None], share: float, algorithm: str | None
+    nodes: Nodes, ranks: Sequence[int | None], share: float | None, algorithm: str | None
 ) -> list[torch.Tensor]:
     """By QR and SVD. Only the roots of the first sweep are used, so its Q is never formed."""
     dtype = nodes[0].dtype
@@ -132,7 +137,8 @@ def _round_exactly(
         matrix = core.flatten(1, 2)
         # The matrix has the norm of all that is left of the tensor, so the bound needs no scale.
         weighted = matrix @ root
-        basis = leading_subspace(weighted, rmax, share * norm(weighted), algorithm)
+        delta = None if share is None else share * norm(weighted)
+        basis = leading_subspace(weighted, rmax, delta, algorithm)
         cores.append(basis.unflatten(1, core.shape[1:3]))
         carry, log_scale = rescaled(basis.mH @ matrix)
         logs.append(log_scale)

@@ -12,7 +12,7 @@ import torch as _torch
 import tnlayers.core as tn  # Still loading here; its functions are looked up when called.
 from tnlayers.core import _checks, _network
 from tnlayers.core._draw import draw
-from tnlayers.core.fit._decompose import decompose
+from tnlayers.core.fit._decompose import Request, decompose
 
 _Array = _torch.Tensor
 _Ranks = int | Sequence[int | None] | None
@@ -30,7 +30,8 @@ class Tensor:
     ([1, 2, 2, 1], True)
 
     Args:
-        data: a dense torch or NumPy array, which is decomposed, or a list of cores.
+        data: a torch or NumPy array, which is decomposed, or a list of cores. A sparse torch
+            tensor stays sparse meanwhile, and its missing entries are zero.
         Us: Tucker factors to go with a list of cores.
         ranks_tt: the largest inner TT ranks: one count, or one for each of the N − 1 bonds.
         ranks_tucker: the largest Tucker ranks; a `None` in a list leaves that mode without one.
@@ -80,12 +81,8 @@ class Tensor:
         else:
             if Us is not None:
                 raise ValueError("Us goes with a list of cores; for dense data use ranks_tucker")
-            dense = _checks.as_float_tensor(data, device)
-            dense = dense if batch else dense[None]
-            dense = dense[:, None] if dense.dim() == 1 else dense
-            cores, factors = decompose(
-                dense, ranks_tt, ranks_tucker, ranks_cp, eps, max_iter, tol, algorithm
-            )
+            request = Request(ranks_tt, ranks_tucker, ranks_cp, eps, max_iter, tol, algorithm)
+            cores, factors = decompose(_checks.as_float_tensor(data, device), batch, request)
             self.cores = [self._unbatched(core) for core in cores]
             self.Us = [None if U is None else self._unbatched(U) for U in factors]
         if requires_grad is not None:

@@ -91,8 +91,8 @@ def _embedded(t: Tensor, key: Key, value: Tensor) -> list[torch.Tensor]:
     }
     chain = [nodes[source] for source in order]
     if len(key.points) == 1 and order.index(FANCY) == sum(n < min(key.points) for n in key.slices):
-        ((n, index),) = key.points.items()
-        chain[order.index(FANCY)] = _scattered(nodes[FANCY], index, sizes[n])
+        ((n, places),) = key.points.items()
+        chain[order.index(FANCY)] = _scattered(nodes[FANCY], places, sizes[n])
     elif key.points:
         chain = _place_points(key, sizes, nodes)
     for n, index in sorted(key.picks.items()):

@@ -1,17 +1,50 @@
 """Drop-in layers that hold a weight's factors as parameters and contract them fast."""
 
+from tnlayers.nn._bag import TTEmbeddingBag
 from tnlayers.nn._base import FactorizedLayer
-from tnlayers.nn._conv import CPConv2d, LowRankConv2d, TuckerConv2d
-from tnlayers.nn._embedding import LowRankEmbedding, TuckerEmbedding
-from tnlayers.nn._linear import LowRankLinear, TTLinear
+from tnlayers.nn._conv import (
+    CPConv1d,
+    CPConv2d,
+    CPConv3d,
+    LowRankConv1d,
+    LowRankConv2d,
+    LowRankConv3d,
+    TTConv1d,
+    TTConv2d,
+    TTConv3d,
+    TuckerConv1d,
+    TuckerConv2d,
+    TuckerConv3d,
+)
+from tnlayers.nn._embedding import CPEmbedding, LowRankEmbedding, TTEmbedding, TuckerEmbedding
+from tnlayers.nn._linear import CPLinear, LowRankLinear, TTLinear, TuckerLinear
+from tnlayers.nn._optimizer import RiemannianSGD
+from tnlayers.nn._ring import TRConv2d, TRLinear
 
 __all__ = [
+    "CPConv1d",
     "CPConv2d",
+    "CPConv3d",
+    "CPEmbedding",
+    "CPLinear",
     "FactorizedLayer",
+    "LowRankConv1d",
     "LowRankConv2d",
+    "LowRankConv3d",
     "LowRankEmbedding",
     "LowRankLinear",
+    "RiemannianSGD",
+    "TRConv2d",
+    "TRLinear",
+    "TTConv1d",
+    "TTConv2d",
+    "TTConv3d",
+    "TTEmbedding",
+    "TTEmbeddingBag",
     "TTLinear",
+    "TuckerConv1d",
     "TuckerConv2d",
+    "TuckerConv3d",
     "TuckerEmbedding",
+    "TuckerLinear",
 ]

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-import functools
 import math
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import nn
 
-from tnlayers.core import CPMatrix, Tensor, TTMatrix, _checks
-from tnlayers.core._linalg import tiny, working
-from tnlayers.core.fit._search import first_true
+from tnlayers.core import _checks, relative_error
+from tnlayers.core._linalg import tiny, widened, working
 from tnlayers.core.fit._weights import Metric
+from tnlayers.nn._ranks import Ladder, lower_of, size
 
 Rank = int | Sequence[int]
+Factors = list[torch.Tensor]
+# The shape of each parameter, by name. A list of shapes is a `ParameterList`.
+Layout = dict[str, Any]
 _L = TypeVar("_L", bound="FactorizedLayer")
+
+_MOST_REBUILT = 2**26
 
 
 class FactorizedLayer(nn.Module):
@@ -27,11 +30,8 @@ class FactorizedLayer(nn.Module):
     a keyword-only `rank`. A rank above what the shape allows is lowered to that.
     """
 
-    # A kind (linear, convolution, embedding) supplies the dense layer's side: `_DENSE`,
-    # `_arguments` and `_matrix`. A format supplies `_factors`, `_rebuild`, `_fit`, `_macs` and
-    # the limits of its rank.
+    # A kind (linear, convolution, embedding) supplies the dense layer's side.
     _DENSE: ClassVar[type[nn.Module]]
-
     _replaces: str | None = None  # the name of the type that `compress_model` put this in place of
 
     rank: Any
@@ -46,22 +46,37 @@ class FactorizedLayer(nn.Module):
         """A dense weight as the stack of matrices (groups, outputs, inputs) that it applies."""
         raise NotImplementedError
 
-    def _factors(self) -> list[torch.Tensor]:
+    @property
+    def _matrix_shape(self) -> tuple[int, int, int]:
         raise NotImplementedError
 
-    def _rebuild(self, factors: list[torch.Tensor]) -> torch.Tensor:
+    # A format supplies the rest.
+
+    def _set_rank(self, rank: Any) -> Layout:
+        """Set `self.rank`, and all that follows from it."""
+        raise NotImplementedError
+
+    def _terms(self) -> int:
+        """How many products of the factors' entries add up to one entry of the weight."""
+        return self.rank
+
+    def _rebuild(self, factors: Factors) -> torch.Tensor:
         """The dense weight that these values of the factors stand for."""
         raise NotImplementedError
 
-    def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> list[torch.Tensor]:
+    def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> Factors:
         """The factors, up to a reshape. `effort` scales the iterations, and 1 is thorough."""
         raise NotImplementedError
 
     def _spectrum(
         self, matrix: torch.Tensor, metric: Metric
-    ) -> tuple[torch.Tensor, Callable[[int], list[torch.Tensor]]] | None:
+    ) -> tuple[torch.Tensor, Callable[[int], Factors]] | None:
         """The errors and factors of all ranks, for a format in which one fit gives them all."""
         return None
+
+    def _lowered(self, factors: Factors, to: Any) -> Factors:
+        """The factors of the layer `to`, of lower rank, fitted without forming the weight."""
+        raise NotImplementedError
 
     def _macs(self, input_shape: Sequence[int]) -> int:
         """The multiply-accumulates of `forward`, as `FlopCounterMode` counts them."""
@@ -79,7 +94,7 @@ class FactorizedLayer(nn.Module):
         """The keyword-only constructor arguments."""
         return {"rank": self.rank}
 
-    def factorized(self) -> Tensor | TTMatrix | CPMatrix:
+    def factorized(self) -> Any:
         """The weight as a `tnlayers.core` object that shares this layer's parameters."""
         raise NotImplementedError
 
@@ -87,6 +102,13 @@ class FactorizedLayer(nn.Module):
     def weight(self) -> torch.Tensor:
         """The dense weight: differentiable, and rebuilt on every read, so writes to it are lost."""
         return self._rebuild(self._factors())
+
+    def reset_parameters(self) -> None:
+        """Start afresh, with the variance and the bias that the dense layer starts with."""
+        fan_in = self._matrix_shape[2]
+        self._randomize(1 / (3 * fan_in))
+        if self.bias is not None and not self.bias.is_meta:
+            nn.init.uniform_(self.bias, -(fan_in**-0.5), fan_in**-0.5)
 
     @classmethod
     def from_dense(
@@ -119,143 +141,197 @@ class FactorizedLayer(nn.Module):
         if keep_params is not None and not 0 < keep_params <= 1:
             raise ValueError(f"keep_params must be above 0 and at most 1, got {keep_params!r}")
         weight: Any = layer.weight
-        _checks.require_finite(weight, "the layer's weight")
-        with torch.inference_mode(False), torch.no_grad():
+        _require_values(weight)
+        with torch.inference_mode(False), torch.no_grad(), uncast(weight):
+            result = cls._blank(layer, 1 if rank is None else rank, **shapes)
             if eps is not None or keep_params is not None:
-                rank = cls._choose_rank(layer, rank, eps, keep_params, shapes)
-            result = cls._blank(layer, rank, **shapes)
-            factors = result._fit(result._target(layer), Metric(), 1.0)
-            return result._filled(layer, factors)
+                result = result._sized(layer, rank is not None, eps, keep_params)
+            return result._filled(layer, result._fit(result._target(layer), Metric(), 1.0))
 
-    @classmethod
-    def _choose_rank(
-        cls,
-        dense: nn.Module,
-        cap: Any,
-        eps: float | None,
-        keep: float | None,
-        shapes: dict[str, Any],
-    ) -> Rank:
-        widest = cls._blank(dense, 1 if cap is None else cap, **shapes)
-
-        @functools.cache
-        def blank(level: int) -> FactorizedLayer:
-            rank: Any = widest._rank_at(level)
-            if cap is not None:
-                length = max((len(r) for r in (rank, cap) if not _checks.is_count(r)), default=0)
-                pairs = (_checks.counts(r, length or 1, "rank") for r in (rank, cap))
-                rank = tuple(map(min, *pairs)) if length else min(rank, cap)
-            return cls._blank(dense, rank, **shapes)
-
-        most = widest._max_level()
-        if cap is not None:
-            most = first_true(lambda k: size(blank(k)) >= size(widest), most) or most
+    def _sized(self, dense: nn.Module, capped: bool, eps: float | None, keep: float | None) -> Any:
+        ladder = Ladder(self, capped)
         if keep is not None:
-            over = first_true(lambda k: size(blank(k)) > keep * size(dense), most)
-            if over == 1:
+            ladder.most = ladder.last_within(keep * size(dense))
+            if not ladder.most:
                 raise ValueError(
-                    f"keep_params={keep:g} is out of reach: at rank 1 a {cls.__name__} keeps "
-                    f"{size(blank(1)) / size(dense):.3g} of this layer's parameters"
+                    f"keep_params={keep:g} is out of reach: at rank 1 a {type(self).__name__} "
+                    f"keeps {size(ladder.blank(1)) / size(dense):.3g} of this layer's parameters"
                 )
-            most = most if over is None else over - 1
         if eps is None:
-            return blank(most).rank
+            return ladder.blank(ladder.most)
+        target = self._target(dense)
+        spectrum = self._spectrum(target, Metric())
 
-        target = widest._target(dense)
-        total = target.double().square().sum().clamp_min(tiny(target))
-        spectrum = widest._spectrum(target, Metric())
-
-        @functools.cache
         def error(level: int) -> float:
             if spectrum is not None:
-                return float(spectrum[0][level] / total) ** 0.5
-            fit = blank(level)._approximation(blank(level)._fit(target, Metric(), 1.0))
-            return float((fit - target).double().square().sum() / total) ** 0.5
+                return float(spectrum[0][level] / spectrum[0][0].clamp_min(tiny(target))) ** 0.5
+            blank = ladder.blank(level)
+            fit = blank._approximation(blank._fit(target, Metric(), 1.0))
+            return float(relative_error(target, fit))
 
-        bound = max(eps, 20 * torch.finfo(target.dtype).eps)
-        level = first_true(lambda k: error(k) <= bound, most)
-        if level is None:
-            warnings.warn(
-                f"rank {blank(most).rank}, the largest allowed, reaches a relative error of "
-                f"{error(most):.3g}, above eps={eps:g}",
-                stacklevel=3,
-            )
-        return blank(level or most).rank
+        return ladder.blank(ladder.first_within(eps, _noise(target), error))
+
+    def truncate(self: _L, rank: Rank | None = None, *, eps: float | None = None) -> _L:
+        """Lower the rank in place, keeping the weight as close as possible. Returns this layer.
+
+        It works on the factors, so a table too large to build can be truncated. The factors become
+        new parameters: make the optimizer afterwards.
+
+        Args:
+            rank: the new rank; with `eps`, the largest one allowed. No rank is ever raised.
+            eps: take the lowest rank whose weight is within this relative Frobenius error.
+        """
+        if rank is None and eps is None:
+            raise ValueError("give rank= or eps= to say how far to truncate")
+        _checks.tolerance(eps, "eps")
+        like = self._factors()[0]
+        for factor in self._factors():
+            _require_values(factor)
+        with torch.inference_mode(False), torch.no_grad(), uncast(like):
+            factors = [widened(working(factor.detach())) for factor in self._factors()]
+            to = self._at(self.rank if rank is None else rank)
+            to = self._at(lower_of(to._ranks_in_full(), self._ranks_in_full()))
+
+            def lowered(blank: FactorizedLayer) -> Factors:
+                return factors if size(blank) == size(self) else self._lowered(factors, blank)
+
+            if eps is not None:
+                ladder, distance = Ladder(to, capped=True), self._distance_from(factors)
+                to = ladder.blank(
+                    ladder.first_within(
+                        eps,
+                        _noise(working(like)),
+                        lambda level: distance(ladder.blank(level), lowered(ladder.blank(level))),
+                    )
+                )
+            if size(to) < size(self):
+                # All that can fail happens on the other layer first.
+                values = to._assign(lowered(to), like)._factors()
+                rank = as_given(self.rank if rank is None else rank, to._ranks_in_full())
+                is_same = self._at(rank)._ranks_in_full() == to._ranks_in_full()
+                self._create(rank if is_same else to.rank, "meta", None)
+                self._assign(values, like).train(self.training)
+        return self
+
+    def _distance_from(self, factors: Factors) -> Callable[[Any, Factors], float]:
+        if math.prod(self._matrix_shape) <= _MOST_REBUILT:
+            weight = self._approximation(factors)
+            return lambda to, values: float(relative_error(weight, to._approximation(values)))
+
+        def flat(blank: Any, values: Factors) -> Any:
+            whole = self._at(blank.rank)._assign(values, factors[0]).factorized()
+            return whole.flatten() if hasattr(whole, "flatten") else whole
+
+        return lambda to, values: float(relative_error(flat(self, factors), flat(to, values)).max())
+
+    def to_dense(self) -> nn.Module:
+        """The equal `torch.nn` layer, with parameters of its own."""
+        dense = self._DENSE(**self._arguments(self), device="meta")
+        factors = self._factors()
+        with torch.no_grad(), uncast(factors[0]):
+            weight = self.weight.clone(memory_format=torch.contiguous_format)
+        dense.weight = nn.Parameter(weight, any(factor.requires_grad for factor in factors))
+        if getattr(self, "bias", None) is not None:
+            assert self.bias is not None
+            dense.bias = nn.Parameter(self.bias.detach().clone(), self.bias.requires_grad)
+        return dense.train(self.training)
+
+    def _create(self, rank: Any, device: Any, dtype: Any) -> None:
+        layout = self._set_rank(rank)
+        self._names = tuple(layout)
+        for name, shape in layout.items():
+            if isinstance(shape, list):
+                setattr(self, name, nn.ParameterList(parameter(s, device, dtype) for s in shape))
+            else:
+                setattr(self, name, parameter(shape, device, dtype))
+
+    def _factors(self) -> Factors:
+        factors = []
+        for name in self._names:
+            value = getattr(self, name)
+            factors += [value] if isinstance(value, torch.Tensor) else value
+        return factors
+
+    def _ranks_in_full(self) -> Any:
+        """`rank`, with a count for each place where the format has several."""
+        return getattr(self, "_ranks", self.rank)
 
     @classmethod
     def _blank(cls: type[_L], dense: nn.Module, rank: Any, **shapes: Any) -> _L:
         """A layer with the settings of `dense`, and parameters that take no memory."""
         return cls(**cls._arguments(dense), device="meta", rank=rank, **shapes)
 
+    def _at(self: _L, rank: Any) -> _L:
+        return self._blank(self, **(self._options() | {"rank": rank}))
+
     def _target(self, dense: Any) -> torch.Tensor:
         return self._matrix(working(dense.weight.detach()))
 
-    def _approximation(self, factors: list[torch.Tensor]) -> torch.Tensor:
+    def _approximation(self, factors: Factors) -> torch.Tensor:
         """The matrices that the result of `_fit` stands for."""
         shaped = [f.reshape(p.shape) for f, p in zip(factors, self._factors(), strict=True)]
         return self._matrix(self._rebuild(shaped))
 
-    def _filled(self: _L, dense: Any, factors: list[torch.Tensor]) -> _L:
-        """Give a blank layer these factors, and all else from `dense`."""
-        weight = dense.weight
+    def _assign(self: _L, factors: Factors, like: torch.Tensor) -> _L:
+        """Make these the parameters, with the dtype, device and `requires_grad` of `like`."""
         names = {id(parameter): name for name, parameter in self.named_parameters()}
         for blank, value in zip(self._factors(), factors, strict=True):
             # Such entries add nothing, and their denormal products slow a CPU many times over.
             value = torch.where(value.abs() < 1e-12 * value.abs().max(), 0, value.detach())
-            value = value.reshape(blank.shape).to(weight).contiguous()
+            value = value.reshape(blank.shape).to(like).contiguous()
             if not bool(value.isfinite().all()):
-                raise ValueError(f"the factors are not finite in {weight.dtype}; fit in float32")
+                raise ValueError(f"the factors are not finite in {like.dtype}; fit in float32")
             owner, _, name = names[id(blank)].rpartition(".")
-            setattr(self.get_submodule(owner), name, nn.Parameter(value, weight.requires_grad))
+            setattr(self.get_submodule(owner), name, nn.Parameter(value, like.requires_grad))
+        return self
+
+    def _filled(self: _L, dense: Any, factors: Factors) -> _L:
+        """Give a blank layer these factors, and all else from `dense`."""
+        self._assign(factors, dense.weight)
         if getattr(dense, "bias", None) is not None:
             self.bias = nn.Parameter(dense.bias.detach().clone(), dense.bias.requires_grad)
         return self.train(dense.training)
 
-    def to_dense(self) -> nn.Module:
-        """The equal `torch.nn` layer, with parameters of its own."""
-        dense = self._DENSE(**self._arguments(self), device="meta")
-        trainable = any(factor.requires_grad for factor in self._factors())
-        with torch.no_grad():
-            weight = self.weight.clone(memory_format=torch.contiguous_format)
-        dense.weight = nn.Parameter(weight, trainable)
-        if getattr(self, "bias", None) is not None:
-            assert self.bias is not None
-            dense.bias = nn.Parameter(self.bias.detach().clone(), self.bias.requires_grad)
-        return dense.train(self.training)
-
-    def _randomize(self, variance: float, terms: int) -> None:
-        """Draw factors whose product, a sum of `terms` terms an entry, has this variance."""
+    def _randomize(self, variance: float) -> None:
+        """Draw factors whose product has entries of this variance."""
         factors = self._factors()
         if factors[0].is_meta:
             return
-        std = (variance / terms) ** (0.5 / len(factors))
+        std = (variance / self._terms()) ** (0.5 / len(factors))
         with torch.no_grad():
             for factor in factors:
                 factor.normal_()
                 # A small factor's sample variance is far from its expectation.
-                factor.mul_(std / working(factor).square().mean().sqrt().clamp_min(1e-6))
-
-    def _reset_affine(self, fan_in: int, terms: int) -> None:
-        """The variance and the bias that `nn.Linear` and the convolutions start with."""
-        self._randomize(1 / (3 * fan_in), terms)
-        if self.bias is not None and not self.bias.is_meta:
-            nn.init.uniform_(self.bias, -(fan_in**-0.5), fan_in**-0.5)
+                factor.mul_(std / working(factor).abs().square().mean().sqrt().clamp_min(1e-6))
 
 
-def size(module: nn.Module) -> int:
-    return sum(parameter.numel() for parameter in module.parameters())
+def _require_values(weight: torch.Tensor) -> None:
+    if weight.is_meta or nn.parameter.is_lazy(weight):
+        raise ValueError("the layer has no values yet; load its weights first")
+    if weight.is_complex():
+        raise TypeError(f"only a real weight can be fitted, got {weight.dtype}")
+    _checks.require_finite(weight, "the layer's weight")
 
 
-def parameter(*shape: int, device: Any, dtype: Any) -> nn.Parameter:
-    return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
+def _noise(like: torch.Tensor) -> float:
+    return 20 * torch.finfo(like.dtype).eps
 
 
-def as_given(rank: Rank, ranks: tuple[int, ...]) -> Rank:
+def uncast(like: torch.Tensor) -> torch.autocast:
+    """Keeps a caller's autocast away from a fit."""
+    return torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False)
+
+
+def parameter(shape: Sequence[int], device: Any, dtype: Any) -> nn.Parameter:
+    return nn.Parameter(torch.empty(tuple(shape), device=device, dtype=dtype))
+
+
+def as_given(rank: Rank, ranks: Any) -> Rank:
     """The effective `ranks`, as one number if the user gave one."""
-    return max(ranks, default=1) if _checks.is_count(rank) else ranks
+    return max(_checks.listed(ranks), default=1) if _checks.is_count(rank) else ranks
 
 
-def equal_norms(factors: Iterable[torch.Tensor]) -> list[torch.Tensor]:
+def equal_norms(factors: Iterable[torch.Tensor]) -> Factors:
     """The same product, from factors of one norm."""
     factors = list(factors)
     norms = [f.norm().clamp_min(tiny(f) ** 0.5) for f in factors]

@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import nn
 
 from tnlayers.core import Tensor, _checks
-from tnlayers.nn._base import FactorizedLayer, parameter
+from tnlayers.nn._base import FactorizedLayer, Factors, parameter
+from tnlayers.nn._pixels import convolution, sandwich
 
-Size2 = int | Sequence[int]
+Size = int | Sequence[int]
 
 _SETTINGS = (
     "in_channels",
@@ -25,6 +25,7 @@ _SETTINGS = (
     "groups",
     "padding_mode",
 )
+_AXES = {1: "length", 2: "height, width", 3: "depth, height, width"}
 
 
 def explicit_padding(layer: Any) -> list[int]:
@@ -39,13 +40,17 @@ def explicit_padding(layer: Any) -> list[int]:
     return sides
 
 
-def output_pixels(layer: Any, input_shape: Sequence[int]) -> int:
-    """The number of pixels that a convolution gives, over the whole batch."""
-    sides, pixels = explicit_padding(layer), math.prod(input_shape[:-3])
-    for axis, length in enumerate(input_shape[-2:]):
+def output_pixels(layer: Any, input_shape: Sequence[int], done: int = 3) -> int:
+    """The number of pixels, over the whole batch, once the first `done` axes are convolved."""
+    axes = len(layer.kernel_size)
+    sides, pixels = explicit_padding(layer), math.prod(input_shape[: -axes - 1])
+    for axis, length in enumerate(input_shape[-axes:]):
         padding = sides[-2 * axis - 1] + sides[-2 * axis - 2]
         reach = layer.dilation[axis] * (layer.kernel_size[axis] - 1) + 1
-        pixels *= (length + padding - reach) // layer.stride[axis] + 1
+        if axis < done:
+            pixels *= (length + padding - reach) // layer.stride[axis] + 1
+        else:
+            pixels *= length if layer.padding_mode == "zeros" else length + padding
     return pixels
 
 
@@ -57,8 +62,7 @@ def pad_input(layer: Any, x: torch.Tensor) -> torch.Tensor:
 class Conv(FactorizedLayer):
     """With `groups`, each group's weight is factorized apart, and `rank` is that of one group."""
 
-    _DENSE = nn.Conv2d
-
+    out_factor: torch.Tensor
     in_channels: int
     out_channels: int
     kernel_size: tuple[int, ...]
@@ -72,10 +76,10 @@ class Conv(FactorizedLayer):
         self,
         in_channels: int,
         out_channels: int,
-        kernel_size: Size2,
-        stride: Size2 = 1,
-        padding: Size2 | str = 0,
-        dilation: Size2 = 1,
+        kernel_size: Size,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
         groups: int = 1,
         bias: bool = True,
         padding_mode: str = "zeros",
@@ -93,34 +97,33 @@ class Conv(FactorizedLayer):
         )
         for name in _SETTINGS:
             setattr(self, name, getattr(dense, name))
-        self.register_parameter(
-            "bias", parameter(out_channels, device=device, dtype=dtype) if bias else None
-        )
-        for name, shape in self._set_rank(rank).items():
-            self.register_parameter(name, parameter(*shape, device=device, dtype=dtype))
+        self.register_parameter("bias", parameter((out_channels,), device, dtype) if bias else None)
+        self._create(rank, device, dtype)
         self.reset_parameters()
 
-    def _set_rank(self, rank: Any) -> dict[str, tuple[int, ...]]:
-        """Set `self.rank`, and give the name and shape of each factor."""
-        raise NotImplementedError
+    def _steps(self) -> tuple[torch.Tensor | None, Factors]:
+        """The matrix of the first 1 × 1 step, if there is one, and the kernels that follow it."""
+        first, *kernels, _ = self._factors()
+        return first, kernels
 
-    def _terms(self) -> int:
-        return self.rank
-
-    def _convolve(self, x: torch.Tensor) -> torch.Tensor:
-        raise NotImplementedError
-
-    def reset_parameters(self) -> None:
-        _, inputs, taps = self._group_shape
-        self._reset_affine(inputs * taps, self._terms())
+    def _middle(self, images: torch.Tensor, *kernels: torch.Tensor) -> torch.Tensor:
+        return self._spatial(self._padded(images), kernels[0])
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
-        if input.dim() not in (3, 4) or input.shape[-3] != self.in_channels:
+        axes = len(self.kernel_size)
+        if input.dim() - axes not in (1, 2) or input.shape[-axes - 1] != self.in_channels:
             raise RuntimeError(
-                f"{type(self).__name__} takes ([batch,] {self.in_channels}, height, width), "
+                f"{type(self).__name__} takes ([batch,] {self.in_channels}, {_AXES[axes]}), "
                 f"got an input of shape {tuple(input.shape)}"
             )
-        return self._convolve(input) if input.dim() == 4 else self._convolve(input[None])[0]
+        is_batch = input.dim() == axes + 2
+        x = input if is_batch else input[None]
+        # A line runs as an image of height 1, since torch has no channels-last `conv1d`.
+        x = x.contiguous()[:, :, None] if axes == 1 else x
+        first, kernels = self._steps()
+        y = sandwich(x, first, self._middle, kernels, self.out_factor, self.bias, self.groups)
+        y = y.squeeze(2) if axes == 1 else y
+        return y if is_batch else y.squeeze(0)
 
     @classmethod
     def _arguments(cls, layer: Any) -> dict[str, Any]:
@@ -132,6 +135,11 @@ class Conv(FactorizedLayer):
         outputs, inputs = self.out_channels // self.groups, self.in_channels // self.groups
         return outputs, inputs, math.prod(self.kernel_size)
 
+    @property
+    def _matrix_shape(self) -> tuple[int, int, int]:
+        outputs, inputs, taps = self._group_shape
+        return self.groups, outputs, inputs * taps
+
     def _matrix(self, weight: torch.Tensor) -> torch.Tensor:
         return weight.reshape(self.groups, self.out_channels // self.groups, -1)
 
@@ -142,25 +150,58 @@ class Conv(FactorizedLayer):
         # (groups·a, b, …) → (groups, a, b·…)
         return factor.reshape(self.groups, len(factor) // self.groups, -1)
 
-    def _tensor(self, cores: list[torch.Tensor], Us: Sequence[Any] = (None,) * 4) -> Tensor:
-        """A `Tensor` of the weight's shape from nodes by group; with groups, a batch of them."""
-        if self.groups > 1:
-            return Tensor(cores, Us, batch=True)
-        return Tensor([core[0] for core in cores], [None if U is None else U[0] for U in Us])
+    def _tensor(self, cores: Factors, Us: Sequence[Any] = ()) -> Tensor:
+        """A `Tensor` from nodes by group; with groups, a batch of them."""
+        Us = [*Us, *[None] * (len(cores) - len(Us))]
+        return Tensor._of(cores, Us, batch=self.groups > 1)
 
     def _identity(self, *shape: int) -> torch.Tensor:
         """A TT core that only splits its bond into a mode and the next bond, or joins them."""
-        like = self._factors()[0]
+        like = self.out_factor
         eye = torch.eye(math.isqrt(math.prod(shape)), dtype=like.dtype, device=like.device)
         return eye.reshape(1, *shape).expand(self.groups, *shape)
 
-    def _spatial(self, x: torch.Tensor, kernel: torch.Tensor, groups: int) -> torch.Tensor:
-        """The one step that carries the stride, padding and dilation."""
+    def _tap_cores(self, taps: torch.Tensor, bond: int = 1) -> Factors:
+        """A core for each axis of the kernel, from `taps` (groups, r, taps·bond)."""
+        first, *others = self.kernel_size
+        cores = [taps.unflatten(2, (first, -1))]
+        for axis, size in enumerate(others):
+            rest = math.prod(others[axis + 1 :]) * bond
+            cores.append(self._identity(size * rest, size, rest))
+        return cores
+
+    def _padded(self, images: torch.Tensor) -> torch.Tensor:
+        """The images with any padding that a convolution cannot add by itself."""
         if self.padding_mode == "zeros":
-            return F.conv2d(x, kernel, None, self.stride, self.padding, self.dilation, groups)
-        return F.conv2d(pad_input(self, x), kernel, None, self.stride, 0, self.dilation, groups)
+            return images
+        sides = explicit_padding(self) + [0, 0] * (len(self.kernel_size) == 1)
+        return F.pad(images, sides, mode=self.padding_mode)
+
+    def _spatial(
+        self, images: torch.Tensor, kernel: torch.Tensor, only: int | None = None
+    ) -> torch.Tensor:
+        """A step that carries the stride, padding and dilation, of all axes or `only` one."""
+
+        def own(values: Sequence[int], neutral: int) -> list[int]:
+            chosen = [v if only in (None, axis) else neutral for axis, v in enumerate(values)]
+            return [neutral] * (len(values) == 1) + chosen
+
+        padding: Any = self.padding if self.padding_mode == "zeros" else "valid"
+        padding = padding if isinstance(padding, str) else own(padding, 0)
+        kernel = kernel[:, :, None] if len(self.kernel_size) == 1 else kernel
+        stride, dilation = own(self.stride, 1), own(self.dilation, 1)
+        groups = images.shape[1] // kernel.shape[1]
+        return convolution(images)(images, kernel, None, stride, padding, dilation, groups)
+
+    def _macs(self, input_shape: Sequence[int]) -> int:
+        first, (kernel,) = self._steps()
+        before = 0 if first is None else math.prod(input_shape) // self.in_channels * first.numel()
+        return before + output_pixels(self, input_shape) * (
+            kernel.numel() + self.out_factor.numel()
+        )
 
     def extra_repr(self) -> str:
-        usual = {"padding": (0, 0), "dilation": (1, 1), "groups": 1, "padding_mode": "zeros"}
+        ones, zeros = (1,) * len(self.kernel_size), (0,) * len(self.kernel_size)
+        usual = {"padding": zeros, "dilation": ones, "groups": 1, "padding_mode": "zeros"}
         shown = self._arguments(self) | self._options()
         return ", ".join(f"{k}={v!r}" for k, v in shown.items() if usual.get(k) != v)

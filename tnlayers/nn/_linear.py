@@ -1,4 +1,4 @@
-"""Factorized replacements for `nn.Linear`."""
+"""Factorized replacements for `nn.Linear`. Each takes its arguments, then a keyword `rank`."""
 
 from __future__ import annotations
 
@@ -10,47 +10,21 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.core import Tensor, TTMatrix, _checks
-from tnlayers.core._dense import pair_modes
-from tnlayers.core._multiply import merge_cores
-from tnlayers.core.fit._refine import refine
-from tnlayers.core.fit._tt import feasible_tt_ranks, tt_svd
-from tnlayers.core.fit._weights import Metric
-from tnlayers.nn import _tt_plan
-from tnlayers.nn._base import FactorizedLayer, Rank, as_given, equal_norms, parameter
+from tnlayers.core import Tensor, _checks
+from tnlayers.core._multiply import cp_sweep, merge_cores, tt_sweep
+from tnlayers.core._network import exact_cores
+from tnlayers.core.fit._tucker import feasible_tucker_ranks, smaller_core, tucker
+from tnlayers.nn import _plans
+from tnlayers.nn._base import Factors, Layout, as_given, equal_norms
+from tnlayers.nn._chunks import in_chunks, rows_at_once
+from tnlayers.nn._linear_base import Linear, TensorizedLinear
 from tnlayers.nn._lowrank import LowRank
-from tnlayers.nn._shapes import choose_shapes, padded
+from tnlayers.nn._tensorized import KroneckerFormat, TrainFormat
+
+_CACHE_BYTES = 2**21
 
 
-class _Linear(FactorizedLayer):
-    _DENSE = nn.Linear
-
-    def __init__(
-        self, in_features: int, out_features: int, bias: bool, device: Any, dtype: Any
-    ) -> None:
-        super().__init__()
-        self.in_features = _checks.count(in_features, "in_features")
-        self.out_features = _checks.count(out_features, "out_features")
-        self.register_parameter(
-            "bias", parameter(out_features, device=device, dtype=dtype) if bias else None
-        )
-
-    @classmethod
-    def _arguments(cls, layer: Any) -> dict[str, Any]:
-        return {
-            "in_features": layer.in_features,
-            "out_features": layer.out_features,
-            "bias": layer.bias is not None,
-        }
-
-    def _matrix(self, weight: torch.Tensor) -> torch.Tensor:
-        return weight[None]
-
-    def extra_repr(self) -> str:
-        return ", ".join(f"{k}={v}" for k, v in (self._arguments(self) | self._options()).items())
-
-
-class LowRankLinear(LowRank, _Linear):
+class LowRankLinear(LowRank, Linear):
     """A linear layer whose weight is a product of two thin matrices: `W = out_factor @ in_factor`.
 
     It has `rank · (in_features + out_features)` weights, and as many MACs for each row.
@@ -70,13 +44,15 @@ class LowRankLinear(LowRank, _Linear):
         rank: int,
     ) -> None:
         super().__init__(in_features, out_features, bias, device, dtype)
-        self.rank = min(_checks.count(rank, "rank"), self._max_level())
-        self.in_factor = parameter(self.rank, in_features, device=device, dtype=dtype)
-        self.out_factor = parameter(out_features, self.rank, device=device, dtype=dtype)
+        self._create(rank, device, dtype)
         self.reset_parameters()
 
-    def reset_parameters(self) -> None:
-        self._reset_affine(self.in_features, self.rank)
+    def _set_rank(self, rank: Any) -> Layout:
+        self.rank = min(_checks.count(rank, "rank"), self._max_level())
+        return {
+            "in_factor": (self.rank, self.in_features),
+            "out_factor": (self.out_features, self.rank),
+        }
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
         return F.linear(F.linear(input, self.in_factor), self.out_factor, self.bias)
@@ -85,24 +61,52 @@ class LowRankLinear(LowRank, _Linear):
         """The weight as a two-mode CP `Tensor` of shape (out_features, in_features)."""
         return Tensor([self.out_factor, self.in_factor.T])
 
-    def _rebuild(self, factors: list[torch.Tensor]) -> torch.Tensor:
+    def _rebuild(self, factors: Factors) -> torch.Tensor:
         return factors[1] @ factors[0]
-
-    def _max_level(self) -> int:
-        return min(self.in_features, self.out_features)
 
     def _macs(self, input_shape: Sequence[int]) -> int:
         return math.prod(input_shape[:-1]) * self.rank * (self.in_features + self.out_features)
 
 
-class TTLinear(_Linear):
+class PlannedLinear(TensorizedLinear):
+    """A layer that picks, for each call, between contracting its factors and rebuilding."""
+
+    _plans: tuple[_plans.Plan, ...]
+
+    def _operands(self, plan: _plans.Plan) -> Factors:
+        """What `_sweep` needs, made once for all chunks."""
+        raise NotImplementedError
+
+    def _sweep(self, operands: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
+        raise NotImplementedError
+
+    def _multiply(self, x: torch.Tensor) -> torch.Tensor:
+        plan = _plans.cheapest(self._plans, x.shape[0])
+        if plan.rebuilds:
+            return F.linear(x, self.weight, self.bias)
+        step = rows_at_once(plan.widest, x, _CACHE_BYTES)
+        return in_chunks(self._chunk, x, [self.bias, *self._operands(plan)], step)
+
+    def _chunk(
+        self, x: torch.Tensor, bias: torch.Tensor | None, *operands: torch.Tensor
+    ) -> torch.Tensor:
+        return self._finish(self._sweep(operands, self._pad(x)), bias)
+
+    def _macs(self, input_shape: Sequence[int]) -> int:
+        rows = math.prod(input_shape[:-1])
+        plan = _plans.cheapest(self._plans, rows)
+        per_row = self.in_features * self.out_features if plan.rebuilds else plan.row_macs
+        return plan.fixed_macs + rows * per_row
+
+
+class TTLinear(TrainFormat, PlannedLinear):
     """A linear layer whose weight is a tensor-train matrix (Novikov et al., 2015).
 
     The features are split into modes, and core `k`, of shape `(r, in_shape[k], out_shape[k], s)`,
     joins the `k`th of each. Every call takes the cheapest contraction for its number of rows.
 
     >>> layer = TTLinear(4096, 4096, rank=8)
-    >>> layer.in_shape, sum(core.numel() for core in layer.cores)
+    >>> layer.in_shape, layer.factorized().numcoef()
     ((16, 16, 16), 20480)
 
     Args:
@@ -110,80 +114,119 @@ class TTLinear(_Linear):
         in_shape, out_shape: the modes. A product above the number of features pads with zeros.
     """
 
-    def __init__(
-        self,
-        in_features: int,
-        out_features: int,
-        bias: bool = True,
-        device: Any = None,
-        dtype: Any = None,
-        *,
-        rank: Rank,
-        in_shape: Sequence[int] | None = None,
-        out_shape: Sequence[int] | None = None,
-    ) -> None:
-        super().__init__(in_features, out_features, bias, device, dtype)
-        self.in_shape, self.out_shape = choose_shapes(
-            in_features, out_features, in_shape, out_shape
-        )
-        modes = list(zip(self.in_shape, self.out_shape, strict=True))
-        self._ranks = feasible_tt_ranks(
-            [m * n for m, n in modes], _checks.counts(rank, len(modes) - 1, "rank")
-        )
+    def _set_rank(self, rank: Any) -> Layout:
+        layout = super()._set_rank(rank)
+        self._plans = _plans.for_train(self._shapes)
+        return layout
+
+    def _operands(self, plan: _plans.Plan) -> Factors:
+        nodes = [node[None] for node in self._nodes(self._factors())]
+        merged = (merge_cores(nodes[start:stop]) for start, stop in plan.spans)
+        return [core.transpose(2, 3).contiguous().transpose(2, 3) for core in merged]
+
+    def _sweep(self, operands: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
+        return tt_sweep(operands, x[None])[0]
+
+
+class CPLinear(KroneckerFormat, PlannedLinear):
+    """A linear layer whose weight is a sum of `rank` Kronecker products of small matrices.
+
+    The features are split into modes as in `TTLinear`, and factor `k` maps the `k`th of each.
+
+    >>> CPLinear(4096, 4096, rank=8).factorized().numcoef()
+    6144
+    """
+
+    def _set_rank(self, rank: Any) -> Layout:
+        layout = super()._set_rank(rank)
+        self._plans = _plans.for_terms(self.in_shape, self.out_shape, self.rank)
+        return layout
+
+    def _operands(self, plan: _plans.Plan) -> Factors:
+        return [node[None] for node in self._nodes(self._factors())]
+
+    def _sweep(self, operands: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
+        return cp_sweep(operands, x[None])[0]
+
+
+class TuckerLinear(TensorizedLinear):
+    """A linear layer whose weight is a Tucker tensor: `W = (V1 ⊗ V2 ⊗ …) core (U1 ⊗ U2 ⊗ …)ᵀ`.
+
+    Each mode of the input is narrowed by its factor, a small dense `core` maps the result, and
+    each mode of the output is widened again.
+
+    >>> TuckerLinear(4096, 4096, rank=8).core.shape
+    torch.Size([512, 512])
+
+    Args:
+        rank: one count; one for each mode, shared by input and output; or one for each mode of
+            `out_shape` and then of `in_shape`.
+        in_shape, out_shape: the modes. A product above the number of features pads with zeros.
+    """
+
+    core: torch.Tensor
+    factors: nn.ParameterList
+
+    def _set_rank(self, rank: Any) -> Layout:
+        modes, sizes = len(self.in_shape), (*self.out_shape, *self.in_shape)
+        is_shared = isinstance(rank, list | tuple) and len(rank) == modes
+        wanted = _checks.counts((*rank, *rank) if is_shared else rank, 2 * modes, "rank")
+        self._ranks = feasible_tucker_ranks(sizes, wanted)
         self.rank = as_given(rank, self._ranks)
-        chain = (1, *self._ranks, 1)
-        shapes = tuple((chain[k], m, n, chain[k + 1]) for k, (m, n) in enumerate(modes))
-        self.cores = nn.ParameterList(parameter(*s, device=device, dtype=dtype) for s in shapes)
-        self._plans = _tt_plan.plans(shapes)
-        self.reset_parameters()
+        return {
+            "core": (math.prod(self._ranks[:modes]), math.prod(self._ranks[modes:])),
+            "factors": list(zip(sizes, self._ranks, strict=True)),
+        }
 
-    def reset_parameters(self) -> None:
-        self._reset_affine(self.in_features, math.prod(self._ranks))
-
-    def forward(self, input: torch.Tensor) -> torch.Tensor:
-        if input.dim() == 0 or input.shape[-1] != self.in_features:
-            raise RuntimeError(
-                f"TTLinear takes {self.in_features} features on the last axis, "
-                f"got an input of shape {tuple(input.shape)}"
-            )
-        x = input.reshape(-1, self.in_features)
-        plan = _tt_plan.cheapest(self._plans, x.shape[0])
-        if plan.rebuilds:
-            return F.linear(input, self.weight, self.bias)
-        missing = math.prod(self.in_shape) - self.in_features
-        y = _tt_plan.run(plan, self._factors(), F.pad(x, (0, missing)) if missing else x)
-        y = y[:, : self.out_features]
-        y = y.contiguous() if self.bias is None else y + self.bias.to(y.dtype)
-        return y.view(*input.shape[:-1], self.out_features)
-
-    def factorized(self) -> TTMatrix:
-        """The `TTMatrix`. Its rows are inputs: it is `weight.T`, with any padding."""
-        return TTMatrix(self._factors())
-
-    def _options(self) -> dict[str, Any]:
-        return {"rank": self.rank, "in_shape": self.in_shape, "out_shape": self.out_shape}
-
-    def _factors(self) -> list[torch.Tensor]:
-        return list(self.cores)
-
-    def _rebuild(self, factors: list[torch.Tensor]) -> torch.Tensor:
-        merged = merge_cores([core.transpose(1, 2)[None] for core in factors])
-        return merged[0, 0, : self.out_features, : self.in_features, 0].contiguous()
-
-    def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> list[torch.Tensor]:
-        full = padded(matrix.mT, self.in_shape, self.out_shape)
-        cores = equal_norms(tt_svd(pair_modes(full, self.in_shape, self.out_shape), self._ranks))
-        # TT-SVD knows neither a weighted norm, nor that the padding may hold anything.
-        needless = metric.is_plain and full.numel() == matrix.numel()
-        steps = 0 if needless else int(200 * effort**2)
-        return refine(cores, self._approximation, matrix, metric, steps)
+    def _terms(self) -> int:
+        return math.prod(self._ranks)
 
     def _max_level(self) -> int:
-        sizes = [m * n for m, n in zip(self.in_shape, self.out_shape, strict=True)]
-        return max(feasible_tt_ranks(sizes, [math.prod(sizes)] * len(self._ranks)))
+        return max(*self.in_shape, *self.out_shape)
+
+    def _multiply(self, x: torch.Tensor) -> torch.Tensor:
+        step = rows_at_once(max(self.in_features, self.out_features), x, 2 * _CACHE_BYTES)
+        return in_chunks(self._chunk, x, [self.bias, *self._factors()], step)
+
+    def _chunk(
+        self, x: torch.Tensor, bias: torch.Tensor | None, core: torch.Tensor, *factors: torch.Tensor
+    ) -> torch.Tensor:
+        # Each product takes an axis off one end of the state and puts its result on the other.
+        modes, state = len(self.in_shape), self._pad(x)
+        for factor in reversed(factors[modes:]):
+            state = factor.T @ state.reshape(-1, factor.shape[0]).T  # … → (ranks…, rows)
+        state = core @ state.reshape(core.shape[1], x.shape[0])
+        for factor in factors[:modes]:
+            state = F.linear(state.reshape(factor.shape[1], -1).T, factor)  # … → (rows, outputs…)
+        return self._finish(state.reshape(x.shape[0], math.prod(self.out_shape)), bias)
 
     def _macs(self, input_shape: Sequence[int]) -> int:
-        rows = math.prod(input_shape[:-1])
-        plan = _tt_plan.cheapest(self._plans, rows)
-        per_row = self.in_features * self.out_features if plan.rebuilds else plan.row_macs
-        return plan.fixed_macs + rows * per_row
+        modes, total = len(self.in_shape), self.core.numel()
+        entries = math.prod(self.in_shape)
+        for size, rank in zip(self.in_shape[::-1], self._ranks[::-1], strict=False):
+            total, entries = total + entries * rank, entries // size * rank
+        entries = len(self.core)
+        for size, rank in zip(self.out_shape, self._ranks[:modes], strict=True):
+            total, entries = total + entries * size, entries // rank * size
+        return math.prod(input_shape[:-1]) * total
+
+    def factorized(self) -> Tensor:
+        """The weight as a Tucker `Tensor` of shape `(*out_shape, *in_shape)`, with any padding."""
+        cores = exact_cores(self.core.reshape(1, *self._ranks))
+        return Tensor([core[0] for core in cores], list(self.factors))
+
+    def _product(self, factors: Factors) -> torch.Tensor:
+        state = factors[0]
+        for factor in factors[1:]:
+            state = F.linear(state.reshape(factor.shape[1], -1).T, factor)
+        return state.reshape(math.prod(self.out_shape), -1)
+
+    def _decompose(self, matrix: torch.Tensor, effort: float) -> Factors:
+        data = matrix.mT.reshape(1, *self.out_shape, *self.in_shape)
+        core, factors = tucker(data, dict(enumerate(self._ranks)), sweeps=int(3 * effort))
+        return [core, *factors.values()]
+
+    def _lowered(self, factors: Factors, to: Any) -> Factors:
+        bases = {n: factor[None] for n, factor in enumerate(factors[1:])}
+        core, bases = smaller_core(factors[0].reshape(1, *self._ranks), bases, to._ranks)
+        return equal_norms([core, *bases.values()])

@@ -1,8 +1,7 @@
-"""TT tensors from some of their entries: the others are unknown, or they are zero."""
+"""Tensors from some of their entries: the others are unknown, or they are zero."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,10 +10,12 @@ import torch
 from tnlayers.core import _checks
 from tnlayers.core._gauge import push_right
 from tnlayers.core._linalg import add_diagonal, gaussian, mean_diagonal, norm, tiny, working
-from tnlayers.core._network import as_tt, mirrored
+from tnlayers.core._network import as_tt, gather_members, is_cp, mirrored
 from tnlayers.core._points import slices_at, values_at
-from tnlayers.core._svd import leading_subspace
+from tnlayers.core._sparse import Entries, labels, require_within
 from tnlayers.core._tensor import Tensor
+from tnlayers.core.fit._cp_completion import complete_cp
+from tnlayers.core.fit._sparse import tt_svd
 from tnlayers.core.fit._tt import feasible_tt_ranks
 
 _SWEEPS_A_RANK = 3
@@ -35,17 +36,9 @@ def _entries(
         raise ValueError("X must hold whole indices, not coordinates")
     _checks.require_finite(y, "y")
     X = X.long()
-    lowest, highest = X.amin(0).tolist(), X.amax(0).tolist()
-    sizes = (
-        [k + 1 for k in highest]
-        if shape is None
-        else list(_checks.counts(shape, X.shape[1], "shape"))
-    )
-    for n, size in enumerate(sizes):
-        if lowest[n] < 0 or highest[n] >= size:
-            raise ValueError(
-                f"X holds indices from {lowest[n]} to {highest[n]} for mode {n}, of size {size}"
-            )
+    given = (X.amax(0) + 1).clamp_min(1).tolist() if shape is None else shape
+    sizes = list(_checks.counts(given, X.shape[1], "shape"))
+    require_within(X.T, sizes, "X")
     return X, y, sizes
 
 
@@ -59,22 +52,13 @@ def sparse_tt_svd(
     X, y, sizes = _entries(X, y, shape)
     _checks.tolerance(eps, "eps")
     ranks = _checks.optional_counts(rmax, len(sizes) - 1, "rmax")
-    columns = working(y).reshape(-1, 1, len(X))  # (B, r, distinct rests of an index)
-    cores = []
-    for n, size in enumerate(sizes):
-        is_last = n == len(sizes) - 1
-        rests, which = (
-            (X[:1], X[:, 0] * 0) if is_last else X[:, 1:].unique(dim=0, return_inverse=True)
-        )
-        _checks.require_room((*columns.shape[:2], size, len(rests)), columns)
-        flat = columns.new_zeros(*columns.shape[:2], size * len(rests))
-        core = flat.index_add(2, X[:, 0] * len(rests) + which, columns).unflatten(2, (size, -1))
-        if not is_last:
-            matrix = core.flatten(1, 2)
-            basis = leading_subspace(matrix, ranks[n], norm(matrix) * eps / math.sqrt(len(ranks)))
-            core, columns, X = basis.unflatten(1, core.shape[1:3]), basis.mH @ matrix, rests
-        cores.append(core.to(y.dtype))
-    return Tensor._of(cores, None, y.dim() == 2)
+    which, count = labels(X.T)
+    indices = X.new_empty(count, len(sizes)).index_copy_(0, which, X).T
+    rows = working(y).reshape(-1, len(X))
+    members = rows.new_zeros(len(rows), count).index_add(1, which, rows)
+    fits = [tt_svd(Entries(indices, values, tuple(sizes)), ranks, eps) for values in members]
+    cores = gather_members([([k], own) for k, own in enumerate(fits)])
+    return Tensor._of([core.to(y.dtype).contiguous() for core in cores], None, y.dim() == 2)
 
 
 def _half_sweep(
@@ -122,17 +106,20 @@ def _sweeps(
 def als_completion(
     X: Any,
     y: Any,
-    ranks_tt: Any,
+    ranks_tt: Any = None,
     shape: Sequence[int] | None = None,
     ws: Any = None,
     x0: Tensor | None = None,
     niter: int = 30,
     verbose: bool = False,
+    *,
+    ranks_cp: int | None = None,
 ) -> Tensor:
-    """The TT of these ranks that best fits `y` at the indices `X` (P, N); the rest is **unknown**.
+    """The TT or CP tensor that best fits `y` at the indices `X` (P, N); the rest is **unknown**.
 
     Args:
         y: values (P,), or (B, P) for a batch.
+        ranks_tt, ranks_cp: one of them, which chooses the format.
         shape: by default, the smallest that holds `X`. Every slice needs at least one sample.
         ws: a weight for each sample's residual.
         x0: a start, whose ranks are kept. Without one, the ranks grow from 1, which avoids most
@@ -141,6 +128,9 @@ def als_completion(
     """
     X, y, sizes = _entries(X, y, shape if x0 is None else x0._modes)
     _checks.count(niter, "niter")
+    given = (ranks_tt is not None) + (ranks_cp is not None)
+    if given > 1 or (not given and x0 is None):
+        raise ValueError("give either ranks_tt or ranks_cp, or a start x0")
     for n, size in enumerate(sizes):
         unseen = (X[:, n].bincount(minlength=size) == 0).nonzero()
         if len(unseen):
@@ -157,6 +147,18 @@ def als_completion(
         raise ValueError(
             f"ws needs a weight for each of the {len(X)} samples, got {tuple(weights.shape)}"
         )
+
+    start = None if x0 is None else [node.detach().to(values) for node in x0._absorbed()]
+    if ranks_cp is not None or (ranks_tt is None and all(map(is_cp, start or ()))):
+        if start is not None:
+            if not all(map(is_cp, start)):
+                raise ValueError("with ranks_cp, the start x0 must be a CP tensor")
+            start = [node.expand(len(values), -1, -1) for node in start]
+            start[0] = start[0] / scale[:, None, None]
+        rank = start[0].shape[2] if start else _checks.count(ranks_cp, "ranks_cp")
+        factors = complete_cp(X, values, weights, sizes, rank, start, niter)
+        factors = [f * scale[:, None, None] ** (1 / len(sizes)) for f in factors]
+        return Tensor._of([f.to(y.dtype).contiguous() for f in factors], None, y.dim() == 2)
 
     if x0 is not None:
         cores = [

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 
 from tnlayers.core._dense import khatri_rao
-from tnlayers.core._linalg import gaussian, mean_diagonal, norm, tiny
+from tnlayers.core._linalg import gaussian, mean_diagonal, norm, tiny, widened
 from tnlayers.core._svd import left_singular
 from tnlayers.core.fit._weights import ModeWeight, whiten_modes
 
@@ -16,6 +17,10 @@ from tnlayers.core.fit._weights import ModeWeight, whiten_modes
 # components from growing and cancelling, and vanishes for data that has an exact fit.
 RIDGE = 0.01
 _CHECK_EVERY = 10
+
+Factors = list[torch.Tensor]
+# All that ALS needs of the data: its contraction with the conjugates of all factors but one.
+Against = Callable[[Factors, int], torch.Tensor]
 
 
 def max_cp_rank(shape: Sequence[int]) -> int:
@@ -45,7 +50,7 @@ def _unit(factor: torch.Tensor) -> torch.Tensor:
     return factor / factor.norm(dim=-2, keepdim=True).clamp_min(tiny(factor) ** 0.5)
 
 
-def _perturbed(factors: list[torch.Tensor], amount: float) -> list[torch.Tensor]:
+def perturbed(factors: list[torch.Tensor], amount: float) -> list[torch.Tensor]:
     # Orthogonal terms sit on a saddle. All members of a batch leave it the same way.
     generator = torch.Generator().manual_seed(0)
     return [_unit(f) + amount * _unit(gaussian(f.shape[1:], f, generator)) for f in factors]
@@ -74,15 +79,13 @@ def ridged(gram: torch.Tensor, ridge: torch.Tensor) -> torch.Tensor:
     return gram + torch.diag_embed(amount + tiny(gram) ** 0.5)
 
 
-def _sweep(
-    data: torch.Tensor, factors: list[torch.Tensor], error: torch.Tensor
-) -> tuple[list[torch.Tensor], torch.Tensor]:
-    """Solve for each factor in turn. `data` has unit norm, and `error` is the squared one."""
+def _sweep(against: Against, factors: Factors, error: torch.Tensor) -> tuple[Factors, torch.Tensor]:
+    """Solve for each factor in turn. The data has unit norm, and `error` is the squared one."""
     factors = list(factors)
     grams = [f.mT @ f.conj() for f in factors]
     for n in range(len(factors)):
         gram = torch.stack([g for k, g in enumerate(grams) if k != n]).prod(0)
-        target = _against_others(data, factors, n)
+        target = against(factors, n)
         solved = torch.linalg.solve_ex(ridged(gram, RIDGE * error), target, left=False).result
         factors[n] = solved if n == len(factors) - 1 else _unit(solved)
         grams[n] = factors[n].mT @ factors[n].conj()
@@ -122,29 +125,57 @@ def cp_als(
         n = max(range(len(shape)), key=lambda k: (shape[k], k))
         factors[n] = _against_others(data, factors, n)
     else:
-        factors = _iterate(data, _perturbed(factors, 0.1), max_iter, tol)
+
+        def residual(current: Factors) -> torch.Tensor:
+            # The sweep's own estimate cancels to noise long before a good fit has converged.
+            return norm(current[0] @ khatri_rao(current[1:]).mT - data.flatten(2))
+
+        against = functools.partial(_against_others, data)
+        factors = iterate(against, perturbed(factors, 0.1), max_iter, tol, residual)
     for n, weight in enumerate(weights):
         factors[n] = weight.unwhiten(factors[n])
     return [f * scale[:, None, None] ** (1 / len(shape)) for f in balanced(factors)]
 
 
-def _iterate(
-    data: torch.Tensor, factors: list[torch.Tensor], max_iter: int, tol: float
-) -> list[torch.Tensor]:
-    error = data.real.new_ones(len(data))
+def iterate(
+    against: Against,
+    factors: Factors,
+    max_iter: int,
+    tol: float,
+    residual: Callable[[Factors], torch.Tensor] | None = None,
+) -> Factors:
+    """ALS on data of unit norm. Without `residual`, progress is read off the sweeps themselves."""
+    error = factors[0].real.new_ones(len(factors[0]))
     checked = torch.full_like(error, math.inf)
     running = torch.ones_like(error, dtype=torch.bool)
     for step in range(1, max_iter + 1):
-        updated, error = _sweep(data, factors, error)
+        updated, error = _sweep(against, factors, error)
         moving = running[:, None, None]
         factors = [torch.where(moving, a, b) for a, b in zip(updated, factors, strict=True)]
         if step % _CHECK_EVERY == 0 and step < max_iter:
-            # The sweep's own estimate cancels to noise long before a good fit has converged.
             with torch.no_grad():
-                rebuilt = factors[0] @ khatri_rao(factors[1:]).mT
-                exact = norm(rebuilt - data.flatten(2))
-            running = running & (exact < checked * (1 - tol * _CHECK_EVERY))
-            checked = exact
+                latest = error.sqrt() if residual is None else residual(factors)
+            running = running & (latest < checked * (1 - tol * _CHECK_EVERY))
+            checked = latest
             if not bool(running.any()):
                 break
     return factors
+
+
+def fewer_terms(terms: Sequence[torch.Tensor], rank: int, max_iter: int = 200) -> Factors:
+    """A CP fit of lower rank to the CP tensor with factors `terms`, which is never expanded."""
+    wide = [widened(f) for f in balanced(terms)]
+    total = torch.stack([f.mT @ f.conj() for f in wide]).prod(0).sum((1, 2)).real
+    scale = total.clamp_min(tiny(total) ** 0.5)[:, None, None] ** (0.5 / len(wide))
+    wide = [f / scale for f in wide]
+
+    def against(factors: Factors, n: int) -> torch.Tensor:
+        pairs = (
+            f.mT @ g.conj() for k, (f, g) in enumerate(zip(wide, factors, strict=True)) if k != n
+        )
+        return wide[n] @ torch.stack(list(pairs)).prod(0)
+
+    largest = wide[0].norm(dim=1, keepdim=True).topk(rank).indices
+    start = perturbed([f.take_along_dim(largest, 2) for f in wide], 0.01)
+    fitted = balanced(iterate(against, start, max_iter, 1e-4))
+    return [(f * scale).to(terms[0].dtype) for f in fitted]

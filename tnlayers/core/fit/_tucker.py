@@ -54,3 +54,15 @@ def tucker(
             identity = torch.diag_embed(core.new_ones(len(core), core.shape[n + 1]))
             core = mode_product(core, weight.unwhiten(identity), n)
     return core, factors
+
+
+def smaller_core(
+    core: torch.Tensor, factors: dict[int, torch.Tensor], ranks: Sequence[int]
+) -> tuple[torch.Tensor, dict[int, torch.Tensor]]:
+    """A Tucker tensor at lower ranks, one for each of its factors; it is never expanded."""
+    bases = {}
+    for n, factor in factors.items():
+        bases[n], rest = torch.linalg.qr(factor)
+        core = mode_product(core, rest, n)
+    core, turns = tucker(core, dict(zip(factors, ranks, strict=True)), sweeps=3)
+    return core, {n: basis @ turns[n] for n, basis in bases.items()}

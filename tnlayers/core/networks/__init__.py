@@ -1,0 +1,1 @@
+"""Formats whose nodes do not form an open chain: rings and trees."""

@@ -1,0 +1,205 @@
+"""The arguments and the lookup that factorized embeddings share. A lookup builds no table."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from tnlayers.core import _checks
+from tnlayers.nn._base import FactorizedLayer, Factors, Rank, uncast
+from tnlayers.nn._chunks import in_chunks, rows_at_once
+from tnlayers.nn._tensorized import Tensorized
+
+_SETTINGS = (
+    "num_embeddings",
+    "embedding_dim",
+    "padding_idx",
+    "max_norm",
+    "norm_type",
+    "scale_grad_by_freq",
+    "sparse",
+)
+_CACHE_BYTES = 2**22
+
+
+class Embedding(FactorizedLayer):
+    _DENSE: Any = nn.Embedding
+
+    padding_row: torch.Tensor | None
+
+    def __init__(
+        self,
+        num_embeddings: int,
+        embedding_dim: int,
+        padding_idx: int | None = None,
+        max_norm: float | None = None,
+        norm_type: float = 2.0,
+        scale_grad_by_freq: bool = False,
+        sparse: bool = False,
+        _weight: torch.Tensor | None = None,
+        _freeze: bool = False,
+        device: Any = None,
+        dtype: Any = None,
+        *,
+        rank: Rank,
+    ) -> None:
+        super().__init__()
+        self.num_embeddings = _checks.count(num_embeddings, "num_embeddings")
+        self.embedding_dim = _checks.count(embedding_dim, "embedding_dim")
+        row = None
+        if padding_idx is not None:
+            if not -num_embeddings <= padding_idx < num_embeddings:
+                raise ValueError(
+                    f"padding_idx must be within num_embeddings={num_embeddings}, got {padding_idx}"
+                )
+            padding_idx %= num_embeddings
+            row = torch.zeros(embedding_dim, device=device, dtype=dtype)
+        if sparse:
+            raise ValueError(
+                f"{type(self).__name__} does not take sparse=True: all rows share its factors, "
+                "so their gradients are dense. Use sparse=False and a dense optimizer"
+            )
+        if _weight is not None:
+            raise ValueError(
+                f"{type(self).__name__} does not take _weight: a table has to be fitted. "
+                f"Use from_dense(nn.{self._DENSE.__name__}.from_pretrained(table), rank=...)"
+            )
+        self.padding_idx, self.max_norm, self.norm_type = padding_idx, max_norm, norm_type
+        self.scale_grad_by_freq, self.sparse = scale_grad_by_freq, sparse
+        # Kept apart, because it must not move in training, and a trained one is not always zero.
+        self.register_buffer("padding_row", row)
+        self._create(rank, device, dtype)
+        self.reset_parameters()
+        self.requires_grad_(not _freeze)
+
+    def reset_parameters(self) -> None:
+        """Start afresh, with rows of unit variance, as the dense layer does."""
+        self._randomize(1.0)
+        if self.padding_row is not None:
+            self.padding_row.zero_()
+
+    def _lookup(self, ids: torch.Tensor) -> torch.Tensor:
+        # (n,) → (n, embedding_dim)
+        raise NotImplementedError
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        return self._rows(input.reshape(-1)).reshape(*input.shape, self.embedding_dim)
+
+    def _rows(self, ids: torch.Tensor) -> torch.Tensor:
+        rows = self._with_padding(self._lookup(ids), ids)
+        if self.max_norm is not None:
+            # The dense layer rescales its rows outside of autograd, and so does this.
+            length = torch.linalg.vector_norm(rows.detach(), self.norm_type, dim=1, keepdim=True)
+            scale = torch.where(length > self.max_norm, self.max_norm / (length + 1e-7), 1)
+            rows = rows.detach() * scale + (rows - rows.detach())
+        if self.scale_grad_by_freq and rows.requires_grad:
+            ids = ids.contiguous()
+            ordered = ids.sort().values
+            uses = torch.searchsorted(ordered, ids, right=True) - torch.searchsorted(ordered, ids)
+            rows = rows.detach() + (rows - rows.detach()) / uses[:, None]
+        return rows
+
+    def _with_padding(self, rows: torch.Tensor, ids: torch.Tensor) -> torch.Tensor:
+        # Autocast leaves a dense embedding in its own precision.
+        rows = rows.to(self._factors()[0].dtype)
+        if self.padding_row is None:
+            return rows
+        return torch.where(ids.eq(self.padding_idx or 0)[:, None], self.padding_row, rows)
+
+    @property
+    def weight(self) -> torch.Tensor:
+        """The dense table: differentiable, and rebuilt on every read, so writes to it are lost."""
+        factors = self._factors()
+        with uncast(factors[0]):
+            table = self._rebuild(factors)
+        return self._with_padding(table, torch.arange(len(table), device=table.device))
+
+    @classmethod
+    def _arguments(cls, layer: Any) -> dict[str, Any]:
+        return {name: getattr(layer, name) for name in _SETTINGS}
+
+    def _matrix(self, weight: torch.Tensor) -> torch.Tensor:
+        if self.padding_idx is not None:
+            # No fit should spend anything on a row that is stored apart.
+            weight = weight.index_fill(0, torch.tensor(self.padding_idx, device=weight.device), 0)
+        return weight.T[None]
+
+    @property
+    def _matrix_shape(self) -> tuple[int, int, int]:
+        return 1, self.embedding_dim, self.num_embeddings
+
+    def _filled(self, dense: Any, factors: Factors) -> Any:
+        if self.padding_idx is not None:
+            self.padding_row = dense.weight[self.padding_idx].detach().clone()
+        return super()._filled(dense, factors)
+
+    def extra_repr(self) -> str:
+        shown = self._arguments(self) | self._options()
+        if self.max_norm is None:
+            del shown["norm_type"]
+        return ", ".join(f"{k}={v}" for k, v in shown.items() if v is not None and v is not False)
+
+
+class TensorizedEmbedding(Tensorized, Embedding):
+    """An id is written in the digits `in_shape`, and a column in the digits `out_shape`."""
+
+    _IS_TABLE = True
+    _STEPS = 60
+
+    def __init__(
+        self,
+        num_embeddings: int,
+        embedding_dim: int,
+        padding_idx: int | None = None,
+        max_norm: float | None = None,
+        norm_type: float = 2.0,
+        scale_grad_by_freq: bool = False,
+        sparse: bool = False,
+        _weight: torch.Tensor | None = None,
+        _freeze: bool = False,
+        device: Any = None,
+        dtype: Any = None,
+        *,
+        rank: Rank,
+        in_shape: Sequence[int] | None = None,
+        out_shape: Sequence[int] | None = None,
+    ) -> None:
+        self._asked_shapes = in_shape, out_shape
+        settings = (padding_idx, max_norm, norm_type, scale_grad_by_freq, sparse, _weight, _freeze)
+        super().__init__(num_embeddings, embedding_dim, *settings, device, dtype, rank=rank)
+
+    def _create(self, rank: Any, device: Any, dtype: Any) -> None:
+        self._set_shapes(*self._asked_shapes)
+        super()._create(rank, device, dtype)
+
+    def _tables(self) -> Factors:
+        """What `_combine` looks its digits up in, made once for all chunks."""
+        return self._factors()
+
+    def _combine(self, digits: Factors, tables: Sequence[torch.Tensor]) -> torch.Tensor:
+        """The rows with their padding, up to a reshape."""
+        raise NotImplementedError
+
+    def _widest(self) -> int:
+        """Entries, for each id, of the largest intermediate of `_combine`."""
+        raise NotImplementedError
+
+    def _lookup(self, ids: torch.Tensor) -> torch.Tensor:
+        if ids.dtype not in (torch.int32, torch.int64):
+            raise RuntimeError(f"{type(self).__name__} takes int32 or int64 ids, got {ids.dtype}")
+        # An id in the padding must fail as any other out of range does; -1 makes the lookup say so.
+        rest, digits = torch.where(ids.long() < self.num_embeddings, ids.long(), -1), []
+        for size in reversed(self.in_shape[1:]):
+            rest, digit = rest // size, rest % size
+            digits.append(digit)
+        tables = self._tables()
+        step = rows_at_once(max(self._widest(), self.embedding_dim), tables[0], _CACHE_BYTES)
+        return in_chunks(self._chunk, torch.stack([rest, *reversed(digits)], 1), tables, step)
+
+    def _chunk(self, digits: torch.Tensor, *tables: torch.Tensor) -> torch.Tensor:
+        rows = self._combine(list(digits.unbind(1)), tables)
+        return rows.reshape(digits.shape[0], math.prod(self.out_shape))[:, : self.embedding_dim]

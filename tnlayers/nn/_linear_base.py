@@ -1,0 +1,87 @@
+"""The arguments and input shapes that factorized linear layers share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from tnlayers.core import _checks
+from tnlayers.nn._base import FactorizedLayer, Rank, parameter
+from tnlayers.nn._tensorized import Tensorized
+
+
+class Linear(FactorizedLayer):
+    _DENSE = nn.Linear
+
+    def __init__(
+        self, in_features: int, out_features: int, bias: bool, device: Any, dtype: Any
+    ) -> None:
+        super().__init__()
+        self.in_features = _checks.count(in_features, "in_features")
+        self.out_features = _checks.count(out_features, "out_features")
+        self.register_parameter("bias", parameter((out_features,), device, dtype) if bias else None)
+
+    @classmethod
+    def _arguments(cls, layer: Any) -> dict[str, Any]:
+        return {
+            "in_features": layer.in_features,
+            "out_features": layer.out_features,
+            "bias": layer.bias is not None,
+        }
+
+    def _matrix(self, weight: torch.Tensor) -> torch.Tensor:
+        return weight[None]
+
+    @property
+    def _matrix_shape(self) -> tuple[int, int, int]:
+        return 1, self.out_features, self.in_features
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{k}={v}" for k, v in (self._arguments(self) | self._options()).items())
+
+
+class TensorizedLinear(Tensorized, Linear):
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = True,
+        device: Any = None,
+        dtype: Any = None,
+        *,
+        rank: Rank,
+        in_shape: Sequence[int] | None = None,
+        out_shape: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__(in_features, out_features, bias, device, dtype)
+        self._set_shapes(in_shape, out_shape)
+        self._create(rank, device, dtype)
+        self.reset_parameters()
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        if input.dim() == 0 or input.shape[-1] != self.in_features:
+            raise RuntimeError(
+                f"{type(self).__name__} takes {self.in_features} features on the last axis, "
+                f"got an input of shape {tuple(input.shape)}"
+            )
+        if input.dim() == 2:
+            return self._multiply(input)
+        y = self._multiply(input.reshape(-1, self.in_features))
+        return y.view(*input.shape[:-1], self.out_features)
+
+    def _multiply(self, x: torch.Tensor) -> torch.Tensor:
+        # (rows, in_features) → (rows, out_features), contiguous and with the bias
+        raise NotImplementedError
+
+    def _pad(self, x: torch.Tensor) -> torch.Tensor:
+        missing = math.prod(self.in_shape) - self.in_features
+        return F.pad(x, (0, missing)) if missing else x
+
+    def _finish(self, y: torch.Tensor, bias: torch.Tensor | None) -> torch.Tensor:
+        y = y if y.shape[1] == self.out_features else y[:, : self.out_features]
+        return y if bias is None else y + bias.to(y.dtype)

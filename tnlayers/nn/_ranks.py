@@ -1,0 +1,59 @@
+"""Choosing a layer's rank from a bound on its error or on its size."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from torch import nn
+
+from tnlayers.core import _checks
+from tnlayers.core.fit._search import first_true
+
+if TYPE_CHECKING:
+    from tnlayers.nn._base import FactorizedLayer
+
+
+def size(module: nn.Module) -> int:
+    return sum(parameter.numel() for parameter in module.parameters())
+
+
+def lower_of(rank: Any, cap: Any) -> Any:
+    """The smaller of two ranks, place by place if either is a tuple."""
+    length = max((len(r) for r in (rank, cap) if not _checks.is_count(r)), default=0)
+    pairs = (_checks.counts(r, length or 1, "rank") for r in (rank, cap))
+    return tuple(map(min, *pairs)) if length else min(rank, cap)
+
+
+class Ladder:
+    """Layers without values, like `widest` but for their ranks, by a level from 1 to `most`."""
+
+    def __init__(self, widest: FactorizedLayer, capped: bool) -> None:
+        @functools.cache
+        def blank(level: int) -> FactorizedLayer:
+            rank = widest._rank_at(level)
+            return widest._at(lower_of(rank, widest._ranks_in_full()) if capped else rank)
+
+        self.blank = blank
+        self.most = widest._max_level()
+        if capped:
+            self.most = first_true(lambda k: size(blank(k)) >= size(widest), self.most) or self.most
+
+    def last_within(self, params: float) -> int:
+        """The highest level with at most this many parameters, or 0 if there is none."""
+        over = first_true(lambda level: size(self.blank(level)) > params, self.most)
+        return self.most if over is None else over - 1
+
+    def first_within(self, eps: float, noise: float, error: Callable[[int], float]) -> int:
+        """The lowest level whose `error` meets `eps`; or the highest, with a warning."""
+        error = functools.cache(error)
+        level = first_true(lambda k: error(k) <= max(eps, noise), self.most)
+        if level is None:
+            warnings.warn(
+                f"rank {self.blank(self.most).rank}, the largest allowed, reaches a relative error "
+                f"of {error(self.most):.3g}, above eps={eps:g}",
+                stacklevel=4,
+            )
+        return level or self.most
