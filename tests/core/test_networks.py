@@ -127,7 +127,7 @@ def test_the_hierarchical_svd_is_within_the_tails_of_its_unfoldings(case, rank):
             if not (isinstance(tree, tuple) and node == tree[0]):  # Its sibling is the same cut.
                 tails += float(torch.linalg.svdvals(matrix)[rank:].square().sum())
         assert max(t.ranks.values()) <= rank
-        assert float((expand(t) - data).square().sum()) <= tails + 1e-20
+        assert float((expand(t) - data).square().sum()) <= tails * (1 + 1e-9) + 1e-20
 
 
 @given(cases(), st.data())

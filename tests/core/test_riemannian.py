@@ -93,7 +93,7 @@ def test_minimize_finds_a_tensor_of_its_ranks(kind):
 
 
 def test_minimize_completes_a_tensor_and_its_values_fall():
-    truth, start = (tn.randn([8] * 5, ranks_tt=2, dtype=torch.float64) for _ in range(2))
+    truth, start = (tn.rand([8] * 5, ranks_tt=2, dtype=torch.float64) for _ in range(2))
     X = torch.randint(8, (3000, 5))
     y = truth[X].torch()
 

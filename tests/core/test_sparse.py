@@ -104,6 +104,7 @@ def test_gradients_reach_the_values(ranks):
     assert error(torch.autograd.grad(t.norm(), values)[0], values / values.norm()) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
 def test_empty_integer_and_compressed_layouts_are_read():
     for ranks in RANKS:
         assert not tn.Tensor(torch.zeros(3, 4, 5).to_sparse(), **ranks).torch().any()

@@ -58,6 +58,7 @@ def conv_arguments(n):
         ((6, 9, (2, 3, 1)[:n]), {"groups": 3, "padding": "same", "padding_mode": "circular"}),
         ((4, 4, 3), {"groups": 4, "padding": 1, "stride": 2, "padding_mode": "replicate"}),
         ((6, 8, 1), {"stride": 2, "padding": "valid"}),
+        ((6, 8, 1), {"stride": 2, "padding": padding}),
     ]
 
 

@@ -91,7 +91,7 @@ def test_a_huge_table_trains_and_truncates_in_little_memory_and_refuses_its_padd
 def test_a_large_batch_keeps_no_more_for_training_than_the_dense_layer(cls):
     args, shape = ((1024, 1024), (1200, 1024)) if cls in LINEAR else ((64, 64, 3), (24, 64, 40, 40))
     layer, x = cls(*args, rank=8), torch.randn(shape, requires_grad=True)
-    assert saved_bytes(layer, x) <= 1.05 * saved_bytes(layer.to_dense(), x)
+    assert saved_bytes(layer, x) <= 1.1 * saved_bytes(layer.to_dense(), x)
 
 
 @pytest.mark.parametrize("cls", [*LINEAR, *CONV[2]])

@@ -61,6 +61,8 @@ def _pair(a: Any, b: Any) -> tuple[Any, Any, bool, torch.dtype]:
         if sparse.shape not in (like.shape, like.shape[batch:]):
             raise ValueError(f"shapes {shapes[0]} and {shapes[1]} differ")
         sparse = sparse if sparse.is_sparse else sparse.to_sparse_coo()
+        if sparse._nnz():
+            _sparse.require_within(sparse._indices(), sparse.shape, "the sparse tensor")
         sparse = sparse.unsqueeze(0) if sparse.dim() == like.dim() else sparse
         dtype = torch.promote_types(like.dtype, sparse.dtype)
         return (a, sparse, batch, dtype) if like is a else (sparse, b, batch, dtype)

@@ -53,7 +53,7 @@ def cp_sweep(factors: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
         else:
             state = matrices.reshape(batch, r * n, m) @ state.reshape(len(state), rest, m).mT
         rest *= n
-    return state.reshape(batch, r, math.prod(f.shape[2] for f in factors), rows).sum(1).mT
+    return state.reshape(batch, r, math.prod([f.shape[2] for f in factors]), rows).sum(1).mT
 
 
 def node_matmul(a: torch.Tensor, b: torch.Tensor, inner: int) -> torch.Tensor:

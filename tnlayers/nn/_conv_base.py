@@ -190,6 +190,13 @@ class Conv(FactorizedLayer):
         padding = padding if isinstance(padding, str) else own(padding, 0)
         kernel = kernel[:, :, None] if len(self.kernel_size) == 1 else kernel
         stride, dilation = own(self.stride, 1), own(self.dilation, 1)
+        if max(kernel.shape[2:]) == 1 and max(stride) > 1:
+            # oneDNN's gradient of a strided 1 × 1 kernel on few channels-last channels writes out
+            # of bounds. Picking the pixels first is the same thing.
+            sides = [] if isinstance(padding, str) else [p for p in padding[::-1] for _ in (0, 1)]
+            images = F.pad(images, sides) if any(sides) else images
+            images = images[(..., *(slice(None, None, s) for s in stride))]
+            stride, padding = [1] * len(stride), 0
         groups = images.shape[1] // kernel.shape[1]
         return convolution(images)(images, kernel, None, stride, padding, dilation, groups)
 

@@ -15,7 +15,7 @@ from tnlayers.core._multiply import cp_sweep, merge_cores, tt_sweep
 from tnlayers.core._network import exact_cores
 from tnlayers.core.fit._tucker import feasible_tucker_ranks, smaller_core, tucker
 from tnlayers.nn import _plans
-from tnlayers.nn._base import Factors, Layout, as_given, equal_norms
+from tnlayers.nn._base import Factors, Layout, Rank, as_given, equal_norms
 from tnlayers.nn._chunks import in_chunks, rows_at_once
 from tnlayers.nn._linear_base import Linear, TensorizedLinear
 from tnlayers.nn._lowrank import LowRank
@@ -182,7 +182,14 @@ class TuckerLinear(TensorizedLinear):
         return math.prod(self._ranks)
 
     def _max_level(self) -> int:
-        return max(*self.in_shape, *self.out_shape)
+        return len(self._ranks) * max(*self.in_shape, *self.out_shape)
+
+    def _rank_at(self, level: int) -> Rank:
+        # One mode at a time, since a step in all of them multiplies the core's size.
+        count = len(self._ranks)
+        return tuple(
+            (level - 1 + turn) // count + 1 for turn in (*range(0, count, 2), *range(1, count, 2))
+        )
 
     def _multiply(self, x: torch.Tensor) -> torch.Tensor:
         step = rows_at_once(max(self.in_features, self.out_features), x, 2 * _CACHE_BYTES)

@@ -94,7 +94,7 @@ def _fit(whole: Data, request: Request) -> tuple[Nodes, dict[int, torch.Tensor],
     wanted = _checks.optional_counts(request.ranks_tucker, modes, "ranks_tucker")
     limits: dict[int, int | None] = {n: r for n, r in enumerate(wanted) if r is not None}
     if limits and isinstance(whole, Entries):
-        core, factors = _sparse.tucker(whole, limits, share, min(request.max_iter, 3))
+        core, factors = _sparse.tucker(whole, limits, share, min(request.max_iter, 20), request.tol)
     elif limits and isinstance(whole, torch.Tensor):
         core, factors = tucker(whole, limits, share, min(request.max_iter, 3), request.algorithm)
 

@@ -21,6 +21,7 @@ Targets = Callable[[Cores], Iterator[torch.Tensor]]
 _CHECK_EVERY = 5
 _RIDGE = 0.03
 _POLISH = 20
+_SMALL, _STARTS, _TRIAL = 5000, 8, 40
 
 
 def contract(cores: Cores) -> torch.Tensor:
@@ -186,23 +187,41 @@ def padded(cores: Cores, ranks: Sequence[int]) -> Cores:
     ]
 
 
+def _residual(data: torch.Tensor, cores: Cores) -> torch.Tensor:
+    return norm(contract(cores) - data).detach().nan_to_num(math.inf)
+
+
+def _from_noise(data: torch.Tensor, ranks: Sequence[int], max_iter: int, tol: float) -> Cores:
+    """TR-ALS from random cores. From TR-SVD, whose first split is arbitrary, it does worse."""
+
+    def als(data: torch.Tensor, cores: Cores, sweeps: int) -> Cores:
+        targets, residual = (functools.partial(f, data) for f in (_dense_targets, _residual))
+        return _als(targets, residual, cores, sweeps, tol)
+
+    # Small rings have the most local minima, and several starts cost them little more than one.
+    starts = _STARTS if data[0].numel() <= _SMALL and max_iter > 2 * _TRIAL else 1
+    generator, cores = torch.Generator().manual_seed(0), []
+    for r, size, s in zip(ranks, data.shape[1:], [*ranks[1:], ranks[0]], strict=True):
+        noise = gaussian((starts, r, size, s), data, generator) / math.sqrt(r * size)
+        cores.append(noise.repeat(len(data), 1, 1, 1))
+    if starts == 1:
+        return als(data, cores, max_iter)
+    repeated = data.repeat_interleave(starts, 0)
+    cores = als(repeated, cores, _TRIAL)
+    best = _residual(repeated, cores).reshape(-1, starts).argmin(1)
+    best = best + starts * torch.arange(len(data), device=data.device)
+    return als(data, [core[best] for core in cores], max_iter - _TRIAL)
+
+
 def _fitted(data: torch.Tensor, ranks: Sequence[int], max_iter: int, tol: float) -> Cores:
     """Cores of exactly these ranks: the better, for each member, of TR-SVD and TR-ALS."""
     scale = norm(data).detach().clamp_min(tiny(data))
     data = data / scale.reshape(-1, *[1] * (data.dim() - 1))
-    shapes = list(zip(ranks, data.shape[1:], [*ranks[1:], ranks[0]], strict=True))
-
-    def residual(cores: Cores) -> torch.Tensor:
-        return norm(contract(cores) - data).detach().nan_to_num(math.inf)
-
+    residual = functools.partial(_residual, data)
     cores = padded(tr_svd(data, ranks[0], ranks[1:], None), ranks)
     error = residual(cores)
     if max_iter and bool((error > _sweeps.default_eps(data.dtype)).any()):
-        # From TR-SVD, whose first split is arbitrary, ALS ends in poorer minima than from noise.
-        generator = torch.Generator().manual_seed(0)
-        start = [gaussian(s, data, generator).expand(len(data), *s) for s in shapes]
-        start = [core / math.sqrt(math.prod(core.shape[1:3])) for core in start]
-        other = _als(functools.partial(_dense_targets, data), residual, start, max_iter, tol)
+        other = _from_noise(data, ranks, max_iter, tol)
         better = (residual(other) < error)[:, None, None, None]
         cores = [torch.where(better, a, b) for a, b in zip(other, cores, strict=True)]
     return _sweeps.spread(cores, scale.log())

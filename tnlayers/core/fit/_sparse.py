@@ -87,16 +87,20 @@ def tt_svd(entries: Entries, ranks: Sequence[int | None], eps: float | None) -> 
 
 
 def tucker(
-    entries: Entries, ranks: dict[int, int | None], eps: float | None, sweeps: int
+    entries: Entries, ranks: dict[int, int | None], eps: float | None, sweeps: int, tol: float
 ) -> tuple[torch.Tensor, dict[int, torch.Tensor]]:
     """A dense core (1, …) and factors (1, I, r), by HOSVD and then HOOI."""
     delta = _allowance(entries, eps, len(ranks))
     factors = {n: _mode_subspace(entries, n, r, delta, _ITERATIONS) for n, r in ranks.items()}
+    kept = 0.0
     for _ in range(sweeps if eps is None and len(factors) > 1 else 0):
         for n, factor in factors.items():
             others = project(entries, {k: f for k, f in factors.items() if k != n})
             matrix = unfolding(others, n)[None]
             factors[n] = leading_subspace(matrix, factor.shape[1])[0].contiguous()
+        before, kept = kept, float((factors[n].mH @ matrix).detach().norm())
+        if kept <= before * (1 + tol):
+            break
     return project(entries, factors)[None], {n: factor[None] for n, factor in factors.items()}
 
 
