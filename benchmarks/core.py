@@ -1,7 +1,7 @@
 """The tensor core beside tntorch, teneva and TensorLy.
 
-    pip install tntorch teneva
-    python benchmarks/core.py [--only sum product mul round tt-svd cross scaling]
+    pip install tntorch teneva sparse
+    python benchmarks/core.py [--only sum round cross scaling tr-als sparse-cp completion ...]
 
 Prints the tables of docs/benchmarks.md. Everything is float64, at TT rank 20 with 8 modes (4
 for TT-SVD). Each library gets the same numbers, and they take turns within one run.
@@ -16,6 +16,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import _more_formats
 import numpy as np
 import teneva
 import tensorly
@@ -244,33 +245,30 @@ def scaling() -> str:
     return markdown(["Operation", *(f"{modes} modes" for modes in lengths)], rows)
 
 
+TABLES = {
+    "scaling": scaling,
+    "tr-als": _more_formats.tr_als,
+    "sparse-cp": _more_formats.sparse_cp,
+    "sparse-scaling": _more_formats.sparse_scaling,
+    "completion": _more_formats.completion,
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "--only", nargs="+", choices=[*CASES, "scaling"], default=[*CASES, "scaling"]
-    )
+    parser.add_argument("--only", nargs="+", choices=[*CASES, *TABLES], default=[*CASES, *TABLES])
     chosen = parser.parse_args().only
     torch.set_default_dtype(torch.float64)
     warnings.filterwarnings("ignore", module="tntorch|teneva|torch")
     print(f"Measured on: {hardware()}\n")
-    print(
-        markdown(
-            [
-                "Operation",
-                "Size",
-                "tnlayers",
-                *(f"× {peer}" for peer in PEERS),
-                "Errors, in that order",
-                "Batch × loop",
-            ],
-            [],
-        )
-    )
+    header = ["Operation", "Size", "tnlayers", *(f"× {peer}" for peer in PEERS)]
+    if any(name in CASES for name in chosen):
+        print(markdown([*header, "Errors, in that order", "Batch × loop"], []))
     for name in (name for name in chosen if name in CASES):
         for size in SIZES:
             print(f"| {' | '.join(measure(name, size))} |", flush=True)
-    if "scaling" in chosen:
-        print(f"\n{scaling()}")
+    for name in (name for name in chosen if name in TABLES):
+        print(f"\n{TABLES[name]()}", flush=True)
 
 
 if __name__ == "__main__":

@@ -148,7 +148,7 @@ def row(case: Case) -> list[str]:
     modules, cells = [case.layer, dense, *case.peers], [case.label]
     for step in (infer, functools.partial(train, pull=pull)):
         calls = [functools.partial(step, module, case.x) for module in modules]
-        ours, theirs, *peers = in_turns(calls, 4, 0.5, burst=0.03)
+        ours, theirs, *peers = in_turns(calls, 3, 0.5, burst=0.08)
         cells += [f"{1000 * ours:.3g}", f"{theirs / ours:.2f}"]
         cells.append(" / ".join(f"{peer / ours:.1f}" for peer in peers))
     held = [peak_megabytes(c) + 4e-6 * count(m) for c, m in zip(calls, modules, strict=True)]

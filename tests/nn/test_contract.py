@@ -61,7 +61,7 @@ def test_gradcheck(case):
 
 @every
 def test_a_batch_taken_in_chunks_gives_the_same_values_and_gradients(case, monkeypatch):
-    layer, x = case.layer(dtype=torch.float64), case.input(5, torch.float64)
+    layer, x = case.layer(dtype=torch.float64), case.input(11, torch.float64)
     inputs = [*layer.parameters(), *([] if case.takes_ids else [x.requires_grad_()])]
 
     def derivatives():
@@ -73,9 +73,11 @@ def test_a_batch_taken_in_chunks_gives_the_same_values_and_gradients(case, monke
     whole = derivatives()
     for module in (_embedding_base, _linear, _pixels):
         monkeypatch.setattr(module, "rows_at_once", lambda *args: 2)
-    monkeypatch.setattr(_plans, "cheapest", lambda plans, rows: plans[0])
+    monkeypatch.setattr(_plans, "cheapest", lambda plans, *more: plans[0])
     monkeypatch.setattr(_pixels, "_LARGE", 0)
-    torch.testing.assert_close(derivatives(), whole)
+    for pixels in (0, 10**6):
+        monkeypatch.setattr(_pixels, "_MANY_PIXELS", pixels)
+        torch.testing.assert_close(derivatives(), whole)
     layer, x = layer.float(), x if case.takes_ids else x.float()
     with torch.autocast("cpu", torch.bfloat16):
         y = layer(x)

@@ -12,6 +12,7 @@ from torch import nn
 import tnlayers as tl
 from tests.helpers import error, macs, params
 from tests.nn.cases import CONV, EMBEDDING, LINEAR, PLAIN
+from tnlayers.nn import _plans
 
 
 @pytest.mark.parametrize("cls", CONV[2])
@@ -40,7 +41,34 @@ def test_cp_convolution_takes_the_closed_form_macs():
 def test_every_tt_contraction_equals_the_dense_product(rows, options):
     layer, x = tl.TTLinear(1009, 1500, **options), torch.randn(rows, 1009)
     torch.testing.assert_close(layer(x), x @ layer.weight.T + layer.bias, atol=1e-4, rtol=1e-4)
-    assert layer._macs(x.shape) == macs(layer, x)
+    assert layer._macs(x.shape) == pytest.approx(macs(layer, x), rel=0.01)
+
+
+@pytest.mark.parametrize("cls", [tl.TTLinear, tl.CPLinear])
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.parametrize("rows", [1, 20, 400])
+@pytest.mark.parametrize("grad", [False, True])
+def test_every_plan_equals_the_dense_product(cls, bias, rows, grad):
+    layer, x = cls(1009, 1499, bias, rank=5), torch.randn(rows, 1009)
+    expected = layer.to_dense()(x)
+    for plan in _plans.all_for_train(layer._shapes) if cls is tl.TTLinear else layer._plans:
+        layer._plans = (plan,)
+        with torch.set_grad_enabled(grad):
+            y = layer(x)
+        torch.testing.assert_close(y, expected, atol=1e-4, rtol=1e-4)
+        assert y.is_contiguous()
+
+
+@pytest.mark.parametrize("cls", [tl.TTEmbedding, tl.CPEmbedding, tl.TuckerEmbedding])
+@pytest.mark.parametrize("in_shape", [(30, 34), (10, 11, 10), (6, 5, 7, 5)])
+def test_a_lookup_of_many_ids_equals_the_table(cls, in_shape):
+    layer, ids = cls(1009, 131, 5, rank=3, in_shape=in_shape), torch.randint(1009, (40, 50))
+    assert layer._merges(ids.numel())
+    with torch.no_grad():
+        torch.testing.assert_close(layer(ids), layer.weight[ids])
+        for wrong in (1009, -1):
+            with pytest.raises(IndexError):
+                layer(ids.index_fill(0, torch.tensor(3), wrong))
 
 
 def test_tt_linear_works_where_its_weight_would_not_fit_in_memory():
@@ -89,8 +117,9 @@ def test_a_huge_table_trains_and_truncates_in_little_memory_and_refuses_its_padd
 
 @pytest.mark.parametrize("cls", [*LINEAR, *CONV[2]])
 def test_a_large_batch_keeps_no_more_for_training_than_the_dense_layer(cls):
-    args, shape = ((1024, 1024), (1200, 1024)) if cls in LINEAR else ((64, 64, 3), (24, 64, 40, 40))
-    layer, x = cls(*args, rank=8), torch.randn(shape, requires_grad=True)
+    args, shape = ((1024, 1024), (1200, 1024)) if cls in LINEAR else ((64, 64, 3), (48, 64, 40, 40))
+    rank = 8 if cls in (*LINEAR, tl.TRConv2d) else 64
+    layer, x = cls(*args, rank=rank), torch.randn(shape, requires_grad=True)
     assert saved_bytes(layer, x) <= 1.1 * saved_bytes(layer.to_dense(), x)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,9 +10,12 @@ import torch
 
 from tnlayers.core import _checks
 from tnlayers.core._broadcast import as_scalar, broadcast, is_network, require_tensor
+from tnlayers.core._memory import is_plain, untouched
 from tnlayers.core._network import absorb, as_core, is_cp
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.fit._product import rounded_product
+
+_CACHE_ENTRIES = 2**17
 
 
 def side_by_side(nodes: Sequence[torch.Tensor], diagonal: Sequence[int]) -> torch.Tensor:
@@ -24,14 +28,26 @@ def side_by_side(nodes: Sequence[torch.Tensor], diagonal: Sequence[int]) -> torc
     for node in nodes[1:]:
         for axis in diagonal:
             shape[axis] += node.shape[axis]
-    result = nodes[0].new_zeros(shape)
-    strides, offset = result.stride(), 0
+    step = _CACHE_ENTRIES // max(math.prod(shape[1:]), 1)
+    if len(shape) == 4 and 0 < step < shape[0] and nodes[0].is_cpu and is_plain(*nodes):
+        # A few members at a time are zeroed and filled, while they are still in cache.
+        result = untouched(nodes[0].new_empty(shape))
+        for out, *own in zip(*(array.split(step) for array in (result, *nodes)), strict=True):
+            _place(out.zero_(), own, diagonal)
+        return result
+    return _place(nodes[0].new_zeros(shape), nodes, diagonal)
+
+
+def _place(
+    out: torch.Tensor, nodes: Sequence[torch.Tensor], diagonal: Sequence[int]
+) -> torch.Tensor:
+    strides, offset = out.stride(), out.storage_offset()
     for node in nodes:
         own = node.shape
-        result.as_strided(own, strides, offset).copy_(node)
+        out.as_strided(own, strides, offset).copy_(node)
         for axis in diagonal:
             offset += own[axis] * strides[axis]
-    return result
+    return out
 
 
 def total(ts: Sequence[Tensor]) -> Tensor:
@@ -39,8 +55,14 @@ def total(ts: Sequence[Tensor]) -> Tensor:
     # A sum is little more than a copy, so it takes the nodes as they are, batched or not.
     batch, last = ts[0].batch, ts[0].dim() - 1
     result = Tensor._of([], None, batch)
+    is_train = all(U is None for t in ts for U in t.Us)
+    is_train = is_train and {core.ndim for t in ts for core in t.cores} == {3 + batch}
     for n in range(last + 1):
         nodes = [t.cores[n] for t in ts]
+        if is_train and 0 < n < last:
+            result.cores.append(side_by_side(nodes, (-3, -1)))
+            result.Us.append(None)
+            continue
         factors = [factor for t in ts if (factor := t.Us[n]) is not None]
         # Tucker factors stay as long as, side by side, they are narrower than the mode.
         stays = len(factors) == len(ts) and sum(f.shape[-1] for f in factors) < factors[0].shape[-2]
@@ -71,7 +93,9 @@ def node_product(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
     _checks.require_room((len(a), a.shape[1] * b.shape[1], a.shape[2], a.shape[3] * b.shape[3]), a)
     # Spelling out the right bond first leaves one product over long contiguous rows.
     a, b = a.repeat_interleave(b.shape[3], 3), b.repeat(1, 1, 1, a.shape[3])
-    return (a.unsqueeze(2) * b.unsqueeze(1)).flatten(1, 2)
+    a, b = a.unsqueeze(2), b.unsqueeze(1)
+    out = untouched(a.new_empty(*a.shape[:2], *b.shape[2:])) if is_plain(a, b) else None
+    return torch.mul(a, b, out=out).flatten(1, 2)
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:

@@ -37,6 +37,24 @@ def tt_sweep(cores: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
     return state.reshape(len(state), rows, done)
 
 
+def sweep_matrices(
+    matrices: Sequence[torch.Tensor], outputs: Sequence[int], state: torch.Tensor, done: int
+) -> torch.Tensor:
+    """`tt_sweep` for one matrix whose cores are laid out (r·n, m·s) already, in the fewest calls.
+
+    `state` is (rows, m1·…·md) with `done` of 1, or (m1·…·md, rows) with `done` of that many rows.
+    """
+    for k in range(len(matrices) - 1, -1, -1):
+        matrix = matrices[k]
+        if done == 1:
+            state = torch.nn.functional.linear(state.reshape(-1, matrix.shape[1]), matrix)
+        else:
+            state = state.view(-1, matrix.shape[1], done)
+            state = torch.bmm(matrix.expand(state.shape[0], -1, -1), state)
+        done *= outputs[k]
+    return state
+
+
 def cp_sweep(factors: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
     """`x` times a CP matrix with factors (B, m, n, r).
 

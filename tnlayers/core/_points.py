@@ -9,8 +9,7 @@ import torch
 
 from tnlayers.core import _checks
 from tnlayers.core._network import as_core, bonds, boundary, exact_cores, from_left, is_cp, mirrored
-
-_BLOCK = 2**23  # values gathered at once
+from tnlayers.core._sparse import blocks
 
 
 def slices_at(node: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
@@ -30,43 +29,55 @@ def as_node(slices: torch.Tensor) -> torch.Tensor:
     return slices if slices.dim() == 3 else slices.transpose(1, 2)
 
 
-def _rows_at(nodes: Sequence[torch.Tensor], points: torch.Tensor) -> torch.Tensor:
-    """The product (B, P, s) of a chain's first nodes at each point."""
+def _lookups(
+    nodes: Sequence[torch.Tensor], points: torch.Tensor
+) -> list[tuple[torch.Tensor, torch.Tensor]]:
+    """A chain's first nodes as tables (B, i, …), each with the row that every point takes."""
     table, place, done = boundary(nodes[0]), points.new_zeros(len(points)), 0
     # While there are fewer combinations of indices than points, each is computed only once.
     while done < len(nodes) and (not done or table.shape[1] * nodes[done].shape[-2] <= len(points)):
         size = nodes[done].shape[-2]
         table = from_left(table, nodes[done]).flatten(1, 2)
         place, done = place * size + points[:, done], done + 1
-    rows = _looked_up(table, place)
-    for node, index in zip(nodes[done:], points.T[done:], strict=True):
-        if is_cp(node):
-            rows = rows * _looked_up(node, index)
-        elif node.shape[2] > 2 * node.shape[1]:
-            slices = _looked_up(node.transpose(1, 2).flatten(2), index)
-            rows = (rows[:, :, None] @ slices.unflatten(2, bonds(node)))[:, :, 0]
+    tables = [table, *(node if is_cp(node) else node.transpose(1, 2) for node in nodes[done:])]
+    pairs = zip(tables, [place, *points.T[done:]], strict=True)
+    return [(table.contiguous(), index) for table, index in pairs]
+
+
+def _rows(lookups: Sequence[tuple[torch.Tensor, torch.Tensor]], block: slice) -> torch.Tensor:
+    """The product (B, P, s) of the tables' rows, for a block of the points."""
+
+    def looked_up(table: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
+        # Along the first axis, a lookup and its gradient copy whole rows.
+        starts = torch.arange(len(table), device=index.device)[:, None] * table.shape[1]
+        rows = table.flatten(0, 1).index_select(0, (starts + index[block]).flatten())
+        return rows.unflatten(0, (len(table), len(index[block])))
+
+    rows = looked_up(*lookups[0])
+    for table, index in lookups[1:]:
+        if table.dim() == 3:
+            rows = rows * looked_up(table, index)
+        elif table.shape[1] > table.shape[2]:
+            rows = (rows.unsqueeze(2) @ looked_up(table, index)).squeeze(2)
         else:
             # One large product and a lookup beat a small product for each point.
-            rows = from_left(rows, node).take_along_dim(index[None, :, None, None], 2)[:, :, 0]
+            every = from_left(rows, table.transpose(1, 2))
+            rows = every.take_along_dim(index[None, block, None, None], 2).squeeze(2)
     return rows
-
-
-def _looked_up(table: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
-    # (B, i, k) → (B, P, k). Along the first axis, this and its gradient copy whole rows.
-    rows = table.transpose(0, 1).flatten(1).contiguous().index_select(0, index)
-    return rows.unflatten(1, (len(table), table.shape[2])).transpose(0, 1)
 
 
 def values_at(nodes: Sequence[torch.Tensor], points: torch.Tensor) -> torch.Tensor:
     """The entries (B, P) of a chain at `points` (P, N), from its two ends towards the middle."""
-    step = max(_BLOCK // max(math.prod(bonds(n)) ** (0.5 if is_cp(n) else 1) for n in nodes), 1)
-    if len(points) > step:
-        return torch.cat([values_at(nodes, part) for part in points.split(int(step))], 1)
     half = (len(nodes) + 1) // 2
-    rows = _rows_at(nodes[:half], points[:, :half])
+    sides = [_lookups(nodes[:half], points[:, :half])]
     if half < len(nodes):
-        rows = rows * _rows_at(mirrored(nodes[half:]), points[:, half:].flip(1))
-    return rows.sum(2)
+        sides.append(_lookups(mirrored(nodes[half:]), points[:, half:].flip(1)))
+    width = max(len(table) * math.prod(table.shape[2:]) for side in sides for table, _ in side)
+    parts = []
+    for block in blocks(max(len(points), 1), width):
+        rows = _rows(sides[0], block)
+        parts.append((rows * _rows(sides[1], block) if sides[1:] else rows).sum(2))
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def sum_over_points(nodes: Sequence[torch.Tensor]) -> list[torch.Tensor]:

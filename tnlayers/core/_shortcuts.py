@@ -10,7 +10,7 @@ Attempt = tuple[torch.Tensor, torch.Tensor, torch.Tensor]  # vectors, values, so
 
 _OVERSAMPLING = 8
 _ITERATIONS = 4
-_SETTLED = 0.01  # of the squared error, still to be gained
+_SETTLED = 0.04  # of the squared error, still to be gained
 
 
 def attempt(matrix: torch.Tensor, rank: int, delta: torch.Tensor | None) -> Attempt | None:

@@ -133,8 +133,8 @@ class Tensor:
     @property
     def _modes(self) -> list[int]:
         """The shape without the batch axis."""
-        nodes = (core if U is None else U for core, U in zip(self.cores, self.Us, strict=True))
-        return [node.shape[-2] for node in nodes]
+        pairs = zip(self.cores, self.Us, strict=True)
+        return [(core if U is None else U).shape[-2] for core, U in pairs]
 
     def _node(self, n: int) -> _Array:
         """Core `n` with its Tucker factor multiplied in."""

@@ -249,7 +249,7 @@ class FactorizedLayer(nn.Module):
         factors = []
         for name in self._names:
             value = getattr(self, name)
-            factors += [value] if isinstance(value, torch.Tensor) else value
+            factors += [value] if isinstance(value, torch.Tensor) else entries(value)
         return factors
 
     def _ranks_in_full(self) -> Any:
@@ -324,6 +324,13 @@ def uncast(like: torch.Tensor) -> torch.autocast:
 
 def parameter(shape: Sequence[int], device: Any, dtype: Any) -> nn.Parameter:
     return nn.Parameter(torch.empty(tuple(shape), device=device, dtype=dtype))
+
+
+def entries(parameters: nn.ParameterList) -> Factors:
+    """`list(parameters)`, which by itself takes as long as a small layer's whole product."""
+    own: Any = parameters._parameters
+    # A replica of `DataParallel`, or a parametrization, keeps some of them elsewhere.
+    return [own[str(k)] for k in range(len(own))] if len(own) == len(parameters) else [*parameters]
 
 
 def as_given(rank: Rank, ranks: Any) -> Rank:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch.autograd.forward_ad import unpack_dual
+
+from tnlayers.core._memory import has_tangent, is_plain, untouched
 
 Weights = Sequence[torch.Tensor | None]
 
@@ -22,10 +23,17 @@ def is_eager() -> bool:
     )
 
 
+def is_plain_inference(*tensors: torch.Tensor) -> bool:
+    """Whether no derivative, graph or cast follows these CPU tensors, so any kernel will do."""
+    return is_plain(*tensors) and tensors[-1].is_cpu and not torch.is_autocast_enabled("cpu")
+
+
 def rows_at_once(entries: int, like: torch.Tensor, cache_bytes: int) -> int:
     """How many rows to take together, if the largest intermediate of each has `entries`."""
     room = cache_bytes if like.is_cpu else _ACCELERATOR_BYTES
-    return max(room // max(entries * like.element_size(), 1), 1)
+    most = max(room // max(entries * like.element_size(), 1), 1)
+    # A power of two divides evenly among threads, and into usual batch sizes.
+    return 1 << (most.bit_length() - 1) if is_eager() else most
 
 
 def in_chunks(
@@ -34,15 +42,17 @@ def in_chunks(
     weights: Weights,
     step: int,
     channels_last: bool = False,
+    takes_out: bool = False,
 ) -> torch.Tensor:
     """`function(x, *weights)`, which treats each row of `x` apart, on `step` rows at a time.
 
     The backward pass computes each chunk again. Keeping the intermediates instead would take
-    `rank` times the memory of the dense layer's activations.
+    `rank` times the memory of the dense layer's activations. With `takes_out`, the function can
+    write its result into a keyword argument `out`.
     """
-    if not is_eager() or x.shape[0] <= step or any(map(_has_tangent, (x, *weights))):
+    if not is_eager() or x.shape[0] <= step or any(map(has_tangent, (x, *weights))):
         return laid_out(function(x, *weights), channels_last)
-    return _Chunked.apply(function, step, channels_last, x, *weights)
+    return _Chunked.apply((function, step, channels_last), takes_out, x, *weights)
 
 
 def laid_out(x: torch.Tensor, channels_last: bool) -> torch.Tensor:
@@ -50,38 +60,39 @@ def laid_out(x: torch.Tensor, channels_last: bool) -> torch.Tensor:
     return x.movedim(1, -1).contiguous().movedim(-1, 1) if channels_last else x.contiguous()
 
 
-def _has_tangent(tensor: torch.Tensor | None) -> bool:
-    return tensor is not None and unpack_dual(tensor).tangent is not None
-
-
 def _room_for(rows: int, chunk: torch.Tensor, channels_last: bool) -> torch.Tensor:
-    if not channels_last:
-        return chunk.new_empty(rows, *chunk.shape[1:])
     layout = torch.channels_last if chunk.dim() == 4 else torch.channels_last_3d
-    return torch.empty_like(chunk[:1].expand(rows, *chunk.shape[1:]), memory_format=layout)
+    result = torch.empty(
+        (rows, *chunk.shape[1:]),
+        dtype=chunk.dtype,
+        device=chunk.device,
+        memory_format=layout if channels_last else torch.contiguous_format,
+    )
+    return untouched(result)
 
 
 class _Chunked(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, function: Any, step: int, channels_last: bool, x: torch.Tensor, *weights: Any
+        ctx: Any, settings: Any, takes_out: bool, x: torch.Tensor, *weights: Any
     ) -> torch.Tensor:
         ctx.save_for_backward(x, *weights)
-        ctx.settings = function, step, channels_last
+        function, step, channels_last = ctx.settings = settings
         kind = x.device.type
         is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         ctx.autocast = (kind, torch.get_autocast_dtype(kind)) if is_cast else None
-        for start in range(0, len(x), step):
-            chunk = function(x[start : start + step], *weights)
-            if not start:
-                result = _room_for(len(x), chunk, channels_last)
-            result[start : start + step] = chunk
+        result = _room_for(len(x), function(x[:0], *weights), channels_last)
+        for rows, out in zip(x.split(step), result.split(step), strict=True):
+            if takes_out and not is_cast:
+                function(rows, *weights, out=out)
+            else:
+                out.copy_(function(rows, *weights))
         return result
 
     @staticmethod
     def backward(ctx: Any, grad: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         (function, step, channels_last), (x, *weights) = ctx.settings, ctx.saved_tensors
-        needed = [k for k, flag in enumerate(ctx.needs_input_grad[3:]) if flag]
+        needed = [k for k, flag in enumerate(ctx.needs_input_grad[2:]) if flag]
         is_differentiated = torch.is_grad_enabled()
         totals: list[Any] = [None] * (1 + len(weights))
         for start in range(0, len(x), step):
@@ -109,4 +120,4 @@ class _Chunked(torch.autograd.Function):
                 if not start:
                     totals[0] = _room_for(len(x), part, channels_last)
                 totals[0][start : start + step] = part
-        return None, None, None, *totals
+        return None, None, *totals

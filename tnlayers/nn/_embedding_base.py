@@ -7,11 +7,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.core import _checks
+from tnlayers.core import Tensor, _checks
+from tnlayers.core._network import as_tt
 from tnlayers.nn._base import FactorizedLayer, Factors, Rank, uncast
-from tnlayers.nn._chunks import in_chunks, rows_at_once
+from tnlayers.nn._chunks import in_chunks, is_plain_inference, rows_at_once
+from tnlayers.nn._shapes import cropped
 from tnlayers.nn._tensorized import Tensorized
 
 _SETTINGS = (
@@ -24,6 +27,7 @@ _SETTINGS = (
     "sparse",
 )
 _CACHE_BYTES = 2**22
+_MANY_IDS = 512
 
 
 class Embedding(FactorizedLayer):
@@ -196,10 +200,44 @@ class TensorizedEmbedding(Tensorized, Embedding):
         for size in reversed(self.in_shape[1:]):
             rest, digit = rest // size, rest % size
             digits.append(digit)
+        digits = [rest, *reversed(digits)]
+        if is_plain_inference(*self._factors()) and self._merges(ids.shape[0]):
+            return self._merged_lookup(digits)
         tables = self._tables()
         step = rows_at_once(max(self._widest(), self.embedding_dim), tables[0], _CACHE_BYTES)
-        return in_chunks(self._chunk, torch.stack([rest, *reversed(digits)], 1), tables, step)
+        return in_chunks(self._chunk, torch.stack(digits, 1), tables, step)
 
     def _chunk(self, digits: torch.Tensor, *tables: torch.Tensor) -> torch.Tensor:
         rows = self._combine(list(digits.unbind(1)), tables)
-        return rows.reshape(digits.shape[0], math.prod(self.out_shape))[:, : self.embedding_dim]
+        rows = rows.reshape(digits.shape[0], math.prod(self.out_shape))
+        return cropped(rows, None, self.embedding_dim)
+
+    def _merges(self, count: int) -> bool:
+        """Whether all digits but the first make a table that is smaller than the rows asked for."""
+        rank, width = _checks.listed(self._ranks_in_full())[0], math.prod(self.out_shape[1:])
+        entries = math.prod(self.in_shape[1:]) * rank * width
+        is_worthwhile = count >= _MANY_IDS and entries <= count * self.embedding_dim
+        return is_worthwhile and width >= 2 * rank and self._factors()[0].dtype == torch.float32
+
+    def _merged_lookup(self, digits: Factors) -> torch.Tensor:
+        """Each piece of a row is a weighted sum of that table's rows, which one kernel gathers."""
+        train = self.factorized()
+        train = train if isinstance(train, Tensor) else train.flatten()
+        first, *others = (
+            core[0].unflatten(1, (size, -1)).transpose(0, 1)  # (m, r, n, s)
+            for core, size in zip(as_tt(train._absorbed()), self.in_shape, strict=True)
+        )
+        table, place = others[-1].flatten(2), digits[-1]
+        for core, digit in zip(others[-2::-1], digits[-2:0:-1], strict=True):
+            table = core.flatten(0, 2).expand(len(table), -1, -1).bmm(table)
+            table, place = (
+                table.view(-1, core.shape[1], core.shape[2] * table.shape[2]),
+                place * len(core) + digit,
+            )
+        rank = table.shape[1]
+        weights = F.embedding(digits[0], first.flatten(1)).view(-1, rank)
+        chosen = place[:, None, None] * rank + torch.arange(rank, device=place.device)
+        chosen = chosen.int() if len(table) * rank < 2**31 else chosen
+        chosen = chosen.expand(-1, self.out_shape[0], -1).reshape(-1, rank)
+        rows = F.embedding_bag(chosen, table.flatten(0, 1), mode="sum", per_sample_weights=weights)
+        return cropped(rows.view(len(place), -1), None, self.embedding_dim).contiguous()

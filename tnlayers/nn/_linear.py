@@ -11,17 +11,18 @@ import torch.nn.functional as F
 from torch import nn
 
 from tnlayers.core import Tensor, _checks
-from tnlayers.core._multiply import cp_sweep, merge_cores, tt_sweep
+from tnlayers.core._multiply import cp_sweep, merge_cores, sweep_matrices
 from tnlayers.core._network import exact_cores
 from tnlayers.core.fit._tucker import feasible_tucker_ranks, smaller_core, tucker
 from tnlayers.nn import _plans
-from tnlayers.nn._base import Factors, Layout, Rank, as_given, equal_norms
-from tnlayers.nn._chunks import in_chunks, rows_at_once
+from tnlayers.nn._base import Factors, Layout, Rank, as_given, entries, equal_norms
+from tnlayers.nn._chunks import in_chunks, is_eager, is_plain_inference, rows_at_once
 from tnlayers.nn._linear_base import Linear, TensorizedLinear
 from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._tensorized import KroneckerFormat, TrainFormat
 
 _CACHE_BYTES = 2**21
+_ROWS_LAST = 12
 
 
 class LowRankLinear(LowRank, Linear):
@@ -77,20 +78,38 @@ class PlannedLinear(TensorizedLinear):
         """What `_sweep` needs, made once for all chunks."""
         raise NotImplementedError
 
-    def _sweep(self, operands: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
+    def _sweep(self, plan: _plans.Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
         raise NotImplementedError
 
     def _multiply(self, x: torch.Tensor) -> torch.Tensor:
-        plan = _plans.cheapest(self._plans, x.shape[0])
+        plan = _plans.cheapest(self._plans, x.shape[0], self.training and torch.is_grad_enabled())
         if plan.rebuilds:
-            return F.linear(x, self.weight, self.bias)
-        step = rows_at_once(plan.widest, x, _CACHE_BYTES)
-        return in_chunks(self._chunk, x, [self.bias, *self._operands(plan)], step)
+            return self._rebuilding(x)
 
-    def _chunk(
-        self, x: torch.Tensor, bias: torch.Tensor | None, *operands: torch.Tensor
-    ) -> torch.Tensor:
-        return self._finish(self._sweep(operands, self._pad(x)), bias)
+        def run(x: torch.Tensor, bias: torch.Tensor | None, *operands: Any) -> torch.Tensor:
+            return self._finish(self._sweep(plan, operands, self._pad(x)), bias)
+
+        if is_eager() and len(x) == 1:  # Here every call counts.
+            return run(x, self.bias, *self._operands(plan)).contiguous()
+        step = rows_at_once(plan.widest, x, _CACHE_BYTES)
+        return in_chunks(run, x, [self.bias, *self._operands(plan)], step)
+
+    def _rebuilding(self, x: torch.Tensor) -> torch.Tensor:
+        is_small = self.in_features * self.out_features * x.element_size() <= 2 * _CACHE_BYTES
+        if is_small or not is_plain_inference(x, *self.parameters()):
+            return F.linear(x, self.weight, self.bias)
+        # A band of the weight at a time is used while it is in cache, and the whole never exists.
+        first, rest = self._halves(self._factors())
+        rest, y = rest.transpose(0, 1).contiguous(), x.new_empty(len(x), self.out_features)
+        for start, slab in zip(range(0, self.out_features, len(rest)), first, strict=False):
+            own = slice(start, start + len(rest))
+            band = slab.expand(len(rest), -1, -1).bmm(rest).flatten(1)
+            band = band[: self.out_features - start, : self.in_features].T
+            if self.bias is None:
+                torch.mm(x, band, out=y[:, own])
+            else:
+                torch.addmm(self.bias[own], x, band, out=y[:, own])
+        return y
 
     def _macs(self, input_shape: Sequence[int]) -> int:
         rows = math.prod(input_shape[:-1])
@@ -120,12 +139,23 @@ class TTLinear(TrainFormat, PlannedLinear):
         return layout
 
     def _operands(self, plan: _plans.Plan) -> Factors:
-        nodes = [node[None] for node in self._nodes(self._factors())]
-        merged = (merge_cores(nodes[start:stop]) for start, stop in plan.spans)
-        return [core.transpose(2, 3).contiguous().transpose(2, 3) for core in merged]
+        cores = entries(self.cores)
+        if len(plan.spans) == len(cores):
+            return cores
+        nodes = [node[None] for node in self._nodes(cores)]
+        merged = (merge_cores(nodes[start:stop]).transpose(2, 3) for start, stop in plan.spans)
+        return [core.flatten(3).flatten(0, 2) for core in merged]
 
-    def _sweep(self, operands: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
-        return tt_sweep(operands, x[None])[0]
+    def _sweep(self, plan: _plans.Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
+        # With the rows last, a core serves few large products and not many small ones. That costs
+        # two transposes, and repays them in the backward pass, which sums over those products.
+        if len(operands) > 2 and torch.is_grad_enabled() and is_eager() and len(x) >= _ROWS_LAST:
+            return (
+                sweep_matrices(operands, plan.outputs, x.T.contiguous(), len(x)).view(-1, len(x)).T
+            )
+        return sweep_matrices(operands, plan.outputs, x, 1).view(
+            x.shape[0], math.prod(plan.outputs)
+        )
 
 
 class CPLinear(KroneckerFormat, PlannedLinear):
@@ -145,8 +175,8 @@ class CPLinear(KroneckerFormat, PlannedLinear):
     def _operands(self, plan: _plans.Plan) -> Factors:
         return [node[None] for node in self._nodes(self._factors())]
 
-    def _sweep(self, operands: Sequence[torch.Tensor], x: torch.Tensor) -> torch.Tensor:
-        return cp_sweep(operands, x[None])[0]
+    def _sweep(self, plan: _plans.Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
+        return cp_sweep(operands, x[None]).squeeze(0)
 
 
 class TuckerLinear(TensorizedLinear):

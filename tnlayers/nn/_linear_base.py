@@ -12,6 +12,7 @@ from torch import nn
 
 from tnlayers.core import _checks
 from tnlayers.nn._base import FactorizedLayer, Rank, parameter
+from tnlayers.nn._shapes import cropped
 from tnlayers.nn._tensorized import Tensorized
 
 
@@ -83,5 +84,5 @@ class TensorizedLinear(Tensorized, Linear):
         return F.pad(x, (0, missing)) if missing else x
 
     def _finish(self, y: torch.Tensor, bias: torch.Tensor | None) -> torch.Tensor:
-        y = y if y.shape[1] == self.out_features else y[:, : self.out_features]
-        return y if bias is None else y + bias.to(y.dtype)
+        y = cropped(y, None, self.out_features)
+        return y if bias is None else y + (bias if bias.dtype is y.dtype else bias.to(y.dtype))

@@ -10,9 +10,10 @@ import torch.nn.functional as F
 
 from tnlayers.nn._chunks import in_chunks, is_eager, laid_out, rows_at_once
 
-_CACHE_BYTES = 4 * 2**20
+_CACHE_BYTES = 2**22
 # Above this many MACs, oneDNN's 1 × 1 kernel repays its set-up and beats the BLAS product.
 _LARGE = 50_000_000
+_MANY_PIXELS = 256
 
 
 def convolution(x: torch.Tensor) -> Callable[..., torch.Tensor]:
@@ -24,21 +25,34 @@ def is_channels_last(x: torch.Tensor) -> bool:
 
 
 def _by_product(
-    x: torch.Tensor, matrix: torch.Tensor, bias: torch.Tensor | None, last: bool
+    x: torch.Tensor,
+    matrix: torch.Tensor,
+    bias: torch.Tensor | None,
+    last: bool,
+    out: torch.Tensor | None = None,
 ) -> torch.Tensor:
     """A 1 × 1 step as a matrix product, whose result is channels-last if `last` is set.
 
     `x` may have either layout: the product reads it transposed at no cost.
     """
-    if last and is_channels_last(x):
-        return F.linear(x.movedim(1, -1), matrix, bias).movedim(-1, 1)
     n, _, *extent = x.shape
-    pixels, matrices = x.flatten(2), matrix.expand(n, -1, -1)
     if not last:
-        y = matrices.bmm(pixels) if bias is None else torch.baddbmm(bias[:, None], matrices, pixels)
-        return y.view(n, len(matrix), *extent)
-    y = pixels.mT.bmm(matrices.mT) if bias is None else torch.baddbmm(bias, pixels.mT, matrices.mT)
-    return y.view(n, *extent, len(matrix)).movedim(-1, 1)
+        left, right = matrix.expand(n, -1, -1), x.flatten(2)
+        bias, out = None if bias is None else bias[:, None], None if out is None else out.flatten(2)
+    else:
+        left = x.flatten(2).mT
+        if left.is_contiguous() and left.shape[1] <= _MANY_PIXELS:
+            left = left.flatten(0, 1)[None]
+        right = matrix.T.expand(len(left), -1, -1)
+        out = None if out is None else out.movedim(1, -1).view(*left.shape[:2], len(matrix))
+    y = (
+        torch.bmm(left, right, out=out)
+        if bias is None
+        else torch.baddbmm(bias, left, right, out=out)
+    )
+    return (
+        y.view(n, *extent, len(matrix)).movedim(-1, 1) if last else y.view(n, len(matrix), *extent)
+    )
 
 
 def _by_convolution(
@@ -58,13 +72,23 @@ def sandwich(
 ) -> torch.Tensor:
     """Mix channels by `first` (r, in), apply `middle(images, *kernels)`, and mix by `last`.
 
-    `middle` runs channels-last, where narrow convolutions are fastest. The result has the memory
-    format of `x`, since callers go on to `view` it.
+    `middle` mostly runs channels-last, where narrow convolutions are fastest. The result has the
+    memory format of `x`, since callers go on to `view` it. A compiler chooses layouts for itself.
     """
     channels_last, eager = is_channels_last(x), is_eager()
     pixels = math.prod(x.shape[2:])
-    by_products = eager and groups == 1 and x.shape[0] * pixels * last.numel() <= _LARGE
-    by_products = by_products or (eager and groups == 1 and not x.is_cpu)
+    step, by_products, layout = 1, False, False
+    if eager:
+        is_large = x.is_cpu and len(x) * pixels * last.numel() > _LARGE
+        # Large images are bound by memory, where a product wins by needing no copy of its own.
+        by_products = groups == 1 and (pixels > _MANY_PIXELS or not is_large)
+        layout = channels_last or pixels > _MANY_PIXELS
+        width = max(last.shape[1] * groups, 0 if first is None else len(first))
+        if first is None or not by_products:
+            width = max(width, x.shape[1], len(last))  # These are copied too.
+        step = rows_at_once(width * pixels, x, _CACHE_BYTES)
+        # A moderate batch goes through whole, above all in training, which then computes it once.
+        step = max(len(x), 1) if len(x) <= (5 if torch.is_grad_enabled() else 2) * step else step
 
     def run(
         images: torch.Tensor,
@@ -72,16 +96,13 @@ def sandwich(
         last: torch.Tensor,
         bias: torch.Tensor | None,
         *kernels: torch.Tensor,
+        out: torch.Tensor | None = None,
     ) -> torch.Tensor:
         if by_products:
             images = images if first is None else _by_product(images, first, None, last=True)
-            return _by_product(middle(images, *kernels), last, bias, channels_last)
-        # A compiler chooses layouts for itself.
-        images = laid_out(images, channels_last=True) if eager else images
+            return _by_product(middle(images, *kernels), last, bias, channels_last, out)
+        images = laid_out(images, channels_last=True) if layout else images
         images = images if first is None else _by_convolution(images, first, None, groups)
         return _by_convolution(middle(images, *kernels), last, bias, groups)
 
-    width = max(x.shape[1], last.shape[0], last.shape[1] * groups)
-    width = width if first is None else max(width, first.shape[0])
-    step = rows_at_once(width * pixels, x, _CACHE_BYTES) if eager else 1
-    return in_chunks(run, x, [first, last, bias, *kernels], step, channels_last)
+    return in_chunks(run, x, [first, last, bias, *kernels], step, channels_last, by_products)

@@ -19,9 +19,10 @@ Spans = tuple[tuple[int, int], ...]
 
 # Costs are in MACs of a large matrix product, from timings on a CPU.
 _WRITE = 12  # writing one entry of an intermediate
-_SHUFFLE = 120  # producing and reordering one entry of a merged core
+_SHUFFLE = 50  # producing and reordering one entry of a merged core
 _CALL = 1_500_000  # launching one step
 _EXPORTED_ROWS = 64
+_TRAINING = 1.3  # a sweep is computed again in the backward pass, which a rebuilt weight is not
 
 
 class Plan(NamedTuple):
@@ -31,6 +32,7 @@ class Plan(NamedTuple):
     fixed_macs: int
     row_macs: int
     widest: int  # entries, for each row, of the largest intermediate
+    outputs: tuple[int, ...] = ()  # of each merged core
 
     @property
     def rebuilds(self) -> bool:
@@ -51,11 +53,12 @@ def _for_spans(shapes: Sequence[CoreShape], spans: Spans) -> Plan:
         written = waiting * r * n * done
         row_macs += written * m * s
         # Many products with few columns each run well below full speed.
-        slowdown = 1 if done == 1 else 1 + 16 / done
+        slowdown = 1 if done == 1 else 1 + 3 / done
         row_cost += int(written * (m * s * slowdown + _WRITE))
         fixed_cost += _CALL + _WRITE * r * m * n * s
         widest, done = max(widest, written), done * n
-    return Plan(spans, fixed_cost, row_cost, fixed_macs, row_macs, widest)
+    outputs = tuple(math.prod(shape[2] for shape in shapes[a:b]) for a, b in spans)
+    return Plan(spans, fixed_cost, row_cost, fixed_macs, row_macs, widest, outputs)
 
 
 def all_for_train(shapes: Sequence[CoreShape]) -> list[Plan]:
@@ -72,7 +75,8 @@ def all_for_train(shapes: Sequence[CoreShape]) -> list[Plan]:
 def for_train(shapes: tuple[CoreShape, ...]) -> tuple[Plan, ...]:
     """The plans that are cheapest for some number of rows, from the fewest rows to the most."""
     options = all_for_train(shapes)
-    return tuple(dict.fromkeys(cheapest(options, 2**power) for power in range(24)))
+    chosen = (cheapest(options, 2**k, training) for k in range(24) for training in (False, True))
+    return tuple(dict.fromkeys(chosen))
 
 
 def for_terms(inputs: Sequence[int], outputs: Sequence[int], rank: int) -> tuple[Plan, ...]:
@@ -105,7 +109,7 @@ def _rebuilding(inputs: int, outputs: int, bond: int, steps: int) -> Plan:
     return Plan(((0, steps),), fixed_cost, entries + _WRITE * outputs, fixed_macs, entries, outputs)
 
 
-def cheapest(options: Sequence[Plan], rows: int) -> Plan:
+def cheapest(options: Sequence[Plan], rows: int, training: bool = False) -> Plan:
     if torch.compiler.is_compiling() or not isinstance(rows, int):
         from torch.fx.experimental.symbolic_shapes import has_static_value
 
@@ -114,8 +118,12 @@ def cheapest(options: Sequence[Plan], rows: int) -> Plan:
         is_open = torch.compiler.is_exporting() or not torch.compiler.is_compiling()
         if isinstance(rows, torch.Tensor) or (is_open and not has_static_value(rows)):
             rows = _EXPORTED_ROWS
-    best = options[0]
-    for plan in options[1:]:
-        if plan.fixed_cost + rows * plan.row_cost < best.fixed_cost + rows * best.row_cost:
-            best = plan
+    best, least = options[0], None
+    for plan in options:
+        row_cost = (
+            int(plan.row_cost * _TRAINING) if training and not plan.rebuilds else plan.row_cost
+        )
+        cost = plan.fixed_cost + rows * row_cost
+        if least is None or cost < least:
+            best, least = plan, cost
     return best

@@ -100,9 +100,9 @@ class TRLinear(_Ring, TensorizedLinear):
     def _sides(self, factors: Factors) -> tuple[torch.Tensor, torch.Tensor]:
         """Matrices (outputs, r·s) and (inputs, r·s), without their padding."""
         chain, modes = self._chain(factors), len(self.in_shape)
-        left, right = merge_modes(chain[:modes])[0], merge_modes(chain[modes:])[0]
-        left, right = left[:, : self.out_features], right[:, : self.in_features]
-        return left.transpose(0, 1).flatten(1), right.permute(1, 2, 0).flatten(1)
+        left = merge_modes(chain[:modes]).squeeze(0).transpose(0, 1).flatten(1)
+        right = merge_modes(chain[modes:]).squeeze(0).permute(1, 2, 0).flatten(1)
+        return left[: self.out_features], right[: self.in_features]
 
     def _multiply(self, x: torch.Tensor) -> torch.Tensor:
         left, right = self._sides(self._factors())

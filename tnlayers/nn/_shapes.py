@@ -69,3 +69,9 @@ def padded(matrix: torch.Tensor, rows: Shape, columns: Shape) -> torch.Tensor:
     """`matrix` with zeros added, to fill these shapes."""
     extra = (0, math.prod(columns) - matrix.shape[-1], 0, math.prod(rows) - matrix.shape[-2])
     return torch.nn.functional.pad(matrix, extra)
+
+
+def cropped(matrix: torch.Tensor, rows: int | None, columns: int) -> torch.Tensor:
+    """The inverse of `padded`. Even a slice that cuts nothing would copy its gradient."""
+    matrix = matrix if rows is None or matrix.shape[0] == rows else matrix[:rows]
+    return matrix if matrix.shape[1] == columns else matrix[:, :columns]

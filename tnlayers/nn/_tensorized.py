@@ -22,7 +22,7 @@ from tnlayers.core.fit._refine import refine
 from tnlayers.core.fit._tt import feasible_tt_ranks, tt_svd
 from tnlayers.core.fit._weights import Metric
 from tnlayers.nn._base import FactorizedLayer, Factors, Layout, as_given, equal_norms
-from tnlayers.nn._shapes import Shape, choose_shapes, padded
+from tnlayers.nn._shapes import Shape, choose_shapes, cropped, padded
 
 
 class Tensorized(FactorizedLayer):
@@ -47,6 +47,10 @@ class Tensorized(FactorizedLayer):
 
     def _product(self, factors: Factors) -> torch.Tensor:
         """The weight with its padding."""
+        return torch.einsum("ijr,rkl->ikjl", *self._halves(factors)).flatten(2).flatten(0, 1)
+
+    def _halves(self, factors: Factors) -> tuple[torch.Tensor, torch.Tensor]:
+        """The weight as a sum of Kronecker products of (rows, columns, r) and (r, rows, columns)."""
         raise NotImplementedError
 
     def _decompose(self, matrix: torch.Tensor, effort: float) -> Factors:
@@ -58,7 +62,7 @@ class Tensorized(FactorizedLayer):
         rows, columns = (inputs, outputs) if self._IS_TABLE else (outputs, inputs)
         if inputs * outputs > 2**28 and not torch.compiler.is_compiling():
             _checks.require_room((rows, columns), factors[0])
-        return self._product(factors)[:rows, :columns].contiguous()
+        return cropped(self._product(factors), rows, columns).contiguous()
 
     def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> Factors:
         full = padded(matrix.mT, self.in_shape, self.out_shape)
@@ -115,9 +119,10 @@ class TrainFormat(Tensorized):
         """The `TTMatrix`, whose rows are inputs, with any padding."""
         return TTMatrix(self._nodes(self._factors()))
 
-    def _product(self, factors: Factors) -> torch.Tensor:
+    def _halves(self, factors: Factors) -> tuple[torch.Tensor, torch.Tensor]:
         nodes = [node if self._IS_TABLE else node.transpose(1, 2) for node in self._nodes(factors)]
-        return merge_cores([node[None] for node in nodes])[0, 0, :, :, 0]
+        rest = merge_cores([node[None] for node in nodes[1:]])
+        return nodes[0].squeeze(0), rest.squeeze(4).squeeze(0)
 
     def _decompose(self, matrix: torch.Tensor, effort: float) -> Factors:
         return self._stored(tt_svd(pair_modes(matrix, self.in_shape, self.out_shape), self._ranks))
@@ -151,12 +156,12 @@ class KroneckerFormat(Tensorized):
         """The `CPMatrix`, whose rows are inputs, with any padding."""
         return CPMatrix(self._nodes(self._factors()))
 
-    def _product(self, factors: Factors) -> torch.Tensor:
+    def _halves(self, factors: Factors) -> tuple[torch.Tensor, torch.Tensor]:
         first, *others = (f if self._IS_TABLE else f.permute(1, 2, 0) for f in factors)
         rest = others[0]
         for factor in others[1:]:
             rest = (rest[:, None, :, None] * factor[None, :, None]).flatten(2, 3).flatten(0, 1)
-        return torch.einsum("ijr,klr->ikjl", first, rest).flatten(2).flatten(0, 1)
+        return first, rest.permute(2, 0, 1)
 
     def _decompose(self, matrix: torch.Tensor, effort: float) -> Factors:
         data = pair_modes(matrix, self.in_shape, self.out_shape)
