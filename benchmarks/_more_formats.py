@@ -14,24 +14,21 @@ from _timing import in_turns, markdown, peak_gigabytes
 import tnlayers.core as tn
 from tnlayers.core.fit._search import first_true
 
-HEADER = ["Case", "tnlayers", "TensorLy", "× TensorLy", "Errors, in that order"]
-_EQUAL = 1.01  # An error within 1% of ours counts as equal.
+HEADER = ["Case", "Error", "tnlayers", "TensorLy", "× TensorLy", "tnlayers, stopping by itself"]
+_EQUAL = 1.01  # An error within 1% of the converged one counts as equal.
 
 
 def _race(label: str, ours: Callable, peers: list[Callable], error: Callable, most: int) -> list:
-    """Ours at its defaults, against the peer's fastest setting and fewest sweeps for that error."""
-    goal, entrants = error(ours()), []
-    for peer in peers:
-        after = functools.cache(lambda sweeps, peer=peer: error(peer(sweeps)))
-        sweeps = first_true(lambda k, after=after: after(k) <= _EQUAL * goal, most)
-        entrants.append(
-            (sweeps is None, functools.partial(peer, sweeps or most), after(sweeps or most))
-        )
-    entrants = [e for e in entrants if not e[0]] or entrants
-    own, *times = in_turns([ours, *(run for _, run, _ in entrants)], 3)
-    best = times.index(min(times))
-    cells = [f"{own:.3g} s", f"{times[best]:.3g} s", f"{times[best] / own:.1f}"]
-    return [label, *cells, f"{goal:.4g} / {entrants[best][2]:.4g}"]
+    """Each solver with the fewest sweeps that reach one error, and the peer's fastest setting."""
+    goal, entrants = _EQUAL * error(ours()), []
+    for solver in (ours, *peers):
+        sweeps = first_true(lambda k, solver=solver: error(solver(k)) <= goal, most)
+        entrants.append((functools.partial(solver, sweeps or most), sweeps is not None))
+    alone, own, *times = in_turns([ours, *(run for run, _ in entrants)], 3)
+    best = min(range(len(times)), key=lambda k: (not entrants[k + 1][1], times[k]))
+    short = "" if entrants[best + 1][1] else f", still at {error(entrants[best + 1][0]()):.3g}"
+    cells = [f"{own:.3g} s", f"{times[best]:.3g} s{short}", f"{times[best] / own:.1f}"]
+    return [label, f"{goal:.3g}", *cells, f"{alone:.3g} s"]
 
 
 def tr_als() -> str:
@@ -52,7 +49,7 @@ def tr_als() -> str:
         rows.append(
             _race(
                 f"TR-ALS, `[{size}] * {modes}`, rank {rank}, 1% noise",
-                functools.partial(tn.TensorRing, data, rank),
+                lambda sweeps=200, data=data, rank=rank: tn.TensorRing(data, rank, max_iter=sweeps),
                 [
                     functools.partial(peer, solver=solver)
                     for solver in ("normal_eq", "lstsq")[: 1 + (size < 30)]
@@ -66,7 +63,7 @@ def tr_als() -> str:
 
 def blocky(size: int, count: int, rank: int) -> torch.Tensor:
     """About `count` non-zeros: `rank` terms on random supports, and a tenth more as noise."""
-    side, indices, values = round((0.9 * count / rank) ** (1 / 3)), [], []
+    side, indices, values = int((0.9 * count / rank) ** (1 / 3)), [], []
     for _ in range(rank):
         indices.append(torch.cartesian_prod(*(torch.randperm(size)[:side] for _ in range(3))).T)
         values.append(torch.cartesian_prod(*(torch.rand(side) + 0.5 for _ in range(3))).prod(1))
@@ -82,20 +79,20 @@ def sparse_cp() -> str:
     from tensorly.contrib.sparse.decomposition import parafac
 
     torch.manual_seed(0)
-    data = blocky(500, 50_000, 8).coalesce()
+    data = blocky(100, 5_000, 4).coalesce()
     array = sparse.COO(data.indices().numpy(), data.values().numpy(), shape=tuple(data.shape))
 
     def peer(sweeps: int) -> tn.Tensor:
-        weights, factors = parafac(array, 8, sweeps, init="random", tol=0, random_state=0)
+        weights, factors = parafac(array, 4, sweeps, init="random", tol=0, random_state=0)
         weights, *factors = (sparse.asnumpy(sparse.as_coo(x)) for x in (weights, *factors))
         return tn.Tensor([factors[0] * weights, *factors[1:]])
 
     row = _race(
-        "Sparse CP, `[500] * 3`, 50,000 non-zeros, rank 8",
-        lambda: tn.Tensor(data, ranks_cp=8),
+        "Sparse CP, `[100] * 3`, 5,000 non-zeros, rank 4",
+        lambda sweeps=500: tn.Tensor(data, ranks_cp=4, max_iter=sweeps),
         [peer],
         lambda t: float(tn.relative_error(data, t)),
-        most=16,
+        most=8,
     )
     return markdown(HEADER, [row])
 
@@ -132,7 +129,7 @@ def _complete(truth: tn.Tensor, start: tn.Tensor) -> list[str]:
         return (x[known].torch() - values).square().mean()
 
     began = time.perf_counter()
-    found, _ = tn.riemannian.minimize(misfit, start, max_iter=150, tol=1e-8, return_info=True)
+    found, _ = tn.riemannian.minimize(misfit, start, max_iter=150, tol=1e-7, return_info=True)
     cells = [
         f"{time.perf_counter() - began:.2f} s",
         f"{tn.relative_error(held, found[unseen]):.1e}",
@@ -143,7 +140,7 @@ def _complete(truth: tn.Tensor, start: tn.Tensor) -> list[str]:
     for rate in (0.1, 0.03, 0.01):
         x = tn.Tensor([core.clone() for core in start.cores], requires_grad=True)
         optimizer, seconds, error = torch.optim.Adam(x.cores, rate), 0.0, 1.0
-        while seconds < 6 and error > 1e-3:
+        while seconds < 5 and error > 1e-3:
             began = time.perf_counter()
             for _ in range(10):
                 optimizer.zero_grad()

@@ -61,7 +61,7 @@ def _pair(a: Any, b: Any) -> tuple[Any, Any, bool, torch.dtype]:
         if sparse.shape not in (like.shape, like.shape[batch:]):
             raise ValueError(f"shapes {shapes[0]} and {shapes[1]} differ")
         sparse = sparse if sparse.is_sparse else sparse.to_sparse_coo()
-        if sparse._nnz():
+        if sparse._nnz() and not sparse.dense_dim():
             _sparse.require_within(sparse._indices(), sparse.shape, "the sparse tensor")
         sparse = sparse.unsqueeze(0) if sparse.dim() == like.dim() else sparse
         dtype = torch.promote_types(like.dtype, sparse.dtype)

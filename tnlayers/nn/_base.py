@@ -189,7 +189,7 @@ class FactorizedLayer(nn.Module):
             _require_values(factor)
         with torch.inference_mode(False), torch.no_grad(), uncast(like):
             factors = [widened(working(factor.detach())) for factor in self._factors()]
-            to = self._at(self.rank if rank is None else rank)
+            to: FactorizedLayer = self._at(self.rank if rank is None else rank)
             to = self._at(lower_of(to._ranks_in_full(), self._ranks_in_full()))
 
             def lowered(blank: FactorizedLayer) -> Factors:

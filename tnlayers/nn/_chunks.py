@@ -80,7 +80,7 @@ class _Chunked(torch.autograd.Function):
         function, step, channels_last = ctx.settings = settings
         kind = x.device.type
         is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        ctx.autocast = (kind, torch.get_autocast_dtype(kind)) if is_cast else None
+        ctx.autocast = torch.get_autocast_dtype(kind) if is_cast else None
         result = _room_for(len(x), function(x[:0], *weights), channels_last)
         for rows, out in zip(x.split(step), result.split(step), strict=True):
             if takes_out and not is_cast:
@@ -105,7 +105,7 @@ class _Chunked(torch.autograd.Function):
                 if ctx.autocast is None:
                     chunk = function(*inputs)
                 else:
-                    with torch.autocast(*ctx.autocast, cache_enabled=False):
+                    with torch.autocast(x.device.type, ctx.autocast, cache_enabled=False):
                         chunk = function(*inputs)
             parts = torch.autograd.grad(
                 chunk,

@@ -195,7 +195,7 @@ class Conv(FactorizedLayer):
             # of bounds. Picking the pixels first is the same thing.
             sides = [] if isinstance(padding, str) else [p for p in padding[::-1] for _ in (0, 1)]
             images = F.pad(images, sides) if any(sides) else images
-            images = images[(..., *(slice(None, None, s) for s in stride))]
+            images = images[(slice(None), slice(None), *(slice(None, None, s) for s in stride))]
             stride, padding = [1] * len(stride), 0
         groups = images.shape[1] // kernel.shape[1]
         return convolution(images)(images, kernel, None, stride, padding, dilation, groups)

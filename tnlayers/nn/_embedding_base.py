@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 import torch.nn.functional as F
@@ -31,7 +31,7 @@ _MANY_IDS = 512
 
 
 class Embedding(FactorizedLayer):
-    _DENSE: Any = nn.Embedding
+    _DENSE: ClassVar[type[nn.Module]] = nn.Embedding
 
     padding_row: torch.Tensor | None
 

@@ -19,6 +19,7 @@ from tnlayers.nn._base import Factors, Layout, Rank, as_given, entries, equal_no
 from tnlayers.nn._chunks import in_chunks, is_eager, is_plain_inference, rows_at_once
 from tnlayers.nn._linear_base import Linear, TensorizedLinear
 from tnlayers.nn._lowrank import LowRank
+from tnlayers.nn._plans import Plan
 from tnlayers.nn._tensorized import KroneckerFormat, TrainFormat
 
 _CACHE_BYTES = 2**21
@@ -72,13 +73,13 @@ class LowRankLinear(LowRank, Linear):
 class PlannedLinear(TensorizedLinear):
     """A layer that picks, for each call, between contracting its factors and rebuilding."""
 
-    _plans: tuple[_plans.Plan, ...]
+    _plans: tuple[Plan, ...]
 
-    def _operands(self, plan: _plans.Plan) -> Factors:
+    def _operands(self, plan: Plan) -> Factors:
         """What `_sweep` needs, made once for all chunks."""
         raise NotImplementedError
 
-    def _sweep(self, plan: _plans.Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
+    def _sweep(self, plan: Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
         raise NotImplementedError
 
     def _multiply(self, x: torch.Tensor) -> torch.Tensor:
@@ -138,7 +139,7 @@ class TTLinear(TrainFormat, PlannedLinear):
         self._plans = _plans.for_train(self._shapes)
         return layout
 
-    def _operands(self, plan: _plans.Plan) -> Factors:
+    def _operands(self, plan: Plan) -> Factors:
         cores = entries(self.cores)
         if len(plan.spans) == len(cores):
             return cores
@@ -146,7 +147,7 @@ class TTLinear(TrainFormat, PlannedLinear):
         merged = (merge_cores(nodes[start:stop]).transpose(2, 3) for start, stop in plan.spans)
         return [core.flatten(3).flatten(0, 2) for core in merged]
 
-    def _sweep(self, plan: _plans.Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
+    def _sweep(self, plan: Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
         # With the rows last, a core serves few large products and not many small ones. That costs
         # two transposes, and repays them in the backward pass, which sums over those products.
         if len(operands) > 2 and torch.is_grad_enabled() and is_eager() and len(x) >= _ROWS_LAST:
@@ -172,10 +173,10 @@ class CPLinear(KroneckerFormat, PlannedLinear):
         self._plans = _plans.for_terms(self.in_shape, self.out_shape, self.rank)
         return layout
 
-    def _operands(self, plan: _plans.Plan) -> Factors:
+    def _operands(self, plan: Plan) -> Factors:
         return [node[None] for node in self._nodes(self._factors())]
 
-    def _sweep(self, plan: _plans.Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
+    def _sweep(self, plan: Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
         return cp_sweep(operands, x[None]).squeeze(0)
 
 

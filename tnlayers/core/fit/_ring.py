@@ -18,10 +18,10 @@ Cores = list[torch.Tensor]
 # For each core in turn, the data contracted with the conjugates of the others as they then are.
 Targets = Callable[[Cores], Iterator[torch.Tensor]]
 
-_CHECK_EVERY = 5
+_REGAUGE_EVERY = 5
 _RIDGE = 0.03
 _POLISH = 20
-_SMALL, _STARTS, _TRIAL = 5000, 8, 40
+_SMALL, _STARTS, _TRIAL = 30_000, 8, 40
 
 
 def contract(cores: Cores) -> torch.Tensor:
@@ -52,7 +52,9 @@ def opened(cores: Cores) -> Cores:
 
 def _transfer(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
     # → (B, r·r', s·s'), summed over the mode
-    return torch.einsum("bris,bpiq->brpsq", a.conj(), b).flatten(3).flatten(1, 2)
+    (batch, r, _, s), (_, p, _, q) = a.shape, b.shape
+    pairs = a.transpose(1, 2).flatten(2).mH @ b.transpose(1, 2).flatten(2)
+    return pairs.view(batch, r, s, p, q).transpose(2, 3).reshape(batch, r * p, s * q)
 
 
 def inner(a: Cores, b: Cores) -> tuple[torch.Tensor, torch.Tensor]:
@@ -75,7 +77,8 @@ def _surroundings(cores: Cores, others: Cores) -> Iterator[torch.Tensor]:
         after.append(_transfer(*pair) @ after[-1])
     for n, rest in enumerate(reversed(after)):
         yield (rest @ before).expand(len(cores[0]), -1, -1)
-        before = before @ _transfer(cores[n], others[n])
+        if n + 1 < len(cores):
+            before = before @ _transfer(cores[n], others[n])
 
 
 def _dense_targets(data: torch.Tensor, cores: Cores) -> Iterator[torch.Tensor]:
@@ -135,6 +138,10 @@ def _regauged(cores: Cores) -> Cores:
     return cores
 
 
+def _either(flags: torch.Tensor, a: Cores, b: Cores) -> Cores:
+    return [torch.where(flags[:, None, None, None], x, y) for x, y in zip(a, b, strict=True)]
+
+
 def _als(
     targets: Targets,
     residual: Callable[[Cores], torch.Tensor],
@@ -146,16 +153,19 @@ def _als(
     error = cores[0].real.new_ones(len(cores[0]))
     checked, running = torch.full_like(error, math.inf), torch.ones_like(error, dtype=torch.bool)
     for step in range(1, max_iter + 1):
-        updated, error = _sweep(targets, _regauged(cores), error)
-        moving = running[:, None, None, None]
-        cores = [torch.where(moving, a, b) for a, b in zip(updated, cores, strict=True)]
-        if step % _CHECK_EVERY == 0 and step < max_iter:
-            with torch.no_grad():
-                latest = residual(cores)
-            running = running & (latest < checked * (1 - tol * _CHECK_EVERY))
-            checked = latest
-            if not bool(running.any()):
-                break
+        start = cores if step % _REGAUGE_EVERY else _regauged(cores)
+        updated, error = _sweep(targets, start, error)
+        cores = updated if len(error) == 1 else _either(running, updated, cores)
+        with torch.no_grad():
+            # The sweep's own estimate cancels to noise long before an exact fit has converged.
+            is_blurred = error * tol < 100 * torch.finfo(error.dtype).eps
+            latest = error.sqrt()
+            latest = (
+                torch.where(is_blurred, residual(cores), latest) if is_blurred.any() else latest
+            )
+        running, checked = running & (latest < checked * (1 - tol)), latest
+        if not bool(running.any()):
+            break
     return cores
 
 
@@ -195,8 +205,8 @@ def _from_noise(data: torch.Tensor, ranks: Sequence[int], max_iter: int, tol: fl
     """TR-ALS from random cores. From TR-SVD, whose first split is arbitrary, it does worse."""
 
     def als(data: torch.Tensor, cores: Cores, sweeps: int) -> Cores:
-        targets, residual = (functools.partial(f, data) for f in (_dense_targets, _residual))
-        return _als(targets, residual, cores, sweeps, tol)
+        targets = functools.partial(_dense_targets, data)
+        return _als(targets, functools.partial(_residual, data), cores, sweeps, tol)
 
     # Small rings have the most local minima, and several starts cost them little more than one.
     starts = _STARTS if data[0].numel() <= _SMALL and max_iter > 2 * _TRIAL else 1
@@ -214,16 +224,15 @@ def _from_noise(data: torch.Tensor, ranks: Sequence[int], max_iter: int, tol: fl
 
 
 def _fitted(data: torch.Tensor, ranks: Sequence[int], max_iter: int, tol: float) -> Cores:
-    """Cores of exactly these ranks: the better, for each member, of TR-SVD and TR-ALS."""
+    """Cores of exactly these ranks, by TR-ALS, or by TR-SVD where that does better."""
     scale = norm(data).detach().clamp_min(tiny(data))
     data = data / scale.reshape(-1, *[1] * (data.dim() - 1))
-    residual = functools.partial(_residual, data)
-    cores = padded(tr_svd(data, ranks[0], ranks[1:], None), ranks)
-    error = residual(cores)
-    if max_iter and bool((error > _sweeps.default_eps(data.dtype)).any()):
-        other = _from_noise(data, ranks, max_iter, tol)
-        better = (residual(other) < error)[:, None, None, None]
-        cores = [torch.where(better, a, b) for a, b in zip(other, cores, strict=True)]
+    cores = _from_noise(data, ranks, max_iter, tol) if max_iter else []
+    # TR-SVD splits its first cut arbitrarily. It is tried where that cannot matter, or it is cheap.
+    if not cores or data[0].numel() <= _SMALL or min(ranks[:2]) == 1 or ranks[1] >= data.shape[1]:
+        direct = padded(tr_svd(data, ranks[0], ranks[1:], None), ranks)
+        wins = None if not cores else _residual(data, direct) <= _residual(data, cores)
+        cores = direct if wins is None else _either(wins, direct, cores)
     return _sweeps.spread(cores, scale.log())
 
 

@@ -84,7 +84,8 @@ def hierarchical_svd(data: torch.Tensor, tree: Tree, limits: Limits, eps: float 
 def orthogonalized(nodes: Nodes, tree: Tree) -> tuple[Nodes, torch.Tensor]:
     """Orthonormal bases at every node but the root, and the logarithm of a scale taken out."""
     result: Nodes = {}
-    rests, logs = {}, []
+    rests: Nodes = {}
+    logs = []
     for own, node in nodes.items():
         if isinstance(own, tuple):
             node = through(node, rests.pop(own[0]), rests.pop(own[1]))
