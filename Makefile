@@ -20,5 +20,5 @@ install: $(READY)
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -e ".[vision,hf,dev]"
+	$(BIN)/python -m pip install -e ".[all,dev]"
 	touch $@

@@ -24,7 +24,7 @@ def _race(label: str, ours: Callable, peers: list[Callable], error: Callable, mo
     for solver in (ours, *peers):
         sweeps = first_true(lambda k, solver=solver: error(solver(k)) <= goal, most)
         entrants.append((functools.partial(solver, sweeps or most), sweeps is not None))
-    alone, own, *times = in_turns([ours, *(run for run, _ in entrants)], 3)
+    alone, own, *times = in_turns([ours, *(run for run, _ in entrants)], 3, burst=0.4)
     best = min(range(len(times)), key=lambda k: (not entrants[k + 1][1], times[k]))
     short = "" if entrants[best + 1][1] else f", still at {error(entrants[best + 1][0]()):.3g}"
     cells = [f"{own:.3g} s", f"{times[best]:.3g} s{short}", f"{times[best] / own:.1f}"]
@@ -35,7 +35,7 @@ def tr_als() -> str:
     from tensorly.decomposition import tensor_ring_als
 
     rows = []
-    for size, modes, rank in ((20, 4, 4), (12, 5, 3), (30, 4, 5)):
+    for size, modes, rank in ((20, 4, 4), (30, 4, 5), (20, 5, 4)):
         torch.manual_seed(0)
         data = tn.TensorRing([torch.randn(rank, size, rank) for _ in range(modes)]).torch()
         data += 0.01 * data.std() * torch.randn_like(data)
@@ -52,7 +52,7 @@ def tr_als() -> str:
                 lambda sweeps=200, data=data, rank=rank: tn.TensorRing(data, rank, max_iter=sweeps),
                 [
                     functools.partial(peer, solver=solver)
-                    for solver in ("normal_eq", "lstsq")[: 1 + (size < 30)]
+                    for solver in ("normal_eq", "lstsq")[: 1 + (data.numel() < 10**6 / 2)]
                 ],
                 lambda t, data=data: float(tn.relative_error(data, t)),
                 most=64,

@@ -5,7 +5,14 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
-_EXTRAS = {"transformers": "hf", "timm": "vision", "torchvision": "vision", "PIL": "vision"}
+_EXTRAS = {
+    "transformers": "hf",
+    "timm": "vision",
+    "torchvision": "vision",
+    "PIL": "vision",
+    "pytorch_lightning": "lightning",
+    "mlxtend": "lightning",
+}
 
 
 def require(module: str) -> Any:

@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--encoding", help="of the text file, if it is neither UTF-8 nor UTF-16")
     add("--include", action="append", metavar="PATTERN", help="compress only these modules")
     add("--exclude", action="append", metavar="PATTERN", help="leave these modules dense")
-    add("--formats", metavar="LIST", help="some of lowrank,cp,tucker,tt (default: all)")
+    add("--formats", metavar="LIST", help="some of lowrank,cp,tucker,tt,tr")
     add("--device", help="where statistics and solves run (default: cpu)")
     add("--seed", type=int, default=0, help="(default: 0)")
     add("--quiet", action="store_true", help="show no progress")

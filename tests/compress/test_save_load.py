@@ -189,7 +189,7 @@ def test_every_layer_round_trips_and_stays_shared(case, tmp_path):
     layer, x = case.layer(), case.input()
     tl.save(nn.Sequential(layer, layer), tmp_path)
     loaded = tl.load(tmp_path, model=nn.Sequential(case.dense(), case.dense()))
-    assert loaded[0] is loaded[1] and torch.equal(loaded[0](x), layer(x))
+    assert loaded[0] is loaded[1] and torch.equal(loaded[0](x), layer.eval()(x))
     tl.save(layer, tmp_path)
     assert torch.equal(tl.load(tmp_path)(x), layer(x))
 
@@ -320,6 +320,18 @@ def test_an_interrupted_save_leaves_the_earlier_one(folder, tmp_path, monkeypatc
     assert Path.cwd().exists()
 
 
+def test_a_sequential_of_torchs_own_layers_loads_from_the_folder_alone(tmp_path):
+    stem = nn.Sequential(nn.Conv2d(3, 8, 3, padding="same"), nn.BatchNorm2d(8, eps=0.1))
+    model = nn.Sequential(
+        *(stem, nn.LeakyReLU(0.3), nn.MaxPool2d(2, ceil_mode=True), nn.GroupNorm(2, 8)),
+        *(nn.AdaptiveAvgPool2d((2, None)), nn.Flatten(), nn.LayerNorm(48, bias=False), nn.PReLU()),
+        *(nn.Dropout(0.2), nn.GELU("tanh"), nn.Identity(), nn.Linear(48, 30)),
+    )
+    small, x = tl.factorize(model, rank=2).eval(), torch.randn(2, 3, 5, 5)
+    tl.save(small, tmp_path)
+    assert torch.equal(tl.load(tmp_path)(x), small(x)) and repr(tl.load(tmp_path)) == repr(small)
+
+
 def test_format_version_1_still_opens():
     from safetensors.torch import load_file
 
@@ -327,7 +339,7 @@ def test_format_version_1_still_opens():
 
     truth = load_file(FIXTURES / "v1" / "expected.safetensors")
     zoo, language = tl.load(FIXTURES / "v1" / "zoo", model=Zoo()), tl.load(FIXTURES / "v1" / "gpt")
-    assert len({type(layer) for layer in factorized(zoo).values()}) == 7
+    assert len({type(layer) for layer in factorized(zoo).values()}) == 23
     torch.testing.assert_close(zoo(truth["ids"]), truth["zoo"])
     torch.testing.assert_close(language(truth["ids"]).logits, truth["gpt"])
     assert "keep_params=0.7" in str(tl.report(language))

@@ -47,6 +47,15 @@ def test_eps_bounds_the_error_of_a_rounded_product_and_of_a_permutation(eps):
     )
 
 
+def test_a_product_of_high_ranks_and_a_sum_of_a_large_batch_equal_the_dense_ones():
+    a, b = (tn.randn(24, 3, 50, 4, ranks_tt=r, batch=True, dtype=torch.float64) for r in (3, 4))
+    wide = tn.Tensor(
+        [torch.randn(s, dtype=torch.float64) for s in ((1, 3, 17), (17, 50, 16), (16, 4, 1))]
+    )
+    torch.testing.assert_close((a * wide).torch(), a.torch() * wide.torch())
+    torch.testing.assert_close((a * wide + b).torch(), a.torch() * wide.torch() + b.torch())
+
+
 def test_a_rounded_product_is_near_the_best_of_its_rank():
     a, b = (tn.rand([10] * 6, ranks_tt=8, **F64) for _ in range(2))
     exact = a * b

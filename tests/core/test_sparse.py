@@ -123,6 +123,14 @@ def test_mistakes_are_named(call):
             call(sparse)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("draw", "bound"), [(tn.randn, 1e-6), (tn.rand, 0.02)])
+def test_cp_completion_keeps_its_weak_components(draw, bound, seed):
+    torch.manual_seed(seed)
+    truth, X = draw(20, 20, 20, ranks_cp=5, dtype=torch.float64), torch.randint(20, (2500, 3))
+    assert tn.relative_error(truth, tn.als_completion(X, truth[X].torch(), ranks_cp=5)) < bound
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("batch", [False, True])
 def test_cp_completion_recovers_unseen_entries(dtype, batch, device):

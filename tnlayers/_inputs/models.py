@@ -32,6 +32,8 @@ class Pretrained:
 
 def _with_preprocessing(model: Any, source: str) -> Pretrained:
     library = library_of(model)
+    if library is None:
+        return Pretrained(model)
     if library == "timm":
         data = require("timm.data")
         return Pretrained(model, data.create_transform(**data.resolve_model_data_config(model)))

@@ -60,7 +60,7 @@ def compress_model(
     True
 
     Args:
-        model: any module that holds `nn.Linear`, `nn.Conv2d`, `nn.Embedding` or `Conv1D` layers.
+        model: any module that holds linear layers, convolutions or embeddings.
         calibration: inputs like the real ones: an iterable of tensors, `(inputs, labels)` pairs or
             keyword dicts. Labels are ignored, and only as much is read as helps. With `None`, a
             language model writes its own text, an image model gets synthetic images, and any other
@@ -71,7 +71,8 @@ def compress_model(
         forward: `forward(model, batch)`, for a model that is called in an unusual way.
         include, exclude: glob patterns on module names, or module types. A match covers all that
             is inside the module, and exclusion wins.
-        formats: which of "lowrank", "cp", "tucker" and "tt" may be tried.
+        formats: which of "lowrank", "cp", "tucker", "tt" and "tr" may be tried. By default, for
+            each kind of layer those that can win on trained weights.
         overrides: `{pattern: (format, rank)}` forces a choice, and `{pattern: "dense"}` none.
         device: where statistics and solves run. The model runs, and stays, where it is.
         inplace: replace the layers in `model` itself, once everything has succeeded.

@@ -91,7 +91,7 @@ class Caller:
 
     def prepare(self, batch: Any, what: str) -> Any:
         """A checked copy of `batch` without its labels, safe from a loader that reuses memory."""
-        batch = map_tensors(lambda t: t.detach().clone(), self._without_labels(batch))
+        batch = map_tensors(lambda t: t.detach().clone(), self.without_labels(batch))
         if self.forward is None and next(tensors_in(batch), None) is None:
             hint = "tokenize text first" if "str" in repr(_kinds(batch)) else "or pass forward="
             raise CompressionError(
@@ -106,7 +106,7 @@ class Caller:
                 )
         return batch
 
-    def _without_labels(self, batch: Any) -> Any:
+    def without_labels(self, batch: Any) -> Any:
         if self.forward is not None:
             return batch
         if isinstance(batch, Mapping):
@@ -125,11 +125,12 @@ class Caller:
     def __call__(self, batch: Any) -> Any:
         # A model gets a copy until it is seen not to write to its input.
         inputs = map_tensors(lambda t: t.to(self.device, copy=self._copies), batch)
-        output = self._run(inputs)
+        output = self.run(inputs)
         self._copies = self._copies and any(t._version for t in tensors_in(inputs))
         return output
 
-    def _run(self, inputs: Any) -> Any:
+    def run(self, inputs: Any) -> Any:
+        """The call itself, on inputs that are where the model is."""
         try:
             if self.forward is not None:
                 return self.forward(self.model, inputs)

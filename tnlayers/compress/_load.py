@@ -19,7 +19,7 @@ from tnlayers.core._checks import Device
 from tnlayers.nn import FactorizedLayer
 
 
-class _Mismatch(CompressionError):
+class Mismatch(CompressionError):
     """The model is not the one that was saved."""
 
 
@@ -29,7 +29,8 @@ def load(
     """Read a model that `tnlayers.save` wrote, in evaluation mode.
 
     Args:
-        folder: the saved folder. For a transformers, timm or torchvision model it is enough.
+        folder: the saved folder. It is enough for a transformers, timm or torchvision model, and
+            for an `nn.Sequential` of torch's own layers.
         model: for any other class, a fresh instance of the dense model, with any weights or on
             the meta device. It is changed in place and returned, unless loading fails.
         device: where the weights go. By default, where those of `model` are, or else the CPU.
@@ -59,7 +60,7 @@ def load(
         _check_tensors(model, layers, tensors, set(manifest["optional"]))
         if manifest.get("report") is not None:
             _report.from_dict(manifest["report"])
-    except _Mismatch as error:
+    except Mismatch as error:
         raise CompressionError(
             f"{path} was saved from a {manifest['model']}, and this is the wrong base model for "
             f"it: {error}. Pass model= an instance of the same architecture"
@@ -161,15 +162,15 @@ def _check_place(model: nn.Module, name: str, layer: FactorizedLayer) -> None:
     try:
         module = model.get_submodule(name)
     except AttributeError:
-        raise _Mismatch(f"it has no module {name!r}") from None
+        raise Mismatch(f"it has no module {name!r}") from None
     standard = as_standard(module) or module
     kind = standard._DENSE if isinstance(standard, FactorizedLayer) else type(standard)
     if kind is not layer._DENSE:
-        raise _Mismatch(f"its {name!r} is a {type(module).__name__}, not a {layer._DENSE.__name__}")
+        raise Mismatch(f"its {name!r} is a {type(module).__name__}, not a {layer._DENSE.__name__}")
     found = layer._arguments(standard)
     for key, value in layer._arguments(layer).items():
         if found[key] != value:
-            raise _Mismatch(f"its {name!r} has {key}={found[key]}, and the saved one {value}")
+            raise Mismatch(f"its {name!r} has {key}={found[key]}, and the saved one {value}")
 
 
 def _check_tensors(
@@ -187,18 +188,18 @@ def _check_tensors(
     for name, place in places.items():
         if name not in tensors:
             if name in required or place.is_meta:
-                raise _Mismatch(f"its {name!r} is not in the folder")
+                raise Mismatch(f"its {name!r} is not in the folder")
         elif (
             name in required
             and not nn.parameter.is_lazy(place)
             and place.shape != tensors[name].shape
         ):
-            raise _Mismatch(
+            raise Mismatch(
                 f"its {name!r} has shape {tuple(place.shape)}, and the saved one "
                 f"{tuple(tensors[name].shape)}"
             )
     for name in tensors.keys() - places.keys() - optional:
-        raise _Mismatch(f"it has no {name!r}")
+        raise Mismatch(f"it has no {name!r}")
 
 
 def _assign(

@@ -11,6 +11,9 @@ from torch import nn
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._folder import MANIFEST
+from tnlayers.compress._modules import aliases
+from tnlayers.compress._registry import LAYER_CLASSES
+from tnlayers.nn import FactorizedLayer
 
 FORMAT_VERSION = 1
 WEIGHTS = "model.safetensors"
@@ -89,3 +92,17 @@ def settings(module: nn.Module) -> dict[str, Any]:
 
     public = ((k, v) for k, v in vars(module).items() if k[0] != "_" and k not in _UNSAVED_SETTINGS)
     return {key: value for key, value in public if plain(value)}
+
+
+def describe_layers(model: nn.Module) -> dict[str, Any]:
+    """The class and the constructor's arguments of each factorized layer, by its first name."""
+    return {
+        names[0]: {
+            "class": type(layer).__name__,
+            "arguments": layer._arguments(layer) | layer._options(),
+            "replaces": layer._replaces,
+            "aliases": names[1:],
+        }
+        for layer, names in aliases(model).items()
+        if isinstance(layer, FactorizedLayer) and type(layer) in LAYER_CLASSES.values()
+    }

@@ -11,11 +11,10 @@ from torch import nn
 
 from tnlayers.compress._batches import tensors_in
 from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._loss import UNSURE, damage
 from tnlayers.core._linalg import tiny, working
 
 _IGNORED = ("loss", "past_key_values", "hidden_states", "attentions")
-# Scores that may or may not be logits are judged as logits, plus this much of their squared error.
-_UNSURE = 0.1
 _BLOCK = 2**21
 
 
@@ -126,7 +125,7 @@ class Outputs:
             noise = p.sqrt().mul_(pool[: len(p)].roll(shift, 1))
             torch.addcmul(noise, p, noise.sum(1, keepdim=True), value=-1, out=target)
         if self.kind == "scores":
-            result += signs(len(matrix)) * (_UNSURE / matrix.shape[1]) ** 0.5
+            result += signs(len(matrix)) * (UNSURE / matrix.shape[1]) ** 0.5
         return result
 
     def compare(
@@ -142,9 +141,8 @@ class Outputs:
 
     def _compare_block(self, a: torch.Tensor, b: torch.Tensor, total: Distance) -> None:
         masked = a.isneginf()
+        total.damage += float(damage(a, b, self.kind))
         if self.kind != "features":
-            log_a, log_b = a.log_softmax(1), b.log_softmax(1)
-            total.damage += 2 * float((log_a.exp() * (log_a - log_b).masked_fill_(masked, 0)).sum())
             total.matches += float((a.argmax(1) == b.argmax(1)).sum())
         a, b = a.masked_fill(masked, 0), b.masked_fill(masked, 0)
         if self.kind == "logits":
@@ -152,10 +150,6 @@ class Outputs:
             a, b = a - a.mean(1, keepdim=True), b - b.mean(1, keepdim=True)
         elif self.kind == "features":
             total.matches += float(torch.cosine_similarity(a, b, dim=1).sum())
-        error = float((a - b).square().sum())
-        total.damage += (
-            {"logits": 0, "scores": _UNSURE, "features": 1}[self.kind] * error / a.shape[1]
-        )
-        total.error += error
+        total.error += float((a - b).square().sum())
         total.energy += float(a.square().sum())
         total.rows += len(a)

@@ -19,8 +19,7 @@ from tnlayers.compress import _manifest, _report, _skeleton
 from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._folder import MANIFEST, staged
 from tnlayers.compress._load import build_layers
-from tnlayers.compress._modules import aliases, install, named_tensors
-from tnlayers.compress._registry import LAYER_CLASSES
+from tnlayers.compress._modules import install, named_tensors
 
 
 def save(model: nn.Module, folder: str | os.PathLike[str]) -> None:
@@ -37,16 +36,7 @@ def write(model: nn.Module, folder: Path, more: Callable[[Path], object] | None 
     if not isinstance(model, nn.Module):
         raise CompressionError(f"save takes (model, folder), got a {type(model).__name__} first")
     tensors, manifest = _tensors(model)
-    manifest["layers"] = {
-        names[0]: {
-            "class": type(module).__name__,
-            "arguments": module._arguments(module) | module._options(),  # type: ignore[operator]
-            "replaces": module._replaces,
-            "aliases": names[1:],
-        }
-        for module, names in aliases(model).items()
-        if type(module) in LAYER_CLASSES.values()
-    }
+    manifest["layers"] = _manifest.describe_layers(model)
     manifest["base"], configs = _base(model, manifest["layers"])
     manifest["report"] = getattr(model, _report.ATTRIBUTE, None)
     try:

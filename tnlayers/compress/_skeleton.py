@@ -14,6 +14,7 @@ import torch
 from torch import nn
 
 from tnlayers._extras import require
+from tnlayers.compress import _sequential
 from tnlayers.compress._batches import tensors_in
 from tnlayers.compress._errors import CompressionError
 
@@ -84,6 +85,9 @@ def descriptions(model: nn.Module) -> Iterator[tuple[Base, Configs]]:
     """Descriptions that may rebuild `model`; none for a class of the user's own."""
     library = library_of(model)
     with contextlib.suppress(AttributeError, KeyError, StopIteration):
+        if type(model) is nn.Sequential:
+            base = {"library": "torch", "name": "Sequential", **_sequential.describe(model)}
+            yield json.loads(json.dumps(base, default=str)), {}
         for base, configs in _DESCRIBE[library](model) if library else ():
             yield json.loads(json.dumps([{"library": library, **base}, configs], default=str))
 
@@ -108,6 +112,8 @@ def _without_code(config: Any) -> Any:
 
 def _builder(base: Base, configs: Configs) -> Callable[[], nn.Module]:
     library, name, options = base["library"], base["name"], base.get("options", {})
+    if library == "torch":
+        return lambda: _sequential.build(base)
     unknown = CompressionError(
         f"{library} model {name!r} is not one that tnlayers can build with the installed packages; "
         "upgrade that package, or pass model= with a fresh instance"

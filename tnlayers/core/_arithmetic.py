@@ -15,7 +15,8 @@ from tnlayers.core._network import absorb, as_core, is_cp
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.fit._product import rounded_product
 
-_CACHE_ENTRIES = 2**17
+_CACHE_ENTRIES = 2**19
+_LONG_ROW = 16
 
 
 def side_by_side(nodes: Sequence[torch.Tensor], diagonal: Sequence[int]) -> torch.Tensor:
@@ -55,14 +56,8 @@ def total(ts: Sequence[Tensor]) -> Tensor:
     # A sum is little more than a copy, so it takes the nodes as they are, batched or not.
     batch, last = ts[0].batch, ts[0].dim() - 1
     result = Tensor._of([], None, batch)
-    is_train = all(U is None for t in ts for U in t.Us)
-    is_train = is_train and {core.ndim for t in ts for core in t.cores} == {3 + batch}
     for n in range(last + 1):
         nodes = [t.cores[n] for t in ts]
-        if is_train and 0 < n < last:
-            result.cores.append(side_by_side(nodes, (-3, -1)))
-            result.Us.append(None)
-            continue
         factors = [factor for t in ts if (factor := t.Us[n]) is not None]
         # Tucker factors stay as long as, side by side, they are narrower than the mode.
         stays = len(factors) == len(ts) and sum(f.shape[-1] for f in factors) < factors[0].shape[-2]
@@ -80,6 +75,29 @@ def total(ts: Sequence[Tensor]) -> Tensor:
     return result
 
 
+def _train_sum(a: Any, b: Any) -> Tensor | None:
+    """`total` for two plain tensor trains that match, the common case, with no time lost."""
+    if type(a) is not Tensor or type(b) is not Tensor or a.batch or b.batch:
+        return None
+    if not 1 < len(a.cores) == len(b.cores) or any(U is not None for U in a.Us + b.Us):
+        return None
+    shapes = [(x.shape, y.shape) for x, y in zip(a.cores, b.cores, strict=True)]
+    if a.dtype != b.dtype or not all(len(p) == len(q) == 3 and p[1] == q[1] for p, q in shapes):
+        return None
+    if {shapes[0][0][0], shapes[0][1][0], shapes[-1][0][2], shapes[-1][1][2]} != {1}:
+        return None
+    cores = [torch.cat((a.cores[0], b.cores[0]), 2)]
+    for x, y, (p, q) in zip(a.cores[1:-1], b.cores[1:-1], shapes[1:-1], strict=True):
+        core = x.new_zeros((p[0] + q[0], p[1], p[2] + q[2]))
+        strides = core.stride()
+        core.as_strided(p, strides, 0).copy_(x)
+        core.as_strided(q, strides, p[0] * strides[0] + p[2]).copy_(y)
+        cores.append(core)
+    result = Tensor._of([], None, False)
+    result.cores, result.Us = [*cores, torch.cat((a.cores[-1], b.cores[-1]))], [None] * len(shapes)
+    return result
+
+
 def _kron(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
     # (..., r) × (..., s) → (..., r·s)
     return (a.unsqueeze(-1) * b.unsqueeze(-2)).flatten(-2)
@@ -91,11 +109,15 @@ def node_product(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
         return _kron(a, b)
     a, b = as_core(a), as_core(b)
     _checks.require_room((len(a), a.shape[1] * b.shape[1], a.shape[2], a.shape[3] * b.shape[3]), a)
-    # Spelling out the right bond first leaves one product over long contiguous rows.
-    a, b = a.repeat_interleave(b.shape[3], 3), b.repeat(1, 1, 1, a.shape[3])
-    a, b = a.unsqueeze(2), b.unsqueeze(1)
-    out = untouched(a.new_empty(*a.shape[:2], *b.shape[2:])) if is_plain(a, b) else None
-    return torch.mul(a, b, out=out).flatten(1, 2)
+    if b.shape[3] >= _LONG_ROW:
+        a, b = a[:, :, None, :, :, None], b[:, None, :, :, None, :]
+    else:
+        # Spelling out the right bond first leaves one product over long contiguous rows.
+        a, b = a.repeat_interleave(b.shape[3], 3), b.repeat(1, 1, 1, a.shape[3])
+        a, b = a[:, :, None, :, :, None], b[:, None, :, :, :, None]
+    shape = [max(m, n) if m and n else 0 for m, n in zip(a.shape, b.shape, strict=True)]
+    out = untouched(a.new_empty(shape)) if is_plain(a, b) else None
+    return torch.mul(a, b, out=out).flatten(4).flatten(1, 2)
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
@@ -127,7 +149,8 @@ def add(t1: Any, t2: Any) -> Tensor:
     """`t1 + t2`, with broadcasting. It is exact, and the ranks add."""
     if is_network(t1) or is_network(t2):
         return t1 + t2 if is_network(t1) else t2 + t1
-    return total(broadcast(t1, t2))
+    result = _train_sum(t1, t2)
+    return total(broadcast(t1, t2)) if result is None else result
 
 
 def subtract(t1: Any, t2: Any) -> Tensor:

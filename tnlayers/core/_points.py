@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 
 from tnlayers.core import _checks
-from tnlayers.core._network import as_core, bonds, boundary, exact_cores, from_left, is_cp, mirrored
+from tnlayers.core._network import as_core, boundary, exact_cores, from_left, is_cp, mirrored
 from tnlayers.core._sparse import blocks
 
 

@@ -8,7 +8,7 @@ from tnlayers.core._linalg import WIDER, gaussian
 
 Attempt = tuple[torch.Tensor, torch.Tensor, torch.Tensor]  # vectors, values, sound by member
 
-_OVERSAMPLING = 8
+_OVERSAMPLING = 12
 _ITERATIONS = 4
 _SETTLED = 0.04  # of the squared error, still to be gained
 
@@ -55,9 +55,10 @@ def _range_finder(matrix: torch.Tensor, rank: int) -> Attempt:
         rotation, values, _ = torch.linalg.svd(after)
         kept = values[:, :rank].square().sum(-1)
         gained = kept - torch.linalg.svdvals(before)[:, :rank].square().sum(-1)
-        # Each half step shrinks what is left to gain by about this ratio.
+        # Each half step shrinks what is left to gain by about this ratio, and the caller's
+        # projection onto the result is one more.
         ratio = (values[:, -1] / values[:, rank - 1]).square().nan_to_num(0).clamp_max(0.8)
-        sound = gained * ratio / (1 - ratio) <= _SETTLED * (total - kept).clamp_min(0) + floor
+        sound = gained * ratio**2 / (1 - ratio) <= _SETTLED * (total - kept).clamp_min(0) + floor
         latest = basis @ rotation, values, sound & total.isfinite() & (floor > 0)
         if result is not None:
             # A member that has settled keeps its result, as it would have alone.

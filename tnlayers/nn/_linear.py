@@ -23,7 +23,6 @@ from tnlayers.nn._plans import Plan
 from tnlayers.nn._tensorized import KroneckerFormat, TrainFormat
 
 _CACHE_BYTES = 2**21
-_ROWS_LAST = 12
 
 
 class LowRankLinear(LowRank, Linear):
@@ -93,12 +92,14 @@ class PlannedLinear(TensorizedLinear):
         if is_eager() and len(x) == 1:  # Here every call counts.
             return run(x, self.bias, *self._operands(plan)).contiguous()
         step = rows_at_once(plan.widest, x, _CACHE_BYTES)
+        if is_eager() and torch.is_grad_enabled() and len(x) <= 2 * step:
+            step *= 2  # So few chunks would not repay computing them twice.
         return in_chunks(run, x, [self.bias, *self._operands(plan)], step)
 
     def _rebuilding(self, x: torch.Tensor) -> torch.Tensor:
         is_small = self.in_features * self.out_features * x.element_size() <= 2 * _CACHE_BYTES
         if is_small or not is_plain_inference(x, *self.parameters()):
-            return F.linear(x, self.weight, self.bias)
+            return F.linear(x, self._rebuild(self._factors()), self.bias)
         # A band of the weight at a time is used while it is in cache, and the whole never exists.
         first, rest = self._halves(self._factors())
         rest, y = rest.transpose(0, 1).contiguous(), x.new_empty(len(x), self.out_features)
@@ -148,9 +149,7 @@ class TTLinear(TrainFormat, PlannedLinear):
         return [core.flatten(3).flatten(0, 2) for core in merged]
 
     def _sweep(self, plan: Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
-        # With the rows last, a core serves few large products and not many small ones. That costs
-        # two transposes, and repays them in the backward pass, which sums over those products.
-        if len(operands) > 2 and torch.is_grad_enabled() and is_eager() and len(x) >= _ROWS_LAST:
+        if torch.is_grad_enabled() and is_eager() and len(x) >= plan.turns_at:
             return (
                 sweep_matrices(operands, plan.outputs, x.T.contiguous(), len(x)).view(-1, len(x)).T
             )

@@ -13,7 +13,7 @@ from tnlayers.nn._chunks import in_chunks, is_eager, laid_out, rows_at_once
 _CACHE_BYTES = 2**22
 # Above this many MACs, oneDNN's 1 × 1 kernel repays its set-up and beats the BLAS product.
 _LARGE = 50_000_000
-_MANY_PIXELS = 256
+_MANY_PIXELS = 600
 
 
 def convolution(x: torch.Tensor) -> Callable[..., torch.Tensor]:

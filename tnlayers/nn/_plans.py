@@ -22,7 +22,8 @@ _WRITE = 12  # writing one entry of an intermediate
 _SHUFFLE = 50  # producing and reordering one entry of a merged core
 _CALL = 1_500_000  # launching one step
 _EXPORTED_ROWS = 64
-_TRAINING = 1.3  # a sweep is computed again in the backward pass, which a rebuilt weight is not
+_FEWEST_LAST = 12
+_TRAINING = 1.8  # a sweep is computed again in the backward pass, which a rebuilt weight is not
 
 
 class Plan(NamedTuple):
@@ -33,6 +34,7 @@ class Plan(NamedTuple):
     row_macs: int
     widest: int  # entries, for each row, of the largest intermediate
     outputs: tuple[int, ...] = ()  # of each merged core
+    turns_at: float = math.inf  # the rows from which training is faster with the rows laid last
 
     @property
     def rebuilds(self) -> bool:
@@ -41,16 +43,19 @@ class Plan(NamedTuple):
 
 def _for_spans(shapes: Sequence[CoreShape], spans: Spans) -> Plan:
     fixed_cost = row_cost = fixed_macs = row_macs = widest = 0
-    waiting, done = math.prod(shape[1] for shape in shapes), 1
+    waiting, done, copies = math.prod(shape[1] for shape in shapes), 1, []
     for start, stop in reversed(spans):
         r, m, n, s = shapes[stop - 1]
-        for left, rows, columns, bond in reversed(shapes[start : stop - 1]):
+        for k in reversed(range(start, stop - 1)):
+            left, rows, columns, bond = shapes[k]
             r, m, n = left, m * rows, n * columns
-            # A product over a bond of 1 is element-wise, and is not counted as MACs.
-            fixed_macs += r * m * n * s * (bond if bond > 1 else 0)
+            # `einsum` takes a bond of 1 element-wise, which is not counted as MACs.
+            is_counted = bond > 1 or (len(spans) == 1 and k == 0)
+            fixed_macs += r * m * n * s * bond * is_counted
             fixed_cost += r * m * n * s * (bond + _SHUFFLE) + _CALL
         waiting //= m
         written = waiting * r * n * done
+        copies.append(waiting * r * m * n * s)
         row_macs += written * m * s
         # Many products with few columns each run well below full speed.
         slowdown = 1 if done == 1 else 1 + 3 / done
@@ -58,7 +63,10 @@ def _for_spans(shapes: Sequence[CoreShape], spans: Spans) -> Plan:
         fixed_cost += _CALL + _WRITE * r * m * n * s
         widest, done = max(widest, written), done * n
     outputs = tuple(math.prod(shape[2] for shape in shapes[a:b]) for a, b in spans)
-    return Plan(spans, fixed_cost, row_cost, fixed_macs, row_macs, widest, outputs)
+    # A core that serves many products gets a gradient from each. With the rows first, all cores but
+    # the last do so for every row; with the rows last, all do so once, for two more transposes.
+    turns_at = max(3 * sum(copies) / sum(copies[1:]), _FEWEST_LAST) if copies[1:] else math.inf
+    return Plan(spans, fixed_cost, row_cost, fixed_macs, row_macs, widest, outputs, turns_at)
 
 
 def all_for_train(shapes: Sequence[CoreShape]) -> list[Plan]:
@@ -105,7 +113,7 @@ def _rebuilding(inputs: int, outputs: int, bond: int, steps: int) -> Plan:
     """Forming the weight by one product over `bond`, after small `steps`."""
     entries = inputs * outputs
     fixed_cost = entries * (bond + _SHUFFLE + _WRITE) + steps * _CALL
-    fixed_macs = entries * (bond if bond > 1 else 0)
+    fixed_macs = entries * bond
     return Plan(((0, steps),), fixed_cost, entries + _WRITE * outputs, fixed_macs, entries, outputs)
 
 

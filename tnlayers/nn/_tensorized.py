@@ -47,10 +47,13 @@ class Tensorized(FactorizedLayer):
 
     def _product(self, factors: Factors) -> torch.Tensor:
         """The weight with its padding."""
-        return torch.einsum("ijr,rkl->ikjl", *self._halves(factors)).flatten(2).flatten(0, 1)
+        first, rest = self._halves(factors)
+        # One product for each row of `rest` leaves whole rows of the weight to be put in order.
+        rows = first.flatten(0, 1).expand(rest.shape[1], -1, -1).bmm(rest.transpose(0, 1))
+        return rows.view(rest.shape[1], len(first), -1).transpose(0, 1).flatten(0, 1)
 
     def _halves(self, factors: Factors) -> tuple[torch.Tensor, torch.Tensor]:
-        """The weight as a sum of Kronecker products of (rows, columns, r) and (r, rows, columns)."""
+        """The weight as a sum of Kronecker products: (rows, columns, r), (r, rows, columns)."""
         raise NotImplementedError
 
     def _decompose(self, matrix: torch.Tensor, effort: float) -> Factors:

@@ -104,8 +104,16 @@ def tucker(
     return project(entries, factors)[None], {n: factor[None] for n, factor in factors.items()}
 
 
+@torch.no_grad()
+def leading_factors(entries: Entries, rank: int) -> list[torch.Tensor]:
+    """A start for CP: factors (1, I, rank) near each mode's leading subspace."""
+    bases = [_mode_subspace(entries, n, rank, None, 1) for n in range(len(entries.shape))]
+    start = [torch.nn.functional.pad(basis, (0, rank - basis.shape[1]))[None] for basis in bases]
+    return _cp.perturbed(start, 0.1)
+
+
 def cp_als(entries: Entries, rank: int, max_iter: int, tol: float) -> list[torch.Tensor]:
-    """Factors (1, I, r), from a start in each mode's leading subspace."""
+    """Factors (1, I, r)."""
     modes = range(len(entries.shape))
     if len(modes) == 1:
         return [project(entries, {})[None, :, None]]
@@ -117,8 +125,5 @@ def cp_als(entries: Entries, rank: int, max_iter: int, tol: float) -> list[torch
         pairs = [(factors[k][0].conj().contiguous(), entries.indices[k]) for k in modes if k != n]
         return gather_sum(entries.values, pairs, entries.indices[n], entries.shape[n])[None]
 
-    with torch.no_grad():
-        bases = [_mode_subspace(entries, n, rank, None, 1) for n in modes]
-    start = [torch.nn.functional.pad(basis, (0, rank - basis.shape[1]))[None] for basis in bases]
-    factors = _cp.iterate(against, _cp.perturbed(start, 0.1), max_iter, tol)
+    factors = _cp.iterate(against, leading_factors(entries, rank), max_iter, tol)
     return [f * scale ** (1 / len(modes)) for f in _cp.balanced(factors)]

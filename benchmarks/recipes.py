@@ -1,0 +1,137 @@
+"""Each recipe beside its dense twin, trained on the same data for the same steps.
+
+    python benchmarks/recipes.py [--only tt_mlp cp_cnn ...] [--data DATA]
+
+Prints the tables of docs/training.md. `--data`, the folder that `_data.py` describes, adds ResNet-18,
+compressed and distilled on photographs, beside one-shot compression to the same budget.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import json
+import logging
+import math
+import statistics
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import torch
+from _baselines import cost
+from _data import Vision
+from _timing import hardware, markdown
+
+import tnlayers
+
+ROOT = Path(__file__).resolve().parent.parent
+sys.path.insert(0, str(ROOT))  # Ahead of this folder, where `recipes` would be this script.
+
+from recipes.cli import RecipeCLI  # noqa: E402
+
+# For each: the flag that makes the dense twin, the seeds, and the measure and its split.
+RECIPES = {
+    "tt_mlp": ("--model.format=null", 3, "test_accuracy"),
+    "cp_cnn": ("--model.format=null", 3, "test_accuracy"),
+    "tucker_embedding": ("--model.format=null", 3, "val_loss"),
+    "finetune_vision": ("--trainer.callbacks=[]", 1, "test_accuracy"),
+    "distill_language": ("--trainer.callbacks=[]", 1, "test_label_loss"),
+}
+MEASURES = {
+    "test_accuracy": ("test accuracy", lambda value: f"{100 * value:.1f}%"),
+    "val_loss": ("validation loss", lambda value: f"{value:.3f}"),
+    "test_label_loss": ("test perplexity", lambda value: f"{math.exp(value):.1f}"),
+}
+
+
+def train(name: str, measure: str | None, *flags: str) -> tuple[RecipeCLI, float, float]:
+    """The run, its score and its seconds."""
+    quiet = ["--trainer.enable_progress_bar=false", "--trainer.enable_model_summary=false"]
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
+        config = ["fit", "--config", str(ROOT / "configs" / f"{name}.yaml"), *quiet]
+        start = time.perf_counter()
+        run = RecipeCLI([*config, f"--trainer.default_root_dir={folder}", *flags])
+        seconds = time.perf_counter() - start
+        if measure is None:
+            return run, math.nan, seconds
+        score = run.trainer.test if measure.startswith("test") else run.trainer.validate
+        return run, score(run.model, run.datamodule, verbose=False)[0][measure], seconds
+
+
+def sizes(run: RecipeCLI) -> list[int]:
+    """Parameters, those of a table if the network starts with one, and MACs."""
+    network, batch = run.model.network.eval(), next(iter(run.datamodule.val_dataloader()))
+    x = (
+        batch["input_ids"]
+        if isinstance(batch, dict)
+        else run.model.on_after_batch_transfer(batch, 0)[0]
+    )
+    first = next(network.children())
+    table = cost(first, "keep_params", x) if "Embedding" in type(first).__name__ else 0
+    return [cost(network, "keep_params", x), table, cost(network, "keep_macs", x)]
+
+
+def row(name: str) -> list[str]:
+    twin, seeds, measure = RECIPES[name]
+    label, show = MEASURES[measure]
+    # A dense student is its own teacher, and has nothing to learn.
+    idle = ["--trainer.max_epochs=0"] * (name == "distill_language")
+    dense, small = (
+        [train(name, measure, f"--seed_everything={seed}", *flags) for seed in range(seeds)]
+        for flags in ([twin, *idle], [])
+    )
+    scores = [show(statistics.mean(score for _, score, _ in runs)) for runs in (dense, small)]
+    params, table, macs = (
+        a and a / b for a, b in zip(sizes(dense[0][0]), sizes(small[0][0]), strict=True)
+    )
+    fewer = f"{params:.1f}" + (f" ({table:.1f} in the table)" if table else "")
+    return [f"`{name}`", label, *scores, fewer, f"{macs:.1f}", f"{small[0][2]:.0f} s"]
+
+
+def photographs(data: Path) -> str:
+    task, keep = Vision(data), 0.35
+    stages = {"keep_macs": keep}
+    callback = {"class_path": "tnlayers.lightning.CompressionCallback", "init_args": stages}
+    flags = [f"--data.source={data / 'images' / 'calibration'}", "--data.size=224"]
+    flags += ["--data.batch_size=32", "--model.zoom=0.6", "--model.lr=3e-4"]
+    flags += ["--trainer.max_epochs=4", "--trainer.check_val_every_n_epoch=4"]
+    flags += ["--trainer.num_sanity_val_steps=0", f"--trainer.callbacks={json.dumps([callback])}"]
+    top, reference = task.score(task.model)
+    rows = [["dense", f"{top:.1f}", "", "", ""]]
+
+    def add(label: str, model: torch.nn.Module, seconds: float) -> None:
+        top, predicted = task.score(model.eval())
+        same = statistics.mean(a == b for a, b in zip(reference, predicted, strict=True))
+        kept = tnlayers.report(model).macs.kept
+        rows.append([label, f"{top:.1f}", f"{same:.1%}", f"{kept:.3f}", f"{seconds:.0f} s"])
+        print(rows[-1], file=sys.stderr, flush=True)
+
+    once = tnlayers.compress_model(task.model, task.calibration(), keep_macs=keep)
+    add("`compress_model`", once, tnlayers.report(once).seconds)
+    run, _, seconds = train("finetune_vision", None, *flags)
+    add("`finetune_vision`", run.model.network, seconds)
+    return markdown(["Method", "Top-1", "Agreement", "MACs kept", "Time"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="*", choices=RECIPES, default=list(RECIPES))
+    parser.add_argument("--data", type=Path)
+    args = parser.parse_args()
+    del sys.argv[1:]  # Lightning's command line would warn of them.
+    logging.disable(logging.WARNING)
+    warnings.filterwarnings("ignore", module="pytorch_lightning")
+    print(f"Measured on: {hardware()}\n")
+    header = ["Recipe", "Measure", "Dense", "Recipe", "× fewer parameters", "× fewer MACs", "Time"]
+    print(markdown(header, []))
+    for name in args.only:
+        print(f"| {' | '.join(row(name))} |", flush=True)
+    if args.data is not None:
+        print(f"\n{photographs(args.data)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,11 @@
+# A next-word model with a Tucker embedding, trained from scratch.
+model:
+  class_path: recipes.scratch.NextWord
+  init_args: {format: tucker, rank: 16}
+data:
+  class_path: recipes.text.Words
+  init_args:
+    source: python  # or a text file
+trainer:
+  max_epochs: 4
+  default_root_dir: runs/tucker_embedding

@@ -1,0 +1,14 @@
+"""`python -m recipes fit --config configs/NAME.yaml`"""
+
+import sys
+
+from tnlayers._extras import require
+
+if __name__ == "__main__":
+    try:
+        require("pytorch_lightning")
+    except ImportError as error:
+        sys.exit(f"recipes: error: {error}")
+    from recipes.cli import main
+
+    sys.exit(main())

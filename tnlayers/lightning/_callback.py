@@ -1,0 +1,217 @@
+"""`CompressionCallback`."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import nn
+
+from tnlayers.compress import CompressionError, _report, compress_model
+from tnlayers.compress._discover import find_units
+from tnlayers.compress._errors import brief
+from tnlayers.compress._modules import aliases, duplicate
+from tnlayers.compress._pipeline import require_candidates
+from tnlayers.compress._registry import restore
+from tnlayers.compress._select import select
+from tnlayers.core._checks import count
+from tnlayers.lightning import _checkpoints, _rewire
+from tnlayers.lightning._distiller import Distiller
+from tnlayers.lightning._schedule import make_schedule
+from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._ranks import size
+
+_OWN = ("model", "calibration", "keep_params", "keep_macs", "inplace")
+
+
+class CompressionCallback(pl.Callback):
+    """Compress a `LightningModule`'s network with `compress_model`, once or in stages.
+
+    After a stage the optimizers, their schedulers and DDP act on the new parameters, and all other
+    parameters keep their optimizer state. Checkpoints carry the plan, so a run resumes from any
+    stage. Each epoch logs `compression/params`, `compression/macs` and the fractions kept.
+
+    Args:
+        keep_params, keep_macs: the fraction of the original network that is kept, or a falling list
+            with one for each stage.
+        at_epochs: the epoch, from 0, at whose start each stage happens. By default 0, 1, 2 and on.
+        network: the name of the submodule to compress. By default a `Distiller`'s student; else the
+            module itself if it has a `forward`; else its only child that has parameters.
+        calibration: batches, which are read at every stage. By default the training loader's.
+        calibration_batches: the most batches to read. By default, as many as help.
+        options: for `compress_model`: `include`, `exclude`, `formats`, `forward`, `seed` and so on.
+    """
+
+    def __init__(
+        self,
+        keep_params: float | Sequence[float] | None = None,
+        keep_macs: float | Sequence[float] | None = None,
+        *,
+        at_epochs: int | Sequence[int] | None = None,
+        network: str | None = None,
+        calibration: Any = None,
+        calibration_batches: int | None = None,
+        **options: Any,
+    ) -> None:
+        self._stages = make_schedule(keep_params, keep_macs, at_epochs)
+        known = [name for name in inspect.signature(compress_model).parameters if name not in _OWN]
+        for name in sorted(options.keys() - known):
+            raise CompressionError(f"unknown option {name!r}; the options are {', '.join(known)}")
+        if isinstance(calibration, Iterator) and len(self._stages) > 1:
+            raise CompressionError(
+                "calibration is read at every stage; give a list or a DataLoader"
+            )
+        if calibration_batches is not None:
+            count(calibration_batches, "calibration_batches")
+        self._network, self._options = network, options
+        self._calibration, self._most = calibration, calibration_batches
+
+    def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        _checkpoints.carry_plan(pl_module)
+
+    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        _rewire.require_supported(trainer)
+        history, last = _checkpoints.history_of(pl_module), self._stages[-1].epoch
+        history.network = self._find_network(pl_module)
+        if trainer.max_epochs is not None and 0 <= trainer.max_epochs <= last:
+            warnings.warn(
+                f"the last stage is at epoch {last}, counted from 0, and training stops before it, "
+                f"at max_epochs={trainer.max_epochs}",
+                stacklevel=2,
+            )
+        if getattr(trainer.strategy, "_start_method", "popen") != "popen":
+            warnings.warn(
+                "the processes that this strategy starts hand only weights back, so the module in "
+                "the main process stays dense; load a checkpoint afterwards, or use strategy='ddp'",
+                stacklevel=2,
+            )
+        if not history.stages:
+            self._check_choice(pl_module.get_submodule(history.network))
+        _rewire.regroup(trainer, history.groups)
+        history.groups = []
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        due = sum(stage.epoch <= trainer.current_epoch for stage in self._stages)
+        if due > _checkpoints.history_of(pl_module).stages:
+            self._advance(trainer, pl_module, due)
+
+    def on_train_batch_start(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        # Lightning skips the hook above in the first epoch after some resumptions.
+        self.on_train_epoch_start(trainer, pl_module)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        history = _checkpoints.history_of(pl_module)
+        values = {"params": float(size(pl_module.get_submodule(history.network)))}
+        for name in ("params", "macs"):
+            change = (history.report or {}).get(name)
+            if change is not None:
+                values |= {name: change["after"], f"kept_{name}": _report.Change(**change).kept}
+        pl_module.log_dict(
+            {f"compression/{k}": float(v) for k, v in values.items()}, sync_dist=True
+        )
+
+    def _check_choice(self, network: nn.Module) -> None:
+        """A filter that matches nothing should not wait for its stage to say so."""
+        units, names = find_units(network), ("include", "exclude", "formats", "overrides")
+        select(network, units, *map(self._options.get, names))
+        require_candidates(units)
+
+    def _find_network(self, module: pl.LightningModule) -> str:
+        children = [name for name, child in module.named_children() if size(child)]
+        if self._network is not None:
+            if self._network in dict(module.named_modules(remove_duplicate=False)):
+                return self._network
+        elif isinstance(module, Distiller):
+            return "student"
+        elif type(module).forward is not pl.LightningModule.forward or "forward" in self._options:
+            return ""
+        elif len(children) == 1:
+            return children[0]
+        what = "has no forward" if self._network is None else f"has no {self._network!r}"
+        raise CompressionError(
+            f"this {type(module).__name__} {what}; give network= the name of the submodule to "
+            f"compress, such as one of {children}"
+        )
+
+    def _batches(self, trainer: pl.Trainer) -> Any:
+        loader = trainer.train_dataloader if self._calibration is None else self._calibration
+        if self._calibration is not None and isinstance(loader, torch.Tensor | dict):
+            return loader
+        if self._calibration is None:
+            is_several = isinstance(loader, dict) or (
+                isinstance(loader, list | tuple)
+                and isinstance(loader[0], torch.utils.data.DataLoader)
+            )
+            if is_several or isinstance(loader, Iterator) or not isinstance(loader, Iterable):
+                raise CompressionError(
+                    "the training data is not one loader that can be read twice; give calibration="
+                )
+        if isinstance(loader, torch.utils.data.DataLoader):
+            # With persistent workers, a second pass would reset the one that training is on.
+            loader = copy.copy(loader)
+            loader._iterator = None
+        return self._prepared(trainer, loader)
+
+    def _prepared(self, trainer: pl.Trainer, loader: Any) -> Iterator[Any]:
+        """Batches as `training_step` would get them."""
+        for batch in itertools.islice(loader, self._most):
+            batch = trainer.precision_plugin.convert_input(batch)
+            batch = trainer.lightning_module._on_before_batch_transfer(batch)
+            yield trainer.strategy.batch_to_device(batch)
+
+    def _compressed(
+        self, trainer: pl.Trainer, module: pl.LightningModule, budget: dict[str, float]
+    ) -> tuple[dict[str, nn.Module], dict[str, Any]]:
+        """The layers that this stage replaces, and what it adds to the history."""
+        history = _checkpoints.history_of(module)
+        network, prefix = module.get_submodule(history.network), f"{history.network}.".lstrip(".")
+        # Earlier stages are undone on a copy, so that ranks are shared out afresh, of one total.
+        earlier: list[Any] = [module.get_submodule(name) for name in history.made]
+        work = duplicate(network, {layer: restore(layer) for layer in earlier})
+        dense = {name for name, m in work.named_modules() if not isinstance(m, FactorizedLayer)}
+        options: dict[str, Any] = {"progress": trainer.progress_bar_callback is not None}
+        if isinstance(module, Distiller) and history.network == "student":
+            options["forward"] = module._forward
+        options |= self._options | budget
+        compress_model(work, self._batches(trainer), inplace=True, **options)
+        changes: dict[str, nn.Module] = {}
+        made: list[str] = []
+        for layer, names in aliases(work).items():
+            is_new = isinstance(layer, FactorizedLayer) and names[0] in dense
+            made += [prefix + names[0]] * is_new
+            if is_new or prefix + names[0] in history.made:
+                changes |= {prefix + name: layer for name in names}
+        return changes, {"made": made, "report": getattr(work, _report.ATTRIBUTE)}
+
+    def _advance(self, trainer: pl.Trainer, module: pl.LightningModule, stages: int) -> None:
+        """The first rank compresses. The others follow its plan, and get its weights from DDP."""
+        changes: dict[str, nn.Module] = {}
+        plan: Any = None
+        if trainer.is_global_zero:
+            try:
+                changes, news = self._compressed(trainer, module, self._stages[stages - 1].budget)
+            except Exception as error:
+                trainer.strategy.broadcast(brief(error))
+                raise
+            replaced = _rewire.successors(module, changes)
+            _checkpoints.adopt(
+                module, _checkpoints.plan_of(module) | news | {"stages": stages}, changes
+            )
+            plan = _checkpoints.plan_of(module)
+        plan = trainer.strategy.broadcast(plan)
+        if isinstance(plan, str):
+            raise CompressionError(f"compression failed on the first rank: {plan}")
+        if not trainer.is_global_zero:
+            history = _checkpoints.history_of(module)
+            changes = _checkpoints.replacements(module, plan, anew=[*history.made, *plan["made"]])
+            replaced = _rewire.successors(module, changes)
+            _checkpoints.adopt(module, plan, changes)
+        _rewire.rewire(trainer, replaced)

@@ -1,0 +1,194 @@
+"""`Distiller`."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from tnlayers.compress import CompressionError
+from tnlayers.compress._batches import Caller, Forward, length, map_tensors
+from tnlayers.compress._discover import find_units, trace
+from tnlayers.compress._loss import damage
+from tnlayers.compress._modules import duplicate
+from tnlayers.compress._outputs import Outputs
+from tnlayers.lightning._checkpoints import Compressible
+
+_WARM_UP = 0.05
+
+
+class Distiller(Compressible):
+    """Train a compressed `student` to give the outputs of its `teacher`, with or without labels.
+
+    The loss is the one by which `compress_model` weighs damage: the KL divergence for logits, and
+    else the squared error, over all but padding tokens. The teacher runs frozen, in evaluation
+    mode, and is in no checkpoint. The student trains in the mode that it is in. The optimizer is
+    AdamW, with a short warm-up and a cosine decay.
+
+    It logs `train_loss`, `val_loss` and `test_loss`; in the last two stages also `agreement` with
+    the teacher's top class, and with labels `label_loss` and `accuracy`, after the same prefixes.
+
+    Args:
+        student: the network to train. `CompressionCallback` may go on to compress it.
+        teacher: by default a copy of the student as it is now. One that you give is not changed,
+            but for being moved to the student's device.
+        label_weight: the share of the loss that comes from labels. At 0 none are needed, and at 1
+            the teacher is not. Labels are a pair's second entry, or a dict's "labels".
+        temperature: by which both sides' logits are divided.
+        forward: `forward(model, batch)`, for a model that is called in an unusual way.
+    """
+
+    def __init__(
+        self,
+        student: nn.Module,
+        teacher: nn.Module | None = None,
+        *,
+        label_weight: float = 0.0,
+        temperature: float = 1.0,
+        lr: float = 2e-4,
+        weight_decay: float = 0.0,
+        forward: Forward | None = None,
+    ) -> None:
+        super().__init__()
+        if not 0 <= label_weight <= 1:
+            raise CompressionError(f"label_weight must be from 0 to 1, got {label_weight!r}")
+        if not 0 < temperature < math.inf:
+            raise CompressionError(f"temperature must be above 0, got {temperature!r}")
+        self.student = student
+        if label_weight < 1 and (
+            teacher is None or not set(teacher.parameters()).isdisjoint(student.parameters())
+        ):
+            teacher = duplicate(student if teacher is None else teacher)
+        # Outside the module tree, it stays out of state dicts, optimizers, DDP and `train()`.
+        vars(self)["teacher"] = teacher
+        self.label_weight, self.temperature = label_weight, temperature
+        self.lr, self.weight_decay = lr, weight_decay
+        self._forward = forward
+        self._outputs: Outputs | None = None
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return self.student(*args, **kwargs)
+
+    def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor:
+        return self._step(batch, "train")
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> torch.Tensor:
+        return self._step(batch, "val")
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> torch.Tensor:
+        return self._step(batch, "test")
+
+    def configure_optimizers(self) -> Any:
+        trained = [parameter for parameter in self.student.parameters() if parameter.requires_grad]
+        optimizer = torch.optim.AdamW(trained, self.lr, weight_decay=self.weight_decay)
+        rate = functools.partial(_rate, steps=self.trainer.estimated_stepping_batches)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
+
+    def _taught(self, inputs: Any) -> list[torch.Tensor]:
+        """The teacher's outputs, as rows."""
+        teacher, like = vars(self)["teacher"], next(self.student.parameters())
+        if next(teacher.parameters()).device != like.device:
+            with torch.inference_mode(False):
+                teacher.to(like.device)
+        modes = [(module, module.training) for module in teacher.modules()]
+        call, dtype = Caller(teacher.eval(), self._forward), next(teacher.parameters()).dtype
+        inputs = map_tensors(lambda t: t.to(dtype) if t.dtype == like.dtype else t, inputs)
+        try:
+            if self._outputs is None:
+                with torch.inference_mode(False):
+                    self._outputs = Outputs(teacher, *trace(call, find_units(teacher), inputs)[1:])
+            with torch.no_grad():
+                return self._outputs.rows(call.run(inputs), inputs)
+        finally:
+            for module, training in modes:
+                module.training = training
+
+    def _step(self, batch: Any, stage: str) -> torch.Tensor:
+        call, labels = Caller(self.student, self._forward), _labels(batch)
+        inputs = call.without_labels(batch)
+        if labels is None and self.label_weight:
+            raise CompressionError(
+                "label_weight is above 0, and this batch has no labels; give (inputs, labels) "
+                "pairs, or dicts with 'labels'"
+            )
+        uses_labels = labels is not None and (self.label_weight > 0 or stage != "train")
+        # A Hugging Face model knows best how its labels line up with its logits.
+        is_own = uses_labels and isinstance(batch, Mapping) and hasattr(self.student, "config")
+        output, logs = call.run(batch if is_own else inputs), {}
+        loss: Any = 0.0
+        if self.label_weight < 1:
+            pairs = self._paired(self._taught(inputs), output, inputs)
+            loss = (1 - self.label_weight) * self._divergence(pairs)
+            if stage != "train" and self._outputs and self._outputs.kind != "features":
+                logs["agreement"] = (pairs[0][0].argmax(1) == pairs[0][1].argmax(1)).float().mean()
+        if labels is not None and uses_labels:
+            logs |= {"label_loss": output["loss"]} if is_own else _against_labels(output, labels)
+            if self.label_weight:
+                if "label_loss" not in logs:
+                    raise CompressionError(
+                        f"labels of shape {tuple(labels.shape)} fit neither the classes nor the "
+                        "shape of the student's output; override training_step, or drop them"
+                    )
+                loss = loss + self.label_weight * logs["label_loss"]
+        named = {f"{stage}_{name}": value for name, value in ({"loss": loss} | logs).items()}
+        self.log_dict(named, prog_bar=True, sync_dist=stage != "train", batch_size=length(inputs))
+        return loss
+
+    def _paired(self, taught: list[torch.Tensor], output: Any, inputs: Any) -> list[Any]:
+        assert self._outputs is not None
+        own = self._outputs.rows(output, inputs)
+        shapes = [[tuple(rows.shape) for rows in side] for side in (taught, own)]
+        if shapes[0] != shapes[1]:
+            raise CompressionError(
+                f"the teacher gives outputs of shapes {shapes[0]}, and the student {shapes[1]}"
+            )
+        return list(zip(taught, own, strict=True))
+
+    def _divergence(self, pairs: list[Any]) -> torch.Tensor:
+        assert self._outputs is not None
+        kind = self._outputs.kind
+        heat = 1.0 if kind == "features" else self.temperature
+        pairs = pairs if heat == 1 else [(a / heat, b / heat) for a, b in pairs]
+        total = torch.stack([damage(a, b, kind) for a, b in pairs]).sum()
+        return total * heat**2 / (2 * max(sum(len(a) for a, _ in pairs), 1))
+
+
+def _rate(step: int, steps: float) -> float:
+    if not 0 < steps < math.inf:
+        return 1.0
+    return (
+        min((step + 1) / (_WARM_UP * steps), 1) * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+    )
+
+
+def _labels(batch: Any) -> torch.Tensor | None:
+    last = batch[-1] if isinstance(batch, list | tuple) and len(batch) > 1 else None
+    labels = batch.get("labels") if isinstance(batch, Mapping) else last
+    return labels if isinstance(labels, torch.Tensor) else None
+
+
+def _against_labels(output: Any, labels: torch.Tensor) -> dict[str, torch.Tensor]:
+    scores = output.get("logits") if isinstance(output, Mapping) else output
+    if not isinstance(scores, torch.Tensor):
+        return {}
+    if labels.is_floating_point():
+        return (
+            {"label_loss": F.mse_loss(scores.float(), labels.float())}
+            if labels.shape == scores.shape
+            else {}
+        )
+    scores = scores.movedim(1, -1) if scores.dim() > 3 else scores
+    if labels.shape != scores.shape[:-1]:
+        return {}
+    scores, labels = scores.flatten(0, -2).float(), labels.flatten().long()
+    correct = (scores.argmax(1) == labels).sum() / (labels != -100).sum().clamp_min(1)
+    return {"label_loss": F.cross_entropy(scores, labels), "accuracy": correct}

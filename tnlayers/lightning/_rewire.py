@@ -1,0 +1,87 @@
+"""Pointing optimizers and DDP at the parameters of new layers."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
+from torch import nn
+
+from tnlayers.compress import CompressionError
+
+Successors = dict[torch.Tensor, list[torch.Tensor]]
+
+
+def require_supported(trainer: pl.Trainer) -> None:
+    strategy = trainer.strategy
+    is_whole = isinstance(strategy, SingleDeviceStrategy | DDPStrategy)
+    if not is_whole or isinstance(strategy, DeepSpeedStrategy):
+        raise CompressionError(
+            f"CompressionCallback cannot replace layers under {type(strategy).__name__}, which "
+            "shards them; use one device or DDP, or call compress_model before training"
+        )
+    for name in (type(optimizer).__name__ for optimizer in trainer.optimizers):
+        if name in ("LBFGS", "ZeroRedundancyOptimizer"):
+            raise CompressionError(
+                f"{name} keeps one state for all parameters, so some of them cannot be replaced; "
+                "use another optimizer, or call compress_model before training"
+            )
+
+
+def successors(module: nn.Module, changes: Mapping[str, nn.Module]) -> Successors:
+    """For each parameter that `changes` remove, those that take its place in an optimizer."""
+    result: Successors = {}
+    for name, layer in changes.items():
+        old, new = (dict(own.named_parameters()) for own in (module.get_submodule(name), layer))
+        if "bias" in old:
+            result[old.pop("bias")] = [new.pop("bias")]
+        first, *others = old.values()
+        result[first] = list(new.values())
+        result.update((parameter, []) for parameter in others)
+    return result
+
+
+def _name_groups(module: nn.Module, optimizer: torch.optim.Optimizer) -> None:
+    names = {parameter: name for name, parameter in module.named_parameters()}
+    for group in optimizer.param_groups:
+        if "param_names" in group:
+            group["param_names"] = [names.get(parameter, "") for parameter in group["params"]]
+
+
+def rewire(trainer: pl.Trainer, replaced: Successors) -> None:
+    """Groups are edited in place, so their settings, and the schedulers on them, carry on."""
+    for optimizer in trainer.optimizers:
+        for group in optimizer.param_groups:
+            following = (replaced.get(parameter, [parameter]) for parameter in group["params"])
+            group["params"][:] = list(itertools.chain.from_iterable(following))
+        for parameter in replaced:
+            optimizer.state.pop(parameter, None)
+        _name_groups(trainer.lightning_module, optimizer)
+    strategy: Any = trainer.strategy
+    if isinstance(strategy.model, nn.parallel.DistributedDataParallel):
+        # The old wrapper must stop listening to the gradients that it shares with the new one,
+        # which also sends the first rank's weights to the others.
+        strategy.model._remove_autograd_hooks()
+        strategy.model = trainer.lightning_module
+        strategy.configure_ddp()
+
+
+def regroup(trainer: pl.Trainer, saved: Sequence[Sequence[Sequence[str | None]]]) -> None:
+    """Order the optimizers' parameters as they were when the checkpoint was written.
+
+    `configure_optimizers` now sees the factorized layers, and may sort them in another way.
+    """
+    named = dict(trainer.lightning_module.named_parameters())
+    inside = set(named.values())
+    for optimizer, groups in zip(trainer.optimizers, saved, strict=False):
+        if len(groups) != len(optimizer.param_groups):
+            continue  # torch reports this when it loads the state.
+        own = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+        outside = (parameter for parameter in own if parameter not in inside)
+        for group, names in zip(optimizer.param_groups, groups, strict=True):
+            group["params"][:] = [next(outside) if n is None else named[n] for n in names]
+        _name_groups(trainer.lightning_module, optimizer)

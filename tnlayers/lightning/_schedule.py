@@ -1,0 +1,46 @@
+"""A schedule of falling budgets."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from tnlayers.compress import BudgetError
+from tnlayers.compress._budget import parse_budgets
+from tnlayers.core._checks import is_count
+
+
+class Stage(NamedTuple):
+    epoch: int
+    budget: dict[str, float]  # as arguments of `compress_model`
+
+
+def make_schedule(keep_params: Any, keep_macs: Any, at_epochs: Any) -> list[Stage]:
+    def listed(value: Any) -> list[Any]:
+        return (
+            list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
+        )
+
+    given = {"keep_params": keep_params, "keep_macs": keep_macs}
+    columns = {name: listed(value) for name, value in given.items() if value is not None}
+    count = max(map(len, columns.values()), default=1)
+    epochs = list(range(count)) if at_epochs is None else listed(at_epochs)
+    if not count or any(len(own) != count for own in (*columns.values(), epochs)):
+        raise BudgetError(
+            "each budget, and at_epochs, needs one entry for each stage; got "
+            + ", ".join(f"{name}={own}" for name, own in (columns | {"at_epochs": epochs}).items())
+        )
+    if not all(map(is_count, epochs)) or any(a >= b for a, b in itertools.pairwise([-1, *epochs])):
+        raise BudgetError(f"at_epochs must be rising epochs, counted from 0; got {epochs}")
+    stages = []
+    for k, epoch in enumerate(epochs):
+        keeps = parse_budgets(*(columns[name][k] if name in columns else None for name in given))
+        stages.append(Stage(int(epoch), {f"keep_{name}": keep for name, keep in keeps.items()}))
+    for (_, before), (_, after) in itertools.pairwise(stages):
+        if before == after or any(keep > before.get(name, 1) for name, keep in after.items()):
+            raise BudgetError(
+                "the budgets must fall from stage to stage, since each is the fraction of the "
+                f"original network that is kept; got {before} and then {after}"
+            )
+    return stages
