@@ -27,7 +27,7 @@ def read(key):
 
 UNARY = {
     "torch": (lambda t: t.torch(), lambda x: x),
-    "to_tensor": (lambda t: t.to_tensor(), lambda x: x),
+    "as a Tensor": (tn.Tensor, lambda x: x),
     "scalars": (lambda t: (3 - 2 * t) / 4 + 1, lambda x: (3 - 2 * x) / 4 + 1),
     "norm": (tn.norm, torch.linalg.vector_norm),
     "unit": (lambda t: t / t.norm(), lambda x: x / x.norm()),

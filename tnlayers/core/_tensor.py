@@ -31,7 +31,7 @@ class Tensor:
 
     Args:
         data: a torch or NumPy array, which is decomposed, or a list of cores. A sparse torch
-            tensor stays sparse meanwhile, and its missing entries are zero.
+            tensor stays sparse, and its missing entries are zero. A ring or a tree is converted.
         Us: Tucker factors to go with a list of cores.
         ranks_tt: the largest inner TT ranks: one count, or one for each of the N − 1 bonds.
         ranks_tucker: the largest Tucker ranks; a `None` in a list leaves that mode without one.
@@ -53,7 +53,7 @@ class Tensor:
 
     def __init__(
         self,
-        data: _Array | np.ndarray | Sequence[_Array | np.ndarray],
+        data: Any,
         Us: Sequence[_Array | np.ndarray | None] | None = None,
         *,
         ranks_tt: _Ranks = None,
@@ -68,6 +68,8 @@ class Tensor:
         requires_grad: bool | None = None,
         verbose: bool = False,
     ) -> None:
+        if hasattr(data, "_converted"):  # a ring or a tree
+            data, batch = data.to_tensor().cores, data.batch
         self.batch = batch
         self.cores: list[_Array]
         self.Us: list[_Array | None]

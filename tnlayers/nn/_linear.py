@@ -149,13 +149,11 @@ class TTLinear(TrainFormat, PlannedLinear):
         return [core.flatten(3).flatten(0, 2) for core in merged]
 
     def _sweep(self, plan: Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
-        if torch.is_grad_enabled() and is_eager() and len(x) >= plan.turns_at:
-            return (
-                sweep_matrices(operands, plan.outputs, x.T.contiguous(), len(x)).view(-1, len(x)).T
-            )
-        return sweep_matrices(operands, plan.outputs, x, 1).view(
-            x.shape[0], math.prod(plan.outputs)
-        )
+        rows, outputs = x.shape[0], math.prod(plan.outputs)
+        if torch.is_grad_enabled() and is_eager() and rows >= plan.turns_at:
+            y = sweep_matrices(operands, plan.outputs, x.T.contiguous(), rows)
+            return y.view(outputs, rows).T
+        return sweep_matrices(operands, plan.outputs, x, 1).view(rows, outputs)
 
 
 class CPLinear(KroneckerFormat, PlannedLinear):
