@@ -17,17 +17,24 @@ WINDOWS = 32
 
 
 class Vision:
-    name = "timm/resnet18.a1_in1k"
+    """A timm classifier, or one of transformers."""
+
     measure = "Top-1"
 
-    def __init__(self, folder: Path) -> None:
-        import timm
-
+    def __init__(self, folder: Path, name: str = "timm/resnet18.a1_in1k") -> None:
         self.folder = folder / "images"
-        self.model = timm.create_model(f"hf-hub:{self.name}", pretrained=True).eval()
-        self.transform = timm.data.create_transform(
-            **timm.data.resolve_model_data_config(self.model)
-        )
+        if name.startswith("timm/"):
+            import timm
+
+            self.model = timm.create_model(f"hf-hub:{name}", pretrained=True).eval()
+            settings = timm.data.resolve_model_data_config(self.model)
+            self.transform = timm.data.create_transform(**settings)
+        else:
+            import transformers
+
+            self.model = transformers.AutoModelForImageClassification.from_pretrained(name).eval()
+            processor = transformers.AutoImageProcessor.from_pretrained(name)
+            self.transform = lambda image: processor(image, return_tensors="pt").pixel_values[0]
 
     def _batches(self, part: str) -> Iterator[tuple[torch.Tensor, list[Path]]]:
         from PIL import Image
@@ -48,22 +55,22 @@ class Vision:
         """Top-1 in percent, and every predicted class."""
         predicted, correct = [], 0
         for images, files in self._batches("eval"):
-            classes = model(images).argmax(1).tolist()
+            output = model(images)
+            classes = getattr(output, "logits", output).argmax(1).tolist()
             correct += sum(c == int(f.name[:3]) for c, f in zip(classes, files, strict=True))
             predicted += classes
         return 100 * correct / len(predicted), predicted
 
 
 class Language:
-    name = "distilbert/distilgpt2"
     measure = "Perplexity"
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, name: str = "distilbert/distilgpt2") -> None:
         import transformers
 
         self.folder = folder / "text"
-        self.model = transformers.AutoModelForCausalLM.from_pretrained(self.name).eval()
-        self.tokenizer = transformers.AutoTokenizer.from_pretrained(self.name)
+        self.model = transformers.AutoModelForCausalLM.from_pretrained(name).eval()
+        self.tokenizer = transformers.AutoTokenizer.from_pretrained(name)
 
     def _windows(self, part: str) -> torch.Tensor:
         text = (self.folder / f"{part}.txt").read_text(encoding="utf-8")

@@ -39,6 +39,9 @@ def in_turns(
 
 def peak_gigabytes() -> float:
     """The most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's `ru_maxrss` starts at the parent's.
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 

@@ -1,92 +1,164 @@
 """Quality, speed, time and memory of `compress_model` at its defaults, beside two baselines.
 
-    python benchmarks/quality.py DATA [--only resnet gpt] [--methods tnlayers svd ...]
+    python benchmarks/quality.py DATA [--only resnet gpt ...] [--methods tnlayers svd ...]
 
-Prints the table of docs/benchmarks.md. Each row runs in a process of its own, so that its peak
-memory is its own.
+Prints the tables of docs/benchmarks.md. Each row runs in a process of its own, so that its peak
+memory is its own. A distilled row goes on from the fit of the row without distillation, and counts
+that one's time and memory too. With `--work FOLDER`, finished rows are kept for a later run.
 """
 
 from __future__ import annotations
 
 import argparse
+import json
 import multiprocessing
+import shutil
 import sys
+import tempfile
 import time
+from collections.abc import Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import _baselines
 import torch
 from _data import Language, Vision
+from _more_data import Retrieval, Spans, Speech
 from _timing import hardware, in_turns, markdown, peak_gigabytes
 
 import tnlayers
 
-CASES = {"resnet": (Vision, "keep_macs", 0.5), "gpt": (Language, "keep_params", 0.74)}
+
+class Case(NamedTuple):
+    task: type
+    model: str
+    resource: str
+    keep: float
+    methods: str = "tnlayers"
+
+
+CASES = {
+    "resnet": Case(
+        Vision, "timm/resnet18.a1_in1k", "keep_macs", 0.5, "svd tucker tnlayers distilled no-data"
+    ),
+    "gpt": Case(
+        Language, "distilbert/distilgpt2", "keep_params", 0.74, "svd tnlayers distilled no-data"
+    ),
+    "latency": Case(Vision, "timm/resnet18.a1_in1k", "keep_latency", 0.75, "tnlayers distilled"),
+    "resnet50": Case(Vision, "timm/resnet50.a1_in1k", "keep_macs", 0.6),
+    "vit": Case(Vision, "google/vit-base-patch16-224", "keep_macs", 0.6),
+    "gpt2": Case(Language, "openai-community/gpt2", "keep_params", 0.8),
+    "t5": Case(Spans, "google-t5/t5-small", "keep_params", 0.75),
+    "minilm": Case(Retrieval, "sentence-transformers/all-MiniLM-L6-v2", "keep_params", 0.6),
+    "whisper": Case(Speech, "openai/whisper-tiny", "keep_params", 0.7),
+}
 METHODS = {
     "dense": "dense",
     "svd": "plain SVD",
     "tucker": "tensorly-torch Tucker",
     "tnlayers": "**tnlayers**",
+    "distilled": "**tnlayers**, `distill_steps=300`",
     "no-data": "tnlayers, no data",
 }
 
 
-def run(folder: Path, case: str, method: str, seed: int) -> dict:
-    kind, resource, keep = CASES[case]
-    task = kind(folder)
-    dense, example = task.model, task.example()
+def run(data: Path, case: Case, method: str, seed: int, resume: Path | None) -> dict:
+    task = case.task(data, case.model)
+    dense, example, row = task.model, task.example(), {}
     start = time.perf_counter()
     if method == "dense":
         model = dense
     elif method in ("svd", "tucker"):
         replace = _baselines.svd if method == "svd" else _baselines.tensorly_tucker
-        model = _baselines.at_budget(dense, replace, resource, keep, example)
+        model = _baselines.at_budget(dense, replace, case.resource, case.keep, example)
     else:
-        calibration = task.calibration() if method == "tnlayers" else None
-        model = tnlayers.compress_model(dense, calibration, seed=seed, **{resource: keep})
+        calibration = None if method == "no-data" else task.calibration()
+        options = {case.resource: case.keep, "distill_steps": 300 * (method == "distilled")}
+        model = tnlayers.compress_model(dense, calibration, seed=seed, resume=resume, **options)
         print(tnlayers.report(model), file=sys.stderr)
-    seconds, memory = time.perf_counter() - start, peak_gigabytes()
-    score, predicted = task.score(model)
-    row = {"score": score, "predicted": predicted}
     if method != "dense":
+        row = {"seconds": time.perf_counter() - start, "memory": peak_gigabytes()}
+
+        def call(net: torch.nn.Module) -> object:
+            return net(**example) if isinstance(example, Mapping) else net(example)
+
         with torch.no_grad():
-            before, after = in_turns([lambda: dense(example), lambda: model(example)], rounds=5)
-        kept = _baselines.cost(model, resource, example) / _baselines.cost(dense, resource, example)
-        row |= {"kept": kept, "speed": before / after, "seconds": seconds, "memory": memory}
+            rounds = 15 if case.resource == "keep_latency" else 3
+            before, after = in_turns([lambda: call(dense), lambda: call(model)], rounds, seconds=10)
+        row["speed"] = before / after
+        for resource in {"keep_params", case.resource} - {"keep_latency"}:
+            ours, theirs = (_baselines.cost(net, resource, example) for net in (model, dense))
+            row[resource] = ours / theirs
+    row["score"], row["predicted"] = task.score(model)
     return row
+
+
+def measured(args: argparse.Namespace, name: str, method: str) -> dict:
+    case = CASES[name]
+    key = case.model.replace("/", "-") if method == "dense" else f"{name}-{method}-{args.seed}"
+    saved, fit = args.work / f"{key}.json", args.work / f"{name}-fit-{args.seed}"
+    if saved.exists():
+        return json.loads(saved.read_text())
+    earlier = measured(args, name, "tnlayers") if method == "distilled" else None
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
+        resume = None
+        if earlier:
+            resume = shutil.copytree(fit, Path(scratch, "fit"))
+        elif method == "tnlayers" and "distilled" in case.methods:
+            shutil.rmtree(resume := fit, ignore_errors=True)
+        row = pool.submit(run, args.data, case, method, args.seed, resume).result()
+    if earlier:
+        row["seconds"] += earlier["seconds"]
+        row["memory"] = max(row["memory"], earlier["memory"])
+    saved.write_text(json.dumps(row))
+    return row
+
+
+def cells(case: Case, row: dict, dense: dict) -> list[str]:
+    same = sum(a == b for a, b in zip(dense["predicted"], row["predicted"], strict=True))
+    found = [f"{row['score']:,.1f}", f"{100 * same / len(row['predicted']):.1f}%"]
+    if "speed" not in row:
+        return [found[0], *[""] * 6]
+    kept = row.get(case.resource, 1 / row["speed"])
+    found += [f"{kept:.3f}", f"{row['keep_params']:.2f}", f"{row['speed']:.2f}"]
+    return [*found, f"{row['seconds']:.0f} s", f"{row['memory']:.1f} GB"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path, help="the folder that benchmarks/_data.py describes")
-    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES)[:3])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--work", type=Path, metavar="FOLDER")
     args = parser.parse_args()
     for part in ("images/calibration", "images/eval", "text/calibration.txt", "text/eval.txt"):
         if not (args.data / part).exists():
             parser.error(f"{args.data / part} is missing")
 
     print(f"Measured on: {hardware()}")
-    for case in args.only:
-        kind, resource, keep = CASES[case]
-        rows, reference = [], []
-        for method in dict.fromkeys(["dense", *args.methods]):
-            if method == "tucker" and kind is not Vision:
-                continue  # It is a format for convolutions.
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                row = pool.submit(run, args.data, case, method, args.seed).result()
-            reference = reference or row["predicted"]
-            same = sum(a == b for a, b in zip(reference, row["predicted"], strict=True))
-            cells = [METHODS[method], f"{row['score']:,.1f}", f"{100 * same / len(reference):.1f}%"]
-            if method != "dense":
-                cells += [f"{row['kept']:.3f}", f"{row['speed']:.2f}", f"{row['seconds']:.0f} s"]
-                cells += [f"{row['memory']:.1f} GB"]
-            rows.append(cells + [""] * (7 - len(cells)))
-            print(rows[-1], file=sys.stderr, flush=True)
-        header = ["Method", kind.measure, "Agreement", "Kept", "Speed-up", "Time", "Peak memory"]
-        print(f"\n`{kind.name}` at `{resource}={keep}`:\n\n{markdown(header, rows)}", flush=True)
+    columns, others = ["Agreement", "Kept", "Size", "Speed-up", "Time", "Peak memory"], []
+    with tempfile.TemporaryDirectory() as scratch:
+        args.work = args.work or Path(scratch)
+        args.work.mkdir(parents=True, exist_ok=True)
+        for name in args.only:
+            case, dense, rows = CASES[name], measured(args, name, "dense"), []
+            for method in ("dense", *(m for m in case.methods.split() if m in args.methods)):
+                rows.append([METHODS[method], *cells(case, measured(args, name, method), dense)])
+                print(name, rows[-1], file=sys.stderr, flush=True)
+            title = f"`{case.model}`", f"`{case.resource}={case.keep}`"
+            if case.methods == "tnlayers":
+                others.append([*title, case.task.measure, rows[0][1], *rows[-1][1:]])
+            else:
+                table = markdown(["Method", case.task.measure, *columns], rows)
+                print(f"\n{' at '.join(title)}:\n\n{table}", flush=True)
+    if others:
+        header = ["Model", "Budget", "Measure", "Dense", "Compressed", *columns]
+        print(f"\n{markdown(header, others)}")
 
 
 if __name__ == "__main__":

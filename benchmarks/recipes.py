@@ -2,8 +2,8 @@
 
     python benchmarks/recipes.py [--only tt_mlp cp_cnn ...] [--data DATA]
 
-Prints the tables of docs/training.md. `--data`, the folder that `_data.py` describes, adds ResNet-18,
-compressed and distilled on photographs, beside one-shot compression to the same budget.
+Prints the tables of docs/training.md. `--data`, the folder that `_data.py` describes, adds
+ResNet-18, compressed and distilled on photographs, beside one-shot compression to the same budget.
 """
 
 from __future__ import annotations

@@ -10,6 +10,7 @@ from tnlayers.compress import (
     decompress,
     factorize,
     load,
+    register_layer,
     report,
     save,
 )
@@ -76,6 +77,7 @@ __all__ = [
     "decompress",
     "factorize",
     "load",
+    "register_layer",
     "report",
     "save",
 ]

@@ -11,6 +11,7 @@ _EXTRAS = {
     "torchvision": "vision",
     "PIL": "vision",
     "pytorch_lightning": "lightning",
+    "matplotlib": "plot",
     "mlxtend": "lightning",
 }
 

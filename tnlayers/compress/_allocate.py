@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -71,11 +72,13 @@ class _Knapsack:
             pick[unit] = option
 
     def solve(self, price: np.ndarray) -> np.ndarray | None:
-        # With two budgets, the sweep is repeated over blends of them.
-        blends = [[1.0]] if len(self.room) == 1 else [[t, 1 - t] for t in np.linspace(0, 1, 21)]
+        # With several budgets, the sweep is repeated over blends of them.
+        parts = (1, 20, 8)[len(self.room) - 1]
+        shares = itertools.product(range(parts + 1), repeat=len(self.room))
+        blends = [np.array(share) / parts for share in shares if sum(share) == parts]
         found = []
         for blend in blends:
-            size = self.cost / self.total @ np.array(blend)
+            size = self.cost / self.total @ blend
             pick = self.sweep(price, size)
             if pick is not None:
                 found.append(self.fill(pick, price, size))

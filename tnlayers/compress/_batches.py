@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from tnlayers.compress._answers import own_answers
 from tnlayers.compress._errors import CompressionError, brief
 
 Forward = Callable[[Any, Any], Any]
@@ -49,6 +50,14 @@ def volume(batch: Any) -> int:
     if isinstance(batch, Mapping) and isinstance(batch.get("attention_mask"), torch.Tensor):
         return int(batch["attention_mask"].count_nonzero())
     return next((t.numel() for t in tensors_in(batch)), 1)
+
+
+def is_images(batch: Any) -> bool:
+    """Whether a batch holds one tensor (samples, up to 4 channels, height, width), and no other."""
+    first, *others = [*tensors_in(batch)] or [None]
+    if first is None or others or first.dim() != 4 or not first.is_floating_point():
+        return False
+    return first.shape[1] <= 4 and min(first.shape[2:]) >= 4
 
 
 def take(batch: Any, start: int, stop: int) -> Any:
@@ -104,7 +113,19 @@ class Caller:
                 raise CompressionError(
                     f"{what} holds NaN or infinite values; remove or mend those samples"
                 )
-        return batch
+        return batch if self.forward is not None else self._with_decoder_input(batch)
+
+    def _with_decoder_input(self, batch: Any) -> Any:
+        """An encoder-decoder that is given no target is calibrated on its own answers."""
+        model: Any = self.model
+        if not getattr(getattr(model, "config", None), "is_encoder_decoder", False):
+            return batch
+        batch = {model.main_input_name: batch} if isinstance(batch, torch.Tensor) else batch
+        targets = {"labels", "decoder_input_ids", "decoder_inputs_embeds"}
+        if not isinstance(batch, Mapping) or targets & batch.keys() or not volume(batch):
+            return batch
+        inputs = map_tensors(lambda t: t.to(self.device), batch)
+        return {**batch, **map_tensors(lambda t: t.cpu(), own_answers(model, inputs))}
 
     def without_labels(self, batch: Any) -> Any:
         if self.forward is not None:

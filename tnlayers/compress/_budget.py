@@ -13,15 +13,17 @@ from tnlayers.compress._errors import BudgetError
 from tnlayers.compress._options import Option
 
 DEFAULT_KEEP_PARAMS = 0.75
-_NOUNS = {"params": "parameters", "macs": "MACs"}
+BAND = 0.05  # A result lands at most this far below the budget that binds.
+NOUNS = {"params": "parameters", "macs": "MACs", "latency": "time"}
 
 
-def parse_budgets(keep_params: Any, keep_macs: Any) -> dict[str, float]:
-    given = {k: v for k, v in (("params", keep_params), ("macs", keep_macs)) if v is not None}
+def parse_budgets(keep_params: Any, keep_macs: Any, keep_latency: Any = None) -> dict[str, float]:
+    keeps = zip(NOUNS, (keep_params, keep_macs, keep_latency), strict=True)
+    given = {resource: keep for resource, keep in keeps if keep is not None}
     for resource, keep in given.items():
         if isinstance(keep, bool) or not isinstance(keep, numbers.Real) or not 0 < float(keep) <= 1:
             raise BudgetError(
-                f"keep_{resource} is the fraction of the model's {_NOUNS[resource]} that is kept, "
+                f"keep_{resource} is the fraction of the model's {NOUNS[resource]} that is kept, "
                 f"above 0 and at most 1 (0.5 keeps half); got {keep!r}"
             )
     return {k: float(v) for k, v in given.items()} or {"params": DEFAULT_KEEP_PARAMS}
@@ -58,7 +60,7 @@ def make_budget(
     def cost(unit: Unit, blank: Any = None) -> int:
         return getattr(Option.of(unit, blank), resource)
 
-    noun = _NOUNS[resource]
+    noun = NOUNS[resource]
     if not total:
         raise BudgetError(f"keep_{resource} cannot be met: the model has no {noun} to count")
     forced = [unit for unit in units if unit.forced is not None]
@@ -72,11 +74,11 @@ def make_budget(
         f"keep_{resource}={keep:g} is out of reach: the parts that cannot shrink alone hold "
         f"{fixed / total:.2f} of the {noun}. The lowest reachable value is "
         f"{math.ceil((fixed + least) / total * 1000) / 1000:g}"
-    )
+    ) + " on this device and input" * (resource == "latency")
     held = [
         (cost(u, u.forced), u)
         for u in units
-        if u not in options and (u.dense or resource == "params")
+        if u not in options and u.lead is None and (u.dense or resource == "params")
     ]
     largest, unit = max(held, key=lambda pair: pair[0], default=(0, None))
     if unit is not None and largest > 0.01 * total:

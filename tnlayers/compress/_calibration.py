@@ -33,6 +33,13 @@ class Calibration:
     fit: list[Any] = field(default_factory=list)
     held_out: list[Any] = field(default_factory=list)
     used_all: bool = True
+    # What was read beyond the needs of the fit: single samples to distil on, and more to hold out.
+    pool: list[Any] = field(default_factory=list)
+    more_held_out: list[Any] = field(default_factory=list)
+
+    @property
+    def all_held_out(self) -> list[Any]:
+        return [*self.held_out, *self.more_held_out]
 
 
 class Source:
@@ -68,39 +75,52 @@ class Source:
 
     def gather(self, wanted: float, size: int | None, seed: int) -> Calibration:
         """Batches that hold about `wanted` volume, of `size` samples if they may be regrouped."""
-        generator = torch.Generator().manual_seed(seed)
-
-        def shuffled(count: int) -> list[int]:
-            return torch.randperm(count, generator=generator, device="cpu").tolist()
-
+        self._generator = torch.Generator().manual_seed(seed)
         stream: Iterator[Any] = itertools.chain([self.first], self._rest)
         if self._list is not None and len(self._list) * _batches.volume(self.first) > 1.5 * wanted:
             # A long list is often sorted by class or by document, so its start is no fair sample.
-            stream = self._read((k, self._list[k]) for k in shuffled(len(self._list)))
-
-        def samples(batch: Any) -> Iterable[Any]:
-            count = _batches.length(batch)
-            if size is None or not _shares_first_axis(batch):
-                return [batch]
-            return (_batches.take(batch, k, k + 1) for k in shuffled(count))
-
-        pieces: list[Any] = []
-        total, used_all = 0, True
-        for piece in itertools.chain.from_iterable(map(samples, stream)):
-            if total >= wanted or (size is None and len(pieces) >= 2 * _MOST_BATCHES):
-                used_all = False
-                break
-            if _batches.volume(piece):
-                pieces.append(piece)
-                total += _batches.volume(piece)
-        pieces = [pieces[k] for k in shuffled(len(pieces))]
-        held = math.ceil(len(pieces) * _HELD_OUT) if len(pieces) > 1 else 0
+            order = self._shuffled(range(len(self._list)))
+            stream = self._read((k, self._list[k]) for k in order)
+        if size is not None:
+            stream = itertools.chain.from_iterable(self._shuffled(samples_of(b)) for b in stream)
+        self._pieces = (piece for piece in stream if _batches.volume(piece))
+        self._next = next(self._pieces)
+        pieces = self._take(wanted, 2 * _MOST_BATCHES if size is None else math.inf)
+        held, used_all = math.ceil(len(pieces) * _HELD_OUT) * (len(pieces) > 1), self._next is None
         if size is not None:
             size = max(size, math.ceil(len(pieces) / _MOST_BATCHES))
-        fit = _regroup(pieces[held:], size)
+        fit = regroup(pieces[held:], size)
         if len(fit) > 2 * _MOST_BATCHES:
             fit, used_all = fit[: 2 * _MOST_BATCHES], False
-        return Calibration("data", fit, _regroup(pieces[:held], size), used_all)
+        return Calibration("data", fit, regroup(pieces[:held], size), used_all)
+
+    def extend(self, used: Calibration, held: float, pooled: float, size: int | None) -> None:
+        """After `gather`, read on until this much volume is held out, and this much pooled."""
+        held = max(held - sum(map(_batches.volume, used.held_out)), 0)
+        if held + pooled and self._next is not None:
+            pieces = self._take(held + pooled, math.inf)
+            volumes = itertools.accumulate(map(_batches.volume, pieces), initial=0)
+            count = sum(volume < held for volume in volumes)
+            count = min(count, math.ceil(len(pieces) * 2 * _HELD_OUT)) if pooled else len(pieces)
+            used.more_held_out, used.pool = regroup(pieces[:count], size), pieces[count:]
+            used.used_all = self._next is None
+
+    def _shuffled(self, items: Sequence[Any]) -> list[Any]:
+        order = torch.randperm(len(items), generator=self._generator, device="cpu")
+        return [items[k] for k in order.tolist()]
+
+    def _take(self, volume: float, most: float) -> list[Any]:
+        pieces: list[Any] = []
+        while self._next is not None and volume > 0 and len(pieces) < most:
+            pieces.append(self._next)
+            volume, self._next = volume - _batches.volume(self._next), next(self._pieces, None)
+        return self._shuffled(pieces)
+
+
+def samples_of(batch: Any) -> list[Any]:
+    if not _shares_first_axis(batch):
+        return [batch]
+    return [_batches.take(batch, k, k + 1) for k in range(_batches.length(batch))]
 
 
 def _shares_first_axis(batch: Any) -> bool:
@@ -108,7 +128,7 @@ def _shares_first_axis(batch: Any) -> bool:
     return len(sizes) == 1 and sizes != {()}
 
 
-def _regroup(pieces: list[Any], size: int | None) -> list[Any]:
+def regroup(pieces: list[Any], size: int | None) -> list[Any]:
     if size is None:
         return pieces
     groups: dict[str, list[list[Any]]] = {}
@@ -153,7 +173,7 @@ def samples_wanted(units: list[Unit], macs: int, volume: int) -> int:
     needs = sorted(
         (max(ROWS_PER_FEATURE * u.rows.features, 4096) / u.row_count, u.dense.weight.numel())
         for u in seen
-        if not u.rows.is_lookup
+        if not u.rows.is_wide
     )
     # A small head that sees one row a sample must not multiply the cost of the whole run.
     weights = list(itertools.accumulate(size for _, size in needs))

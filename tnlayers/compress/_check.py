@@ -3,60 +3,35 @@
 from __future__ import annotations
 
 import math
+import re
 import statistics
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import torch
 
 from tnlayers.compress import _batches
 from tnlayers.compress._discover import Unit
-from tnlayers.compress._fit import build
-from tnlayers.compress._modules import intercepted
-from tnlayers.compress._observe import Statistics
+from tnlayers.compress._fit import build, lost_mean
+from tnlayers.compress._judge import Judge
 from tnlayers.compress._options import Option
-from tnlayers.compress._outputs import Distance
 from tnlayers.compress._price import Prices
 from tnlayers.compress._run import Run
+from tnlayers.compress._statistics import Known
+from tnlayers.compress._store import digest
 
 _OUTPUT_ROWS = 512
 _SAMPLES = 32
 _ROUNDS = 3
+_MOST_TRIALS = 48  # in a round, and
+_MOST_MACS = 2 * 10**12
 _FAR = math.log(3)
 # One trial that happens to do no harm must not make every smaller size look free.
 _LEAST = math.log(0.15)
 
 Damage = dict[Option, float]
-Trial = tuple[Option, list[torch.Tensor]]
-_Probes = list[tuple[Any, list[torch.Tensor]]]
-
-
-def _probes(run: Run) -> _Probes:
-    """Held-out batches with their dense outputs; few, since each unit costs a pass over them."""
-    assert run.outputs is not None
-    probes, rows, samples = [], 0, 0
-    for batch in run.calibration.held_out:
-        if rows >= _OUTPUT_ROWS or samples >= _SAMPLES:
-            break
-        probes.append((batch, run.outputs.rows(run.call(batch), batch)))
-        rows += sum(map(len, probes[-1][1]))
-        samples += _batches.length(batch)
-    return probes
-
-
-def _measure(
-    run: Run, unit: Unit, trial: Trial, known: Statistics, probes: _Probes
-) -> float | None:
-    """The damage that this one replacement does; `None` if it is lost in rounding."""
-    assert run.outputs is not None and trial[0].blank is not None
-    layer = build(unit, trial[0].blank, trial[1], run.target(unit), known.mean)
-    distance = Distance()
-    with intercepted({unit.module: layer}):
-        for batch, dense in probes:
-            run.outputs.compare(dense, run.outputs.rows(run.call(batch), batch), distance)
-    damage = distance.damage / max(distance.rows, 1)
-    return damage if distance.error > 1e-9 * distance.energy and 0 < damage < math.inf else None
+Choose = Callable[[Mapping[Unit, Damage]], dict[Unit, Option]]
+_Trial = tuple[tuple[Unit, Option], ...]
 
 
 def _to_try(prices: Prices, chosen: Option) -> Option:
@@ -64,7 +39,7 @@ def _to_try(prices: Prices, chosen: Option) -> Option:
         # It stays dense; what matters is the price of the first step away from that.
         smaller = [o for o in prices.damage if o.params <= 0.75 * chosen.params]
         chosen = min(smaller or prices.damage, key=prices.damage.__getitem__)
-    return prices.nearest[chosen]
+    return prices.nearest(chosen)
 
 
 def _corrected(damage: Damage, points: Mapping[float, float], usual: float) -> Damage:
@@ -77,41 +52,87 @@ def _corrected(damage: Damage, points: Mapping[float, float], usual: float) -> D
     return dict(zip(damage, np.exp(logs + np.interp(logs, xs, ys)).tolist(), strict=True))
 
 
-def checked_choice(
-    run: Run,
-    prices: Mapping[Unit, Prices],
-    known: Mapping[Unit, Statistics],
-    choose: Callable[[Mapping[Unit, Damage]], dict[Unit, Option]],
-) -> dict[Unit, Option]:
-    """Allocate, try each unit alone near its chosen size, correct its prices, and allocate again.
+def _trials(due: Mapping[Unit, Option], most: int) -> list[_Trial]:
+    """Each unit alone; or, if those are too many, together with its like in the blocks nearby."""
+    roles: dict[Any, list[tuple[Unit, Option]]] = {}
+    for unit, option in due.items():
+        role = re.sub(r"\d+", "", unit.name), unit.dense.weight.shape
+        roles.setdefault(role, []).append((unit, option))
+    size = math.ceil(len(due) / most)
+    return [tuple(own[k : k + size]) for own in roles.values() for k in range(0, len(own), size)]
 
-    A unit whose choice moves far from all that was tried is tried again there.
-    """
-    chosen = choose({unit: own.damage for unit, own in prices.items()})
-    if run.outputs is None or not run.calibration.held_out or len(prices) < 2:
+
+class Checker:
+    """Holds the prices, as corrected by all that has been tried so far."""
+
+    def __init__(self, run: Run, prices: Mapping[Unit, Prices], known: Known) -> None:
+        self._run, self._prices, self._known = run, prices, known
+        self.damage = {unit: own.damage for unit, own in prices.items()}
+        self._tried: dict[Unit, list[float]] = {unit: [] for unit in prices}
+        self._points: dict[Unit, dict[float, float]] = {unit: {} for unit in prices}
+        self._batches: list[Any] = []
+        samples = 0.0  # in units of the traced batch
+        if run.probe is not None and len(prices) > 1:
+            for batch in run.calibration.held_out:
+                if samples * run.probe.output_rows < _OUTPUT_ROWS and samples < _SAMPLES:
+                    self._batches.append(batch)
+                    samples += _batches.volume(batch) / max(_batches.volume(run.probe.traced), 1)
+            self._most = int(
+                min(max(_MOST_MACS / max(samples * run.probe.macs, 1), 1), _MOST_TRIALS)
+            )
+
+    def _log_price(self, unit: Unit, option: Option) -> float:
+        return math.log(max(self._prices[unit].damage[option], 1e-300))
+
+    def _measure(self, trial: _Trial, judge: Judge) -> float | None:
+        """The damage that these replacements do; `None` if it is lost in rounding."""
+        layers = {}
+        for unit, option in trial:
+            assert option.blank is not None
+            factors, mean = self._prices[unit].factors(option), self._known.mean(unit)
+            shift = (
+                None
+                if mean is None
+                else lost_mean(option.blank, factors, self._run.target(unit), mean)
+            )
+            layers |= build(unit, option.blank, factors, shift)
+        distance = judge.distance(layers)
+        is_clear = distance.error > 1e-9 * distance.energy and 0 < distance.damage < math.inf
+        return distance.damage / max(distance.rows, 1) if is_clear else None
+
+    def _try(self, due: Mapping[Unit, Option], judge: Judge, title: str) -> None:
+        keys = {
+            trial: f"trial-{digest([(unit.number, option.name) for unit, option in trial])}"
+            for trial in _trials(due, self._most)
+        }
+        results = self._run.shared_out(keys, lambda trial: self._measure(trial, judge))
+        for trial in self._run.progress.track(list(keys), title):
+            measured = next(results)[1]
+            expected = sum(self._prices[unit].damage[option] for unit, option in trial)
+            for unit, option in trial:
+                self._tried[unit].append(self._log_price(unit, option))
+                if measured is not None and expected > 0:
+                    self._points[unit][self._tried[unit][-1]] = math.log(measured / expected)
+
+    def choice(self, choose: Choose) -> dict[Unit, Option]:
+        """Allocate, try each unit near its chosen size, correct its prices, and allocate again.
+
+        A unit whose choice moves far from all that was tried is tried again there.
+        """
+        chosen, judge = choose(self.damage), Judge(self._run, self._batches)
+        for attempt in range(_ROUNDS if self._batches else 0):
+            due = {}
+            for unit, own in self._prices.items():
+                option = _to_try(own, chosen[unit])
+                if all(abs(self._log_price(unit, option) - x) > _FAR for x in self._tried[unit]):
+                    due[unit] = option
+            if due:
+                self._try(due, judge, "Checking again" if attempt else "Checking prices")
+            errors = [error for own in self._points.values() for error in own.values()]
+            if not due or not errors:
+                break
+            usual = statistics.median(errors)
+            for unit, own in self._prices.items():
+                self.damage[unit] = _corrected(own.damage, self._points[unit], usual)
+            chosen = choose(self.damage)
         return chosen
-    probes = _probes(run)
-    tried: dict[Unit, list[float]] = {unit: [] for unit in prices}
-    points: dict[Unit, dict[float, float]] = {unit: {} for unit in prices}
-    for attempt in range(_ROUNDS):
-        due = {}
-        for unit, own in prices.items():
-            option = _to_try(own, chosen[unit])
-            log_price = math.log(max(own.damage[option], 1e-300))
-            if all(abs(log_price - other) > _FAR for other in tried[unit]):
-                due[unit] = option, log_price
-        for unit in run.progress.track(
-            list(due), "Checking again" if attempt else "Checking prices"
-        ):
-            option, log_price = due[unit]
-            tried[unit].append(log_price)
-            trial = option, prices[unit].factors[option]()
-            measured = _measure(run, unit, trial, known[unit], probes)
-            if measured is not None and prices[unit].damage[option] > 0:
-                points[unit][log_price] = math.log(measured) - log_price
-        errors = [error for own in points.values() for error in own.values()]
-        if not due or not errors:
-            break
-        usual = statistics.median(errors)
-        chosen = choose({u: _corrected(own.damage, points[u], usual) for u, own in prices.items()})
-    return chosen

@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import nn
 from torch.nn.utils import parametrize
-from torch.utils.flop_counter import FlopCounterMode
 
-from tnlayers.compress._batches import Caller
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._modules import aliases, call_dense, intercepted, named_tensors
-from tnlayers.compress._registry import ROWS, Format, as_standard, is_layer
+from tnlayers.compress._modules import aliases, named_tensors
+from tnlayers.compress._registry import (
+    CUSTOM,
+    LAYER_CLASSES,
+    ROWS,
+    Format,
+    as_standard,
+    formats_of,
+    is_layer,
+)
 from tnlayers.compress._rows import Rows
 from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._attention import SplitAttention
 
+NEVER_CALLED = "never called on this input"
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-_UNSUPPORTED = (
-    nn.modules.conv._ConvNd,
-    nn.RNNBase,
-    nn.MultiheadAttention,
-    nn.Bilinear,
-)
+_UNSUPPORTED = (nn.modules.conv._ConvNd, nn.RNNBase, nn.MultiheadAttention, nn.Bilinear)
+_MOST_REBUILT = 2**29
 
 Shape = tuple[int, ...]
 
@@ -35,11 +41,20 @@ class Unit:
 
     names: list[str]
     module: nn.Module
+    number: int
     reason: str | None = None  # why it stays dense
     by_user: bool = False
     formats: list[Format] = field(default_factory=list)
     forced: FactorizedLayer | None = None
     calls: list[tuple[Shape, Shape]] = field(default_factory=list)  # input and output shapes
+    source: Unit | None = None  # an earlier unit that has the very same input rows
+    rebuilds: bool = False  # It is factorized already, and is fitted anew from its whole weight.
+    defers: bool = False  # The model reads its `weight`, though it needs none of the values.
+    keeps_bias: bool = False  # Something else uses its bias, which therefore must not change.
+    tie: Any = None  # equal for units that share their weight
+    lead: Unit | None = None  # the one of those that stands for this unit
+    twins: list[Unit] = field(default_factory=list)  # those that this unit stands for
+    nanoseconds: Callable[[FactorizedLayer | None], int] = lambda layer: 0
 
     @property
     def name(self) -> str:
@@ -47,11 +62,17 @@ class Unit:
 
     @functools.cached_property
     def dense(self) -> Any:
-        return as_standard(self.module)
+        module: Any = self.module
+        return module.to_dense() if self.rebuilds else as_standard(module)
 
     @functools.cached_property
     def rows(self) -> Rows:
         return ROWS[type(self.dense)](self.dense)
+
+    @functools.cached_property
+    def smallest(self) -> FactorizedLayer:
+        """A layer without values, for what all formats of this unit have in common."""
+        return formats_of(self.dense)[0].layer._blank(self.dense, 1)
 
     @property
     def row_count(self) -> int:
@@ -59,13 +80,25 @@ class Unit:
 
     @property
     def is_retargeted(self) -> bool:
-        """Whether its fit can make up for earlier layers; one that is called twice feeds itself."""
-        return len(self.calls) == 1 and not self.rows.is_lookup
+        """Whether its fit can make up for earlier layers; one that is used twice feeds itself."""
+        return len(self.calls) == 1 and not self.twins and not self.rows.is_wide
 
-    def macs(self, layer: FactorizedLayer | None = None) -> int:
+    @property
+    def absorbs_mean(self) -> bool:
+        has_bias = getattr(self.dense, "bias", None) is not None
+        return has_bias and not (self.keeps_bias or self.twins or self.lead or self.rows.is_wide)
+
+    def spread(self, blank: Any) -> dict[Unit, Any]:
+        """This unit and its twins, each with the blank that goes with `blank`, or with `None`."""
+        others = {twin: blank and twin.smallest._at(blank.rank) for twin in self.twins}
+        return {self: blank} | others
+
+    def macs(self, layer: Any = None) -> int:
         """The MACs of this unit's calls, as it is or with `layer` in its place."""
-        if layer is None:
+        if layer is None and not self.rebuilds:
             return sum(self.rows.macs(output) for _, output in self.calls)
+        if layer is None:
+            return sum(self.module._macs(shape) for shape, _ in self.calls)  # type: ignore[operator]
         # A layer may contract differently in a larger batch, and the budget must hold there too.
         return sum(
             max(layer._macs(shape), -(-layer._macs((32, *shape)) // 32)) for shape, _ in self.calls
@@ -94,50 +127,62 @@ def check_weights(model: nn.Module) -> None:
             )
 
 
-def _extent(tensor: torch.Tensor) -> tuple[int, int]:
-    if tensor.is_meta:  # It has no address, so only the very same tensor counts as shared.
-        return id(tensor), id(tensor) + 1
+def _extent(tensor: torch.Tensor) -> tuple[str, int, int]:
+    # Without an address, only the very same tensor counts as shared.
+    if tensor.is_meta or not tensor.numel() or tensor.layout is not torch.strided:
+        return "", id(tensor), id(tensor) + 1
     last = sum((n - 1) * stride for n, stride in zip(tensor.shape, tensor.stride(), strict=True))
-    return tensor.data_ptr(), tensor.data_ptr() + (last + 1) * tensor.element_size()
+    start = tensor.data_ptr()
+    return str(tensor.device), start, start + (last + 1) * tensor.element_size()
 
 
-def _ties(names: dict[nn.Module, list[str]]) -> dict[nn.Module, str]:
-    """For each module that shares a tensor's memory with another, the other's name."""
-    spans = sorted(
-        (
-            (str(tensor.device), *_extent(tensor), module)
-            for module in names
-            for tensor in (*module.parameters(recurse=False), *module.buffers(recurse=False))
-            if tensor.numel() and tensor.layout is torch.strided
-        ),
-        key=lambda span: span[:3],
-    )
-    tied: dict[nn.Module, str] = {}
-    for k, (device, _, end, module) in enumerate(spans):
-        for other_device, start, _, other in (spans[j] for j in range(k + 1, len(spans))):
-            if other_device != device or start >= end:
-                break
-            if other is not module:
-                tied.setdefault(module, names[other][0] or "the model")
-                tied.setdefault(other, names[module][0] or "the model")
-    return tied
+def sharers(model: nn.Module) -> dict[int, list[tuple[nn.Module, torch.Tensor]]]:
+    """By a tensor's `id`, each module that holds some of its memory, with the tensor it holds."""
+    held = [
+        (module, tensor)
+        for module in model.modules()
+        for tensor in (*module.parameters(recurse=False), *module.buffers(recurse=False))
+    ]
+    clusters: list[list[tuple[nn.Module, torch.Tensor]]] = []
+    place, reach = None, 0
+    for (device, start, end), pair in sorted(
+        ((_extent(p[1]), p) for p in held), key=lambda s: s[0]
+    ):
+        if device != place or start >= reach:
+            clusters.append([])
+            place, reach = device, end
+        clusters[-1].append(pair)
+        reach = max(reach, end)
+    return {id(tensor): cluster for cluster in clusters for _, tensor in cluster}
 
 
-def _obstacle(module: Any, parent: nn.Module) -> str | None:
+def is_plain(module: nn.Module) -> bool:
+    """Whether a call of it runs its class's `forward`, and nothing else."""
+    return "forward" not in vars(module) and not any(getattr(module, hooks) for hooks in _HOOKS)
+
+
+def _obstacle(module: Any, parent: nn.Module, trained: bool) -> str | None:
     if isinstance(module, FactorizedLayer):
-        return "already factorized"
-    if parametrize.is_parametrized(module):
+        if not trained or type(module) not in LAYER_CLASSES.values():
+            return "already factorized"
+        if math.prod(module._matrix_shape) > _MOST_REBUILT:
+            return "already factorized, and too large to rebuild"
+    if any(map(parametrize.is_parametrized, module.modules())):
         return "its weight is parametrized"
-    if isinstance(parent, nn.MultiheadAttention):
+    if isinstance(parent, nn.MultiheadAttention) and not isinstance(parent, SplitAttention):
         return "its parent reads the weight and never calls it"
+    if "forward" in vars(module):
+        return "its forward is patched"
+    if not all(map(is_plain, module.modules())):
+        return "it has hooks"
+    if isinstance(module, FactorizedLayer) or type(module) in CUSTOM:
+        return None
+    if trained and type(module) is nn.MultiheadAttention:
+        return "its weights are tied, or are not plain parameters"
     if not is_layer(module):
         return f"{type(module).__name__} is not supported"
     if as_standard(module) is None:
         return f"{type(module).__name__} is a subclass, and may compute something else"
-    if "forward" in vars(module):
-        return "its forward is patched"
-    if any(getattr(module, hooks) for hooks in _HOOKS):
-        return "it has hooks"
     if set(named_tensors(module)) - {"weight", "bias"} or next(module.children(), None) is not None:
         return "it holds extra state"
     if type(module.weight) is not nn.Parameter or not module.weight.is_floating_point():
@@ -147,46 +192,48 @@ def _obstacle(module: Any, parent: nn.Module) -> str | None:
     return None if module.weight.numel() else "it is empty"
 
 
-def find_units(model: nn.Module) -> list[Unit]:
-    """Every layer with a weight matrix, in the order of definition."""
-    names = aliases(model)
-    tied = _ties(names)
-    units = []
-    for module, known_as in names.items():
-        if known_as[0] and (
-            is_layer(module) or isinstance(module, (FactorizedLayer, *_UNSUPPORTED))
-        ):
-            reason = _obstacle(module, model.get_submodule(known_as[0].rpartition(".")[0]))
-            if reason is None and module in tied:
-                reason = f"tied to {tied[module]}"
-            units.append(Unit(known_as, module, reason))
-    return units
+def _weights(module: nn.Module) -> frozenset[int]:
+    return frozenset(id(p) for name, p in module.named_parameters() if name != "bias")
 
 
-def count_macs(call: Caller, batch: Any) -> int:
-    with torch.no_grad(), FlopCounterMode(display=False) as counter:
-        call(batch)
-    return counter.get_total_flops() // 2
+def _can_stay_tied(first: Any, second: Any) -> bool:
+    kinds = {getattr(module, "_DENSE", type(module)) for module in (first, second)}
+    if _weights(first) != _weights(second) or kinds & CUSTOM.keys():
+        return False
+    settings = [(getattr(m, "padding_idx", None), getattr(m, "groups", 1)) for m in (first, second)]
+    if any(getattr(module, "max_norm", None) is not None for module in (first, second)):
+        return False
+    return kinds == {nn.Linear, nn.Embedding} or (len(kinds) == 1 and settings[0] == settings[1])
 
 
-def trace(call: Caller, units: list[Unit], batch: Any) -> tuple[list[Unit], Any, Shape]:
-    """Record each unit's calls on `batch`.
+def _note_ties(unit: Unit, shared: Any, names: Any, layers: set[nn.Module], trained: bool) -> None:
+    inside = set(unit.module.modules())
+    for name, tensor in named_tensors(unit.module).items():
+        for other, held in (pair for pair in shared[id(tensor)] if pair[0] not in inside):
+            if trained and name == "bias" and held is tensor:
+                unit.keeps_bias = True
+            elif trained and other in layers and _can_stay_tied(unit.module, other):
+                unit.tie = _weights(unit.module)
+            else:
+                unit.leave(f"tied to {names[other][0] or 'the model'}")
 
-    Returns the units in the order of their first calls, the output, and the last layer's shape.
+
+def find_units(model: nn.Module, trained: bool = False) -> list[Unit]:
+    """Every layer with a weight matrix, in the order of definition.
+
+    Tied and factorized layers are candidates only if they are `trained`, and so to be fitted.
     """
-    order: dict[Unit, None] = {}
-    last: Shape = ()
-
-    def record(unit: Unit, x: torch.Tensor) -> torch.Tensor:
-        nonlocal last
-        y = call_dense(unit.module, x)
-        last = tuple(y.shape)
-        unit.calls.append((tuple(x.shape), last))
-        order.setdefault(unit)
-        return y
-
-    watched = [u for u in units if u.dense is not None and "forward" not in vars(u.module)]
-    watched = [u for u in watched if not isinstance(u.dense, nn.EmbeddingBag)]
-    with torch.no_grad(), intercepted({u.module: functools.partial(record, u) for u in watched}):
-        output = call(batch)
-    return [*order, *(unit for unit in units if unit not in order)], output, last
+    names, units = aliases(model), []
+    parts = {part for m in names if type(m) in CUSTOM for part in m.modules() if part is not m}
+    for module, known_as in names.items():
+        is_unit = is_layer(module) or isinstance(module, (FactorizedLayer, *_UNSUPPORTED))
+        if is_unit and known_as[0] and module not in parts and type(module) is not SplitAttention:
+            parent = model.get_submodule(known_as[0].rpartition(".")[0])
+            unit = Unit(known_as, module, len(units), _obstacle(module, parent, trained))
+            if isinstance(module, FactorizedLayer) and unit.reason is None:
+                unit.rebuilds, unit.defers = True, module._deferred is not None
+            units.append(unit)
+    shared, layers = sharers(model), {unit.module for unit in units}
+    for unit in units:
+        _note_ties(unit, shared, names, layers, trained)
+    return units

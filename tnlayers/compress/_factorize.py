@@ -16,7 +16,7 @@ from tnlayers.compress._discover import Unit, find_units
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._modules import duplicate, install, take_flags
 from tnlayers.compress._options import Option, ladder
-from tnlayers.compress._pipeline import require_candidates
+from tnlayers.compress._plan import require_candidates
 from tnlayers.compress._registry import formats_of
 from tnlayers.compress._select import select
 from tnlayers.core._linalg import working

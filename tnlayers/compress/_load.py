@@ -12,15 +12,10 @@ from safetensors import SafetensorError, safe_open
 from torch import nn
 
 from tnlayers.compress import _manifest, _report, _skeleton
+from tnlayers.compress._blanks import Mismatch, build_layers
 from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._modules import install, named_tensors, usable_device
-from tnlayers.compress._registry import LAYER_CLASSES, as_standard
 from tnlayers.core._checks import Device
-from tnlayers.nn import FactorizedLayer
-
-
-class Mismatch(CompressionError):
-    """The model is not the one that was saved."""
 
 
 def load(
@@ -39,7 +34,8 @@ def load(
     manifest = _manifest.read_manifest(path)
     if model is not None and not isinstance(model, nn.Module):
         raise CompressionError(f"model= must be an instance of the saved class, got {model!r}")
-    if model is None and manifest.get("base") is None and "" not in manifest["layers"]:
+    bare = model is None and list(manifest["layers"]) == [""]
+    if model is None and manifest.get("base") is None and not bare:
         raise CompressionError(
             f"{path} holds a {manifest['model']}, which tnlayers cannot build by itself; "
             "pass a fresh instance: load(folder, model=...)"
@@ -51,7 +47,6 @@ def load(
         device = next(homes, torch.device("cpu"))
     try:
         tensors = _read_tensors(path, manifest, device)
-        bare = model is None and "" in manifest["layers"]
         if model is None and not bare:
             model = _build(path, manifest["base"], manifest["files"], tensors)
         layers = build_layers(manifest["layers"], model)
@@ -137,40 +132,6 @@ def _build(
             value = changes[key]
             setattr(module, key, tuple(value) if isinstance(value, list) else value)
     return model
-
-
-def build_layers(saved: Mapping[str, Any], model: nn.Module | None) -> dict[str, FactorizedLayer]:
-    """Blank layers by name, each checked against the module of `model` that it will replace."""
-    layers = {}
-    for first, entry in saved.items():
-        cls = LAYER_CLASSES.get(entry["class"])
-        if cls is None:
-            raise CompressionError(
-                f"layer {first!r} has the class {entry['class']!r}, which is not a tnlayers layer; "
-                "the folder is damaged, or needs a newer tnlayers"
-            )
-        layer = cls(**entry["arguments"], device="meta")
-        layer._replaces = entry["replaces"]
-        for name in (first, *entry["aliases"]):
-            layers[name] = layer
-            if model is not None:
-                _check_place(model, name, layer)
-    return layers
-
-
-def _check_place(model: nn.Module, name: str, layer: FactorizedLayer) -> None:
-    try:
-        module = model.get_submodule(name)
-    except AttributeError:
-        raise Mismatch(f"it has no module {name!r}") from None
-    standard = as_standard(module) or module
-    kind = standard._DENSE if isinstance(standard, FactorizedLayer) else type(standard)
-    if kind is not layer._DENSE:
-        raise Mismatch(f"its {name!r} is a {type(module).__name__}, not a {layer._DENSE.__name__}")
-    found = layer._arguments(standard)
-    for key, value in layer._arguments(layer).items():
-        if found[key] != value:
-            raise Mismatch(f"its {name!r} has {key}={found[key]}, and the saved one {value}")
 
 
 def _check_tensors(

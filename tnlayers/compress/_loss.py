@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 
 # Scores that may or may not be logits are judged as logits, plus this much of their squared error.
@@ -20,4 +22,15 @@ def damage(dense: torch.Tensor, other: torch.Tensor, kind: str) -> torch.Tensor:
     if kind == "logits":
         return total
     error = (dense - other).masked_fill(masked, 0).square().sum() / dense.shape[1]
+    return total + (error if kind == "features" else UNSURE * error)
+
+
+def slope(dense: torch.Tensor, other: torch.Tensor, kind: str) -> torch.Tensor:
+    """The gradient of `damage` in `other`. On a large vocabulary, autograd's costs far more."""
+    total: Any = 0.0
+    if kind != "features":
+        total = other.softmax(1).sub_(dense.softmax(1)).mul_(2)
+    if kind == "logits":
+        return total
+    error = (other - dense).masked_fill_(dense.isneginf(), 0).mul_(2 / dense.shape[1])
     return total + (error if kind == "features" else UNSURE * error)

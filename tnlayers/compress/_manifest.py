@@ -14,8 +14,10 @@ from tnlayers.compress._folder import MANIFEST
 from tnlayers.compress._modules import aliases
 from tnlayers.compress._registry import LAYER_CLASSES
 from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._attention import SplitAttention
 
 FORMAT_VERSION = 1
+ATTENTION = "SplitAttention"
 WEIGHTS = "model.safetensors"
 
 _FIELDS = {
@@ -95,14 +97,24 @@ def settings(module: nn.Module) -> dict[str, Any]:
 
 
 def describe_layers(model: nn.Module) -> dict[str, Any]:
-    """The class and the constructor's arguments of each factorized layer, by its first name."""
-    return {
-        names[0]: {
-            "class": type(layer).__name__,
-            "arguments": layer._arguments(layer) | layer._options(),
-            "replaces": layer._replaces,
-            "aliases": names[1:],
-        }
-        for layer, names in aliases(model).items()
-        if isinstance(layer, FactorizedLayer) and type(layer) in LAYER_CLASSES.values()
-    }
+    """The class and the constructor's arguments of each module of tnlayers, by its first name."""
+    described: dict[str, Any] = {}
+    holders: dict[frozenset[int], str] = {}
+    for layer, (name, *others) in aliases(model).items():
+        if type(layer) is SplitAttention:
+            described[name] = {"class": ATTENTION, "aliases": others}
+        elif isinstance(layer, FactorizedLayer) and type(layer) in LAYER_CLASSES.values():
+            holder = holders.setdefault(frozenset(map(id, layer._factors())), name)
+            notes = {
+                "deferred": layer._deferred is not None,
+                "tied_to": holder if layer._is_tied and holder != name else None,
+                "padding_in_factors": getattr(layer, "padding_idx", None) is not None
+                and layer.padding_row is None,
+            }
+            described[name] = {
+                "class": type(layer).__name__,
+                "arguments": layer._arguments(layer) | layer._options(),
+                "replaces": layer._replaces,
+                "aliases": others,
+            } | {key: value for key, value in notes.items() if value}
+    return described

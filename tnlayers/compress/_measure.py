@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-import statistics
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
-from tnlayers.compress import _batches
+from tnlayers.compress import _batches, _timing
 from tnlayers.compress._batches import Caller
-from tnlayers.compress._discover import Unit, count_macs
+from tnlayers.compress._discover import Unit
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._fit import Fitted
-from tnlayers.compress._modules import stored_bytes, unfused_attention
+from tnlayers.compress._modules import attention_fast_path, stored_bytes
 from tnlayers.compress._outputs import Distance
 from tnlayers.compress._registry import format_name
 from tnlayers.compress._report import Change, LayerReport, Report
 from tnlayers.compress._run import Run
+from tnlayers.compress._trace import count_macs
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._ranks import size
 
-_TIMING_SECONDS = 0.3
 _NO_DATA = {
     "generated text": "the model was calibrated on text that it wrote itself",
     "synthetic images": "the model was calibrated on synthetic images",
@@ -30,23 +29,18 @@ _NO_DATA = {
 }
 
 
-def _latency(calls: Sequence[Caller], batch: Any) -> Change:
-    """Median times, taken in turns so that a busy machine slows both alike."""
-    times: list[list[float]] = [[] for _ in calls]
-    while len(times[0]) < 4 or (sum(map(sum, times)) < _TIMING_SECONDS and len(times[0]) < 30):
-        for call, own in zip(calls, times, strict=True):
-            start = time.perf_counter()
-            call(batch)
-            if call.device.type != "cpu":
-                torch.accelerator.synchronize(call.device)
-            own.append(time.perf_counter() - start)
-    return Change(*(1000 * statistics.median(own[1:]) for own in times))
+def _layer_times(run: Run, units: Sequence[Unit], fitted: Fitted) -> dict[Unit, Change]:
+    def rivals(unit: Unit) -> list[FactorizedLayer]:
+        return [fitted.layers[unit]] if unit in fitted.layers else []
+
+    times = _timing.by_layer(run, {unit: unit for unit in units if unit.calls}, rivals, 2, 0.002)
+    return {unit: Change(1000 * own[0], 1000 * own[-1]) for unit, own in times.items()}
 
 
 def _distance(run: Run, small: Caller) -> Distance:
     assert run.outputs is not None
     distance = Distance()
-    held_out = run.calibration.held_out
+    held_out = run.calibration.all_held_out
     for batch in run.progress.track(held_out or run.calibration.fit[:1], "Measuring"):
         dense, compressed = (run.outputs.rows(call(batch), batch) for call in (run.call, small))
         for before, after in zip(dense, compressed, strict=True):
@@ -59,20 +53,28 @@ def _distance(run: Run, small: Caller) -> Distance:
     return distance if held_out else Distance()
 
 
-def _layer(unit: Unit, fitted: Fitted | None, traced: bool) -> LayerReport:
-    layer = fitted.layer if fitted else unit.module
-    new = fitted.layer if fitted else None
-    factorized = isinstance(layer, FactorizedLayer)
-    rank: Any = layer.rank if factorized else None
+def _layer(unit: Unit, fitted: Fitted, latency: Change | None) -> LayerReport:
+    new = fitted.layers.get(unit)
+    layer: Any = new or unit.module
+    is_factorized = isinstance(layer, FactorizedLayer)
+    rank: Any = layer.rank if is_factorized else None
+    params = Change(size(unit.module), size(layer))
+    if unit.lead is not None:  # The weight is counted once, with the lead.
+        bias = getattr(unit.module, "bias", None)
+        params = Change(*[0 if bias is None else bias.numel()] * 2)
+    total = sum(fitted.damage.values())
     return LayerReport(
         name=unit.name,
         type=type(unit.module).__name__,
-        format=format_name(layer) if isinstance(layer, FactorizedLayer) else "dense",
+        format=format_name(layer) if is_factorized else "dense",
         rank=list(rank) if isinstance(rank, tuple) else rank,
-        params=Change(size(unit.module), size(layer)),
-        macs=Change(unit.macs(), unit.macs(new)) if traced and unit.calls else None,
-        error=fitted.error if fitted else None,
-        reason=None if fitted else unit.reason,
+        params=params,
+        macs=Change(unit.macs(), unit.macs(new)) if unit.calls else None,
+        error=fitted.errors.get(unit.lead or unit),
+        reason=None if new else unit.reason,
+        latency_ms=latency,
+        error_share=fitted.damage[unit] / (total or 1) if unit in fitted.damage else None,
+        tied_to=unit.lead and unit.lead.name,
     )
 
 
@@ -84,17 +86,23 @@ def _calibration(run: Run) -> dict[str, Any]:
         "source": used.source,
         "samples": sum(map(_batches.length, used.fit)),
         "tokens": sum(map(_batches.volume, used.fit)) if is_text else None,
-        "held_out_samples": sum(map(_batches.length, used.held_out)),
+        "held_out_samples": sum(map(_batches.length, used.all_held_out)),
         "used_all": used.used_all,
     }
 
 
 def _warnings(run: Run, latency: Change | None, agreement: float | None) -> list[str]:
     found, source = [], run.calibration.source
-    if latency is not None and latency.kept > 1:
+    limit = run.request.keeps.get("latency")
+    if latency is not None and limit is not None and limit < latency.kept:
+        found.append(
+            f"In this last timing the model kept {latency.kept:.2f} of its time, though it was "
+            f"within keep_latency={limit:g} before its fit. Timings on this machine vary."
+        )
+    elif latency is not None and latency.kept > 1:
         found.append(
             f"The compressed model is slower than the dense one on this input: it takes "
-            f"{latency.kept:.2f} times as long. Lower keep_macs if speed is the aim."
+            f"{latency.kept:.2f} times as long. Use keep_latency if speed is the aim."
         )
     if agreement is not None and agreement < 0.5:
         found.append(
@@ -108,29 +116,25 @@ def _warnings(run: Run, latency: Change | None, agreement: float | None) -> list
         )
     elif agreement is None:
         found.append("The calibration is too small to hold any out, so agreement was not measured.")
-    return found + run.warnings
+    return found + list(dict.fromkeys(run.warnings))
 
 
 def measure(
-    run: Run,
-    small: Caller,
-    units: Sequence[Unit],
-    fitted: Mapping[Unit, Fitted],
-    keeps: Mapping[str, float],
-    started: float,
+    run: Run, small: Caller, units: Sequence[Unit], fitted: Fitted, started: float
 ) -> Report:
-    probe, macs, latency, distance = run.probe, None, None, Distance()
+    probe, macs, latency, distance, times = run.probe, None, None, Distance(), {}
     if probe is not None:
-        with unfused_attention():
+        with attention_fast_path(False):
             macs = Change(probe.macs, count_macs(small, probe.traced))
-            distance = _distance(run, small)
-        latency = _latency([run.call, small], probe.timed)
-    agreement = distance.matches / distance.rows if distance.rows else None
+            distance, times = _distance(run, small), _layer_times(run, units, fitted)
+        seconds = _timing.beside_dense(run, small, 7 if "latency" in run.request.keeps else 3)
+        latency = Change(*(1000 * own for own in seconds))
+    agreement = distance.agreement if distance.rows else None
     by_cosine = run.outputs is not None and run.outputs.kind == "features"
     threads = f" with {torch.get_num_threads()} threads" if small.device.type == "cpu" else ""
     return Report(
         model=type(small.model).__name__,
-        budget={f"keep_{resource}": keep for resource, keep in keeps.items()},
+        budget=run.request.asked,
         params=Change(size(run.call.model), size(small.model)),
         bytes=Change(stored_bytes(run.call.model), stored_bytes(small.model)),
         macs=macs,
@@ -145,6 +149,7 @@ def measure(
         else None,
         calibration=_calibration(run),
         seconds=time.monotonic() - started,
-        layers=[_layer(unit, fitted.get(unit), probe is not None) for unit in units],
+        layers=[_layer(unit, fitted, times.get(unit)) for unit in units],
         warnings=_warnings(run, latency, agreement),
+        distillation=fitted.distillation,
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from torch import nn
 from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.core._checks import Device
 from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._attention import SplitAttention
 
 
 def aliases(model: nn.Module) -> dict[nn.Module, list[str]]:
@@ -36,9 +38,20 @@ def stored_bytes(model: nn.Module) -> int:
     return sum(t.numel() * t.element_size() for t in tensors)
 
 
-def duplicate(model: nn.Module, substitutes: Mapping[Any, nn.Module] | None = None) -> nn.Module:
+def _new_biases(changes: Mapping[Any, Any]) -> dict[nn.Parameter, nn.Parameter]:
+    """For each bias that goes with its module, the one that all of its holders get instead."""
+    biases: dict[nn.Parameter, nn.Parameter] = {}
+    for old, new in changes.items():
+        before, after = (getattr(module, "bias", None) for module in (old, new))
+        if isinstance(before, nn.Parameter) and isinstance(after, nn.Parameter):
+            new.bias = biases.setdefault(before, after)
+    return biases
+
+
+def duplicate(model: nn.Module, substitutes: Mapping[Any, Any] | None = None) -> nn.Module:
     """A deep copy, in which the keys of `substitutes` are replaced instead of copied."""
-    memo: dict[int, Any] = {id(old): new for old, new in (substitutes or {}).items()}
+    substitutes = {**(substitutes or {}), **_new_biases(substitutes or {})}
+    memo: dict[int, Any] = {id(old): new for old, new in substitutes.items()}
     for module in model.modules():
         for value in vars(module).values():
             # Hook-based weight norm and pruning leave a computed tensor that deepcopy refuses.
@@ -53,51 +66,73 @@ def duplicate(model: nn.Module, substitutes: Mapping[Any, nn.Module] | None = No
         ) from error
 
 
-def install(model: nn.Module, replacements: Mapping[str, nn.Module]) -> None:
-    """Put each module in place of the one of that name."""
+def put_in(model: nn.Module, replacements: Mapping[str, nn.Module]) -> None:
     for name, module in replacements.items():
         parent, _, child = name.rpartition(".")
         model.get_submodule(parent)._modules[child] = module
+
+
+def install(model: nn.Module, replacements: Mapping[str, nn.Module]) -> None:
+    """Put each module in place of the one of that name, and keep the model consistent."""
+    biases = _new_biases({model.get_submodule(name): new for name, new in replacements.items()})
+    put_in(model, replacements)
     for module in model.modules():
+        own = module._parameters
+        own.update({name: biases[tensor] for name, tensor in own.items() if tensor in biases})
         # torch's fused encoder reads its layers' dense weights and never calls them.
         fused = isinstance(module, nn.TransformerEncoderLayer | nn.TransformerEncoder)
-        if fused and any(isinstance(m, FactorizedLayer) for m in module.modules()):
+        if fused and any(isinstance(m, FactorizedLayer | SplitAttention) for m in module.modules()):
             if isinstance(module, nn.TransformerEncoder):
                 module.use_nested_tensor = False
             else:
                 module.activation_relu_or_gelu = 0  # type: ignore[assignment]
 
 
-@contextlib.contextmanager
-def intercepted(handlers: Mapping[Any, Callable[[torch.Tensor], torch.Tensor]]) -> Iterator[None]:
-    """Have each layer's calls answered by its handler, which takes the layer's one input."""
+def tie(layer: Any, lead: Any) -> None:
+    """Make a low-rank layer use the factors of another."""
+    is_turned = (layer._DENSE is nn.Embedding) != (lead._DENSE is nn.Embedding)
+    factors = lead._factors()[:: -1 if is_turned else 1]
+    if [f.shape for f in factors] != [f.shape for f in layer._factors()]:
+        raise ValueError("tied layers must have factors of the same shapes")
+    layer.in_factor, layer.out_factor = factors
+    layer._is_tied = lead._is_tied = True
+    for own in (layer, lead):
+        # A head needs the padding's row too, so the factors hold it.
+        if is_turned and own._DENSE is nn.Embedding:
+            own.padding_row = None
 
-    def adapt(handler: Callable[[torch.Tensor], torch.Tensor]) -> Callable[..., torch.Tensor]:
-        return lambda *args, **kwargs: handler(*args, *kwargs.values())
+
+@contextlib.contextmanager
+def intercepted(handlers: Mapping[Any, Callable[..., torch.Tensor]]) -> Iterator[None]:
+    """Have each layer's calls answered by its handler, whose first argument is the input."""
+
+    def adapt(handler: Callable[..., torch.Tensor], *args: Any, **kwargs: Any) -> torch.Tensor:
+        args = args or (kwargs.pop("input" if "input" in kwargs else next(iter(kwargs))),)
+        return handler(*args, **kwargs)
 
     try:
         for module, handler in handlers.items():
-            module.forward = adapt(handler)
+            module.forward = functools.partial(adapt, handler)
         yield
     finally:
         for module in handlers:
             vars(module).pop("forward", None)
 
 
-def call_dense(module: nn.Module, x: torch.Tensor) -> torch.Tensor:
+def call_dense(module: nn.Module, *args: Any, **kwargs: Any) -> torch.Tensor:
     """A layer's own forward, past any interception."""
-    return type(module).forward(module, x)
+    return type(module).forward(module, *args, **kwargs)
 
 
 @contextlib.contextmanager
-def unfused_attention() -> Iterator[None]:
-    """Make torch's transformer modules call their layers, so that those are seen and counted."""
-    enabled = torch.backends.mha.get_fastpath_enabled()
-    torch.backends.mha.set_fastpath_enabled(False)
+def attention_fast_path(enabled: bool) -> Iterator[None]:
+    """Without it, torch's transformer modules call their layers, so those are seen and counted."""
+    before = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(enabled)
     try:
         yield
     finally:
-        torch.backends.mha.set_fastpath_enabled(enabled)
+        torch.backends.mha.set_fastpath_enabled(before)
 
 
 def usable_device(device: Device) -> torch.device | None:
@@ -112,9 +147,10 @@ def usable_device(device: Device) -> torch.device | None:
     return torch.device(device)
 
 
-def take_flags(layer: nn.Module, original: Any) -> None:
-    """Give `layer` the mode and the `requires_grad` of the dense layer that it replaces."""
+def take_flags(layer: nn.Module, original: nn.Module) -> None:
+    """Give `layer` the mode and the `requires_grad` of the module that it replaces."""
     layer.train(original.training)
+    flags = [(name.endswith("bias"), p.requires_grad) for name, p in original.named_parameters()]
     for name, parameter in layer.named_parameters():
-        source = original.bias if name == "bias" else original.weight
-        parameter.requires_grad_(source.requires_grad)
+        alike = [flag for is_bias, flag in flags if is_bias == name.endswith("bias")]
+        parameter.requires_grad_(any(alike or [flag for _, flag in flags]))

@@ -114,8 +114,7 @@ def synthesize(run: Run, count: int) -> tuple[str, list[Any]]:
         length = ids.shape[-1]
         texts = _write_text(run, length, max(min(count, _MOST_TOKENS // length), 2))
         return "generated text", [{"input_ids": ids} for ids in texts]
-    is_image = len(tensors) == 1 and tensors[0].dim() == 4 and tensors[0].is_floating_point()
-    if is_image and tensors[0].shape[1] <= 4 and min(tensors[0].shape[2:]) >= 4:
+    if _batches.is_images(example):
 
         def wrap(images: torch.Tensor) -> Any:
             return _batches.map_tensors(lambda like: images.to(like.dtype), example)

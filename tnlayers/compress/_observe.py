@@ -4,47 +4,26 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
+from tnlayers.compress import _memory
 from tnlayers.compress._discover import Unit
-from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._modules import call_dense, intercepted
-from tnlayers.compress._moments import Moment, damped
+from tnlayers.compress._moments import Moment
 from tnlayers.compress._run import Run
-from tnlayers.core._linalg import mean_diagonal, tiny
-from tnlayers.core.fit._weights import Metric, ModeWeight
+from tnlayers.compress._statistics import (
+    Known,
+    input_key,
+    output_key,
+    require_finite,
+    rows_wanted,
+)
 
-# Fractions of the mean diagonal, chosen by the divergence on held-out calibration.
-_LEAST_DAMPING = 1e-3
-_GRADIENT_DAMPING = 0.3
 _OBSERVED = 0.4  # of the batches
-
-
-def rows_wanted(unit: Unit) -> int:
-    return max(12 * unit.rows.features, 16384)
-
-
-def input_weight(moment: torch.Tensor, rows: int) -> ModeWeight:
-    # Fewer samples than features leave directions unseen, and a fit would discard them for free.
-    return damped(moment, _LEAST_DAMPING + 0.75 * moment.shape[-1] / rows)
-
-
-@dataclass
-class Statistics:
-    """What is known of one unit. `metric.normsq(W − Ŵ)` estimates the damage to the output."""
-
-    metric: Metric
-    mean: torch.Tensor | None = None  # of the input rows, where a bias can absorb it
-    live: dict[int, torch.Tensor] = field(default_factory=dict)  # by batch, the rows that matter
-
-    def shed(self, keep_inputs: bool) -> None:
-        """Free the Cholesky factors, and the inputs' moment if the fit will gather its own."""
-        columns = self.metric.columns.values if keep_inputs else None
-        self.metric = Metric(ModeWeight(self.metric.rows.values), ModeWeight(columns))
 
 
 class _Tap(torch.autograd.Function):
@@ -62,141 +41,148 @@ class _Tap(torch.autograd.Function):
         return gradient, None, None
 
 
+@dataclass
+class _Input:
+    """What a group of units was called on, held until their gradients show which rows matter."""
+
+    x: torch.Tensor
+    count: int
+    live: torch.Tensor | None = None
+
+
 class _Observer:
-    def __init__(self, run: Run, unit: Unit, batches: int) -> None:
-        self.run, self.unit, self.rows = run, unit, unit.rows
-        self.quota = math.ceil(rows_wanted(unit) / batches)
-        self.inputs, self.gradients = Moment(), Moment()
+    """Watches units that have the same input rows."""
+
+    def __init__(self, run: Run, units: list[Unit], batches: int) -> None:
+        self.run, self.units, self.rows = run, units, units[0].rows
+        self.quota = math.ceil(rows_wanted(units[0]) / batches)
+        self.inputs = Moment(self.rows.is_wide)
+        self.gradients = {unit: Moment(unit.rows.is_tall) for unit in units}
         self.sum: Any = 0.0  # of the input rows; for an embedding, how often each id came
         self.mass = 0
         self.live: dict[int, torch.Tensor] = {}
+        self.waiting: list[_Input] = []
 
-    def add(self, batch: int, x: torch.Tensor, gradient: torch.Tensor | None, count: int) -> None:
-        """Take a sample of the `count` rows of one call."""
-        index = torch.arange(count, device=x.device)
-        if gradient is not None:
-            gradient = self.rows.outputs(gradient)
-            # No gradient reaches a padding token, whatever the model's way of masking it.
-            live = (gradient != 0).any(1)
-            self.live[batch] = live
-            index = index[live]
-        if not len(index):
-            return
-        chosen = self.run.sample(index, len(index) if self.rows.is_lookup else self.quota)
-        share = len(index) / len(chosen)
-        self.mass += len(index)
-        if gradient is not None:
-            self.gradients.add(self.rows.by_group(self.run.place(gradient[chosen])) * share**0.5)
-        rows = self.run.place(self.rows.inputs(x, chosen))
-        if self.rows.is_lookup:
-            self.sum = self.sum + torch.bincount(rows, minlength=self.rows.features)
-        else:
-            self.sum = self.sum + share * rows.sum(1)
-            self.inputs.add(rows.mul_(share**0.5))
-
-    def columns(self, like: torch.Tensor) -> tuple[ModeWeight, torch.Tensor | None]:
-        if not self.mass:
-            return ModeWeight(), None
-        if self.rows.is_lookup:
-            # Calibration sees a small part of a vocabulary, so half the weight is spread evenly.
-            return ModeWeight(
-                (self.sum.to(like)[None] / self.sum.sum() + 1 / len(self.sum)) / 2
-            ), None
-        moment, mean = self.inputs.total() / self.mass, None
-        require_finite(moment, self.unit)
-        if self.unit.dense.bias is not None:
-            mean = self.sum / self.mass
-            moment = centred(moment, mean)
-        return input_weight(moment, self.inputs.count), mean
-
-
-def centred(moment: torch.Tensor, mean: torch.Tensor) -> torch.Tensor:
-    # A trace of the mean stays, so that rounding cannot leave the result indefinite.
-    return moment - 0.999 * mean[:, :, None] * mean[:, None, :]
-
-
-def require_finite(moment: torch.Tensor, unit: Unit) -> None:
-    if not bool(moment.isfinite().all()):
-        raise CompressionError(
-            f"the calibration drives the input of {unit.name!r} to NaN or infinity; check the "
-            "inputs' scale, or run the model in a wider dtype"
+    def watch(
+        self, unit: Unit, batch: int, anchor: torch.Tensor, x: torch.Tensor, *args: Any, **more: Any
+    ) -> torch.Tensor:
+        y = call_dense(unit.module, x, *args, **more)
+        count = self.rows.count(y.shape)
+        if len(self.units) == 1 or not self.waiting or self.waiting[-1].count != count:
+            # The model may overwrite `x` before the gradient comes back.
+            self.waiting.append(_Input(x.detach().clone(), count))
+        return _Tap.apply(
+            y, anchor, functools.partial(self._receive, unit, batch, self.waiting[-1])
         )
 
+    def _sample(self, live: torch.Tensor, batch: int) -> tuple[torch.Tensor, float]:
+        index = live.nonzero()[:, 0]
+        chosen = self.run.sample(index, self.quota, "observe", batch, self.units[0].number)
+        return chosen, len(index) / max(len(chosen), 1)
 
-def _pass(run: Run, observers: dict[Unit, _Observer], batches: list[int], backward: bool) -> int:
-    """Feed the observers, with gradients or without. Returns the number of output rows."""
+    def _receive(self, unit: Unit, batch: int, call: _Input, gradient: torch.Tensor) -> None:
+        gradient = unit.rows.outputs(gradient)
+        # No gradient reaches a padding token, whatever the model's way of masking it.
+        live = (gradient != 0).any(1)
+        chosen, share = self._sample(live, batch)
+        if len(chosen):
+            call.live = live if call.live is None else call.live | live
+            rows = unit.rows.by_group(self.run.place(gradient[chosen]))
+            self.gradients[unit].add(rows.mul_(share**0.5))
+
+    def end_batch(self, batch: int) -> None:
+        while self.waiting:
+            call = self.waiting.pop()
+            live = call.x.new_ones(call.count, dtype=torch.bool) if call.live is None else call.live
+            self.live[batch] = live
+            if self.rows.is_lookup:
+                ids = self.run.place(self.rows.inputs(call.x, live))
+                self.sum = self.sum + torch.bincount(ids, minlength=self.rows.features)
+                self.mass += len(ids)
+            elif call.count:
+                chosen, share = self._sample(live, batch)
+                rows = self.run.place(self.rows.inputs(call.x, chosen))
+                self.sum, self.mass = self.sum + share * rows.sum(1), self.mass + int(live.sum())
+                self.inputs.add(rows.mul_(share**0.5))
+
+    def store(self, output_rows: int) -> bool:
+        """Add up what all processes saw, and put it away. Returns whether a gradient came."""
+        run, lead, has_gradients = self.run, self.units[0], False
+        own: dict[str, Any] = {"sum": self.sum, "mass": self.mass} if self.mass else {}
+        if self.inputs.count:
+            own |= {"moment": self.inputs.total(), "rows": self.inputs.count}
+        seen = run.team.total(own, run.device)
+        if "moment" in seen:
+            require_finite(seen["moment"].div_(seen["mass"]), lead)
+        run.store.put(input_key(lead), seen)
+        run.store.put(f"live-{input_key(lead)}", self.live)
+        for unit, moment in self.gradients.items():
+            seen = run.team.total({"moment": moment.total()} if moment.count else {}, run.device)
+            total: Any = seen.get("moment")
+            is_sound = output_rows and seen and total.isfinite().all() and total.any()
+            run.store.put(output_key(unit), {"moment": total / output_rows} if is_sound else {})
+            has_gradients |= bool(is_sound)
+        return has_gradients
+
+
+def _feed(run: Run, observers: list[_Observer], batches: Sequence[int], title: str) -> int:
+    """One pass. Returns the number of output rows, or -1 if gradients cannot be taken."""
     assert run.outputs is not None
     anchor = torch.zeros((), device=run.call.device, requires_grad=True)
     output_rows = 0
-
-    def watch(unit: Unit, batch: int, x: torch.Tensor) -> torch.Tensor:
-        y = call_dense(unit.module, x)
-        count = unit.rows.count(y.shape)
-        if not backward:
-            observers[unit].add(batch, x, None, count)
-            return y
-        # The model may overwrite `x` before the gradient comes back.
-        receive: Callable[..., None] = functools.partial(
-            observers[unit].add, batch, x.detach().clone(), count=count
-        )
-        return _Tap.apply(y, anchor, receive)
-
-    for k in run.progress.track(batches, "Observing layers"):
+    for k in run.progress.track(batches, title):
         batch = run.calibration.fit[k]
-        handlers = {unit.module: functools.partial(watch, unit, k) for unit in observers}
-        with torch.set_grad_enabled(backward), intercepted(handlers):
+        handlers = {
+            unit.module: functools.partial(observer.watch, unit, k, anchor)
+            for observer in observers
+            for unit in observer.units
+        }
+        run.reseed(f"observe-{k}")
+        with torch.set_grad_enabled(output_rows >= 0), intercepted(handlers):
             matrices = run.outputs.rows(run.call(batch), batch)
-        output_rows += sum(map(len, matrices))
-        matrices = [m for m in matrices if m.requires_grad and len(m)]
-        if matrices:
-            pulls = [run.outputs.pull(m, run.generator) for m in matrices]
+        output_rows += sum(map(len, matrices)) * (output_rows >= 0)
+        found = {n: m for n, m in enumerate(matrices) if m.requires_grad and len(m)}
+        if found:
+            pulls = [run.outputs.pull(m, run.rng("pull", k, n)) for n, m in found.items()]
             try:
-                torch.autograd.grad(matrices, anchor, pulls, allow_unused=True)
+                torch.autograd.grad(list(found.values()), anchor, pulls, allow_unused=True)
             except torch.OutOfMemoryError:
                 raise
             except RuntimeError:
                 # A model written for inference alone may overwrite what its gradient needs.
-                return 0
+                output_rows = -1
+        for observer in observers:
+            observer.end_batch(k)
     return output_rows
 
 
-def relative(run: Run, unit: Unit, columns: ModeWeight, level: float) -> Metric:
-    """The metric under which losing a unit's whole output costs `level`."""
-    target = run.target(unit)
-    energy = Metric(ModeWeight(), columns).normsq(target).clamp_min(tiny(target) ** 0.5)
-    return Metric(ModeWeight((level / energy).expand(target.shape[:2])), columns)
+def _pass(run: Run, groups: list[list[Unit]], batches: list[int], title: str) -> bool:
+    observers = [_Observer(run, group, len(batches)) for group in groups]
+    own = run.team.together(lambda: _feed(run, observers, run.team.part(batches), title))
+    counts, has_gradients = run.team.gather(own), False
+    while observers:
+        has_gradients |= observers.pop().store(0 if -1 in counts else sum(counts))
+    return has_gradients
 
 
-def observe(run: Run, units: list[Unit]) -> tuple[dict[Unit, Statistics], bool]:
-    """The statistics of each unit, and whether gradients could be taken."""
-    if run.outputs is None or not run.calibration.fit:
-        return {unit: Statistics(relative(run, unit, ModeWeight(), 1.0)) for unit in units}, False
+def observe(run: Run, units: list[Unit]) -> Known:
+    fit, passes = run.calibration.fit, _memory.passes(run, units)
+    if run.outputs is None or not fit:
+        return Known(run, units)
     # Prices need fewer rows than fits do, and a backward pass is dear. But only a backward pass
     # finds the padding.
-    fit = run.calibration.fit
     enough = max(math.ceil(len(fit) * _OBSERVED), 8)
-    batches = [k for k, batch in enumerate(fit) if k < enough or run.outputs.has_padding(batch)]
-
-    observers = {unit: _Observer(run, unit, len(batches)) for unit in units}
-    output_rows = _pass(run, observers, batches, backward=True)
-    found: dict[Unit, Statistics] = {}
-    for unit in units if output_rows else ():
-        observer = observers.pop(unit)
-        if observer.gradients.count:
-            moment = observer.gradients.total() / output_rows
-            columns, mean = observer.columns(moment)
-            if bool(moment.isfinite().all()) and float(mean_diagonal(moment).sum()) > 0:
-                rows = damped(moment, _GRADIENT_DAMPING)
-                found[unit] = Statistics(Metric(rows, columns), mean, observer.live)
-
-    # A unit that no gradient reaches counts as a typical one, and is judged by its relative error.
-    observers = {unit: _Observer(run, unit, len(batches)) for unit in units if unit not in found}
-    has_gradients = bool(found)
-    if observers:
-        levels = sorted(float(s.metric.normsq(run.target(u))) for u, s in found.items())
-        level = levels[len(levels) // 2] if levels else 1.0
-        _pass(run, observers, batches, backward=False)
-        for unit, observer in observers.items():
-            columns, mean = observer.columns(run.target(unit))
-            found[unit] = Statistics(relative(run, unit, columns, level or 1.0), mean)
-    return found, has_gradients
+    is_padded = any(map(run.outputs.has_padding, fit))
+    batches, has_gradients = list(range(len(fit) if is_padded else min(enough, len(fit)))), False
+    for number, groups in enumerate(passes, 1):
+        key = f"observed-{groups[0][0].number}-{groups[-1][0].number}"
+        if not run.has_all([key]):
+            title = "Observing layers" + f" ({number} of {len(passes)})" * (len(passes) > 1)
+            run.store.put(key, _pass(run, groups, batches, title))
+        has_gradients |= run.store.get(key)
+    if not has_gradients:
+        run.warnings.append(
+            "No gradient could be taken through the model, so layers were weighed by their own "
+            "error and not by their effect on the output."
+        )
+    return Known(run, units)

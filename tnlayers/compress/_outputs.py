@@ -16,6 +16,7 @@ from tnlayers.core._linalg import tiny, working
 
 _IGNORED = ("loss", "past_key_values", "hidden_states", "attentions")
 _BLOCK = 2**21
+_NO_LABEL = -100
 
 
 @dataclass
@@ -27,6 +28,10 @@ class Distance:
     rows: int = 0
     error: float = 0.0
     energy: float = 0.0
+
+    @property
+    def agreement(self) -> float:
+        return self.matches / max(self.rows, 1)
 
 
 class Outputs:
@@ -77,6 +82,8 @@ class Outputs:
             key = "decoder_attention_mask" if self._has_decoder else "attention_mask"
             if isinstance(batch.get(key), torch.Tensor):
                 return batch[key] != 0
+            if self._has_decoder and isinstance(batch.get("labels"), torch.Tensor):
+                return batch["labels"] != _NO_LABEL
         ids = next(tensors_in(batch), None)
         if self._pad is None or self._has_decoder or ids is None or ids.is_floating_point():
             return None

@@ -1,108 +1,109 @@
-"""The steps of the pipeline in their order, from the units to their fitted layers."""
+"""The steps of the pipeline in their order, from a plan to fitted layers."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
 
+from tnlayers.compress import _latency
 from tnlayers.compress._allocate import allocate
-from tnlayers.compress._budget import Budget, make_budget
-from tnlayers.compress._check import Damage, checked_choice
+from tnlayers.compress._budget import BAND, Budget
+from tnlayers.compress._check import Checker, Damage
 from tnlayers.compress._discover import Unit
-from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._fit import Fitted, fit, work
+from tnlayers.compress._distil import distil
+from tnlayers.compress._errors import BudgetError
+from tnlayers.compress._fit import Fitted, fit
+from tnlayers.compress._judge import Judge
 from tnlayers.compress._observe import observe
-from tnlayers.compress._options import Option, ladders
+from tnlayers.compress._options import Option
+from tnlayers.compress._plan import Plan
 from tnlayers.compress._price import price
 from tnlayers.compress._run import Run
-from tnlayers.nn._ranks import size
+from tnlayers.compress._statistics import Known
+from tnlayers.compress._store import digest
 
-_BAND = 0.05
+# Under keep_macs, up to this much more damage is taken to avoid layers that lose time.
+_PRICE_OF_SPEED = 2.0
+_RESOLUTION = 0.02
 
-
-@dataclass
-class Plan:
-    """What there is to choose from, and the limits on the choice."""
-
-    units: list[Unit]
-    ladders: dict[Unit, list[list[Option]]]
-    budgets: list[Budget]
-
-    def options(self, unit: Unit) -> list[Option]:
-        return [Option.of(unit, None), *(o for ladder in self.ladders[unit] for o in ladder)]
+Choice = dict[Unit, Option]
 
 
-def require_candidates(units: list[Unit]) -> None:
-    if any(unit.reason is None for unit in units):
-        return
-    reasons = Counter(unit.reason for unit in units).most_common(4)
-    why = "; ".join(f"{count} × {reason}" for reason, count in reasons)
-    raise CompressionError(
-        "the model has nothing to compress: "
-        + (f"every layer stays dense ({why})" if units else "it holds no layer")
-        + ". Linear layers, convolutions and embeddings inside a model can be replaced; for a "
-        "single layer, use from_dense or wrap it in nn.Sequential"
-    )
+def _slack(budgets: Sequence[Budget], chosen: Choice) -> float:
+    return min((b.room - b.spent(chosen.values())) / b.total for b in budgets)
 
 
-def make_plan(run: Run, units: list[Unit], keeps: Mapping[str, float]) -> Plan:
-    """Everything that can be known without data, so that an impossible request fails at once."""
-    if "macs" in keeps and run.probe is None:
-        raise CompressionError(
-            "keep_macs needs an input to count MACs on, and none could be guessed for this model; "
-            "pass calibration, or example_inputs="
+def _choose(plan: Plan, budgets: Sequence[Budget], damage: Mapping[Unit, Damage]) -> Choice:
+    offers = {unit: {plan.dense[unit]: 0.0} | own for unit, own in damage.items()}
+    best, resources = allocate(offers, budgets), {budget.resource for budget in budgets}
+    if resources - {"params"} != {"macs"} or not any(o.is_slow for o in best.values()):
+        return best
+    try:
+        quick = allocate(
+            {u: {o: cost for o, cost in own.items() if not o.is_slow} for u, own in offers.items()},
+            budgets,
         )
-    plan = Plan(units, {}, [])
-    only_macs = list(keeps) == ["macs"]
-    for unit in units:
-        if unit.reason is None and unit.forced is None:
-            found = ladders(unit, only_macs)
-            if found:
-                plan.ladders[unit] = found
-            else:
-                unit.leave(f"no format saves {'MACs' if only_macs else 'parameters'} here")
-    require_candidates(units)
-    options = {unit: plan.options(unit) for unit in plan.ladders}
-    totals = {"params": size(run.call.model), "macs": run.probe.macs if run.probe else 0}
-    plan.budgets = [make_budget(k, keep, totals[k], units, options) for k, keep in keeps.items()]
-    if len(plan.budgets) > 1:
-        allocate({unit: dict.fromkeys(own, 0.0) for unit, own in options.items()}, plan.budgets)
-    return plan
+    except BudgetError:
+        return best
+    ours, least = (sum(offers[u][o] for u, o in chosen.items()) for chosen in (quick, best))
+    return quick if ours <= _PRICE_OF_SPEED * least and _slack(budgets, quick) <= BAND else best
 
 
-def execute(run: Run, plan: Plan) -> dict[Unit, Fitted]:
-    known, has_gradients = observe(run, [unit for unit in plan.units if unit.reason is None])
-    if run.calibration.fit and not has_gradients:
-        run.warnings.append(
-            "No gradient could be taken through the model, so layers were weighed by their own "
-            "error and not by their effect on the output."
-        )
-    dense = {unit: Option.of(unit, None) for unit in plan.ladders}
-    typical = min(b.room / max(b.spent(dense.values()), 1) for b in plan.budgets)
-    prices = {
-        unit: price(run, unit, plan.ladders[unit], known[unit], min(max(typical, 0.01), 1.0))
-        for unit in run.progress.track(list(plan.ladders), "Pricing ranks", work)
-    }
+def _realise(run: Run, plan: Plan, known: Known, chosen: Choice) -> Fitted:
+    blanks = plan.blanks(chosen)
+    name = digest([(unit.number, repr(blank)) for unit, blank in blanks.items()])
+    fitted = fit(run, blanks, known, name)
+    if run.request.distill_steps and blanks:
+        fitted.distillation = distil(run, fitted.layers, name)
+    return fitted
 
-    def choose(damage: Mapping[Unit, Damage]) -> dict[Unit, Option]:
-        return allocate(
-            {unit: {dense[unit]: 0.0} | own for unit, own in damage.items()}, plan.budgets
-        )
 
-    chosen = checked_choice(run, prices, known, choose)
-    prices.clear()
-    if min((b.room - b.spent(chosen.values())) / b.total for b in plan.budgets) > _BAND:
+def _smallest(run: Run, plan: Plan, at: Callable[[Budget], Fitted], floor: float) -> Fitted:
+    """Bisect on the size, for the smallest model that holds `floor` on held-out calibration."""
+    (budget,), judge = plan.budgets, Judge(run, run.team.part(run.calibration.all_held_out))
+    lowest = (budget.fixed + plan.least(budget) + 0.5) / budget.total
+    low, high, best, most = lowest, 1.0, None, 0.0
+    while True:
+        is_last = high - low <= _RESOLUTION * high
+        if is_last and best is not None and low > lowest:
+            return best
+        keep = low if is_last and best is not None else (low + high) / 2
+        fitted = at(dataclasses.replace(budget, keep=keep))
+        agreement = judge.shared_distance(fitted.layers).agreement
+        if agreement >= floor - 1e-9 and fitted.layers:
+            best, high = fitted, keep
+        else:
+            low, most = keep, max(most, agreement)
+        if is_last and best is not None:
+            return best
+        if is_last:
+            raise BudgetError(
+                f"min_agreement={floor:g} is out of reach: the best smaller model that was tried "
+                f"has {most:.3f}. Lower it, give more calibration, or add distill_steps"
+            )
+
+
+def execute(run: Run, plan: Plan) -> Fitted:
+    known, floor = observe(run, plan.units), run.request.min_agreement
+    typical = min(b.room / max(b.spent(plan.dense.values()), 1) for b in plan.budgets)
+    typical = min(max(typical, 0.01), 1.0) if floor is None else 0.5
+    checker = Checker(run, price(run, plan.ladders, known, typical), known)
+
+    def choice(*budgets: Budget) -> Choice:
+        return checker.choice(functools.partial(_choose, plan, budgets))
+
+    if floor is not None:
+        return _smallest(run, plan, lambda b: _realise(run, plan, known, choice(b)), floor)
+    chosen, (*others, last) = choice(*plan.budgets), plan.budgets
+    if last.resource == "latency":
+
+        def within(budget: Budget) -> Choice:
+            return _choose(plan, [*others, budget], checker.damage)
+
+        chosen = _latency.verified(run, last, plan.least(last), within, plan.blanks)
+    elif _slack(plan.budgets, chosen) > BAND:
         run.warnings.append(
             "The result is well below its budget: no allowed choice of ranks comes closer to it."
         )
-
-    blanks = {}
-    for unit in plan.units:
-        blank = chosen[unit].blank if unit in chosen else unit.forced
-        if blank is not None and unit.reason is None:
-            blanks[unit] = blank
-        else:
-            unit.leave("cheaper to save elsewhere")
-            known.pop(unit, None)
-    return fit(run, blanks, known)
+    return _realise(run, plan, known, chosen)

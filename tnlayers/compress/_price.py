@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 
 from tnlayers.compress._discover import Unit
-from tnlayers.compress._observe import Statistics
+from tnlayers.compress._fit import work
 from tnlayers.compress._options import Option
 from tnlayers.compress._run import Run
+from tnlayers.compress._statistics import Known
 from tnlayers.core.fit._weights import Metric
 
 # A format is dropped when its first trial is this many times worse than another of its size.
@@ -21,16 +22,33 @@ _EFFORT = 0.06
 
 
 @dataclass
-class Prices:
-    """The options of one unit with their prices, and for each the nearest that has factors."""
-
+class _Quotes:
     damage: dict[Option, float] = field(default_factory=dict)
-    nearest: dict[Option, Option] = field(default_factory=dict)
-    factors: dict[Option, Callable[[], list[torch.Tensor]]] = field(default_factory=dict)
+    holder: dict[Option, Option] = field(default_factory=dict)  # the nearest that has factors
+    factors: dict[Option, list[torch.Tensor]] = field(default_factory=dict)
 
     def best_at(self, params: int) -> float:
         within = (price for option, price in self.damage.items() if option.params <= params)
         return min(within, default=float("inf"))
+
+
+class Prices:
+    """The options of one unit with their prices, and rough factors to try some of them with."""
+
+    def __init__(self, run: Run, key: str, options: list[Option], quoted: list[Any]) -> None:
+        self._run, self._key, self._options = run, key, options
+        self.damage = {options[k]: price for k, price, _ in quoted}
+        self._holder = {options[k]: holder for k, _, holder in quoted}
+
+    def nearest(self, option: Option) -> Option:
+        """The option closest to this one that has factors."""
+        return option if option.is_nested else self._options[self._holder[option]]
+
+    def factors(self, option: Option) -> list[torch.Tensor]:
+        number = self._holder[option]
+        factors = [self._run.place(f) for f in self._run.store.get(self._key)["factors"][number]]
+        blank: Any = self._options[number].blank
+        return blank._leading(factors, option.level) if option.is_nested else factors
 
 
 def _nearest(options: list[Option], params: float) -> Option:
@@ -38,22 +56,18 @@ def _nearest(options: list[Option], params: float) -> Option:
 
 
 def _add_nested(
-    prices: Prices, options: list[Option], target: torch.Tensor, metric: Metric
-) -> bool:
-    assert options[-1].blank is not None
-    spectrum = options[-1].blank._spectrum(target, metric)
-    if spectrum is None:
-        return False
-    errors, factors_at = spectrum[0].tolist(), spectrum[1]
-    for option in options:
-        prices.damage[option] = errors[option.level]
-        prices.nearest[option] = option
-        prices.factors[option] = functools.partial(factors_at, option.level)
-    return True
+    quotes: _Quotes, options: list[Option], target: torch.Tensor, metric: Metric
+) -> None:
+    top: Any = options[-1]
+    errors, factors_at = top.blank._spectrum(target, metric)
+    errors = errors.tolist()
+    quotes.damage |= {option: errors[option.level] for option in options}
+    quotes.holder |= dict.fromkeys(options, top)
+    quotes.factors[top] = factors_at(top.level)
 
 
 def _add_interpolated(
-    prices: Prices, options: list[Option], target: torch.Tensor, metric: Metric, typical: float
+    quotes: _Quotes, options: list[Option], target: torch.Tensor, metric: Metric, typical: float
 ) -> None:
     """Fit a few ranks quickly, and draw a curve through them."""
     fits: dict[Option, list[torch.Tensor]] = {}
@@ -66,7 +80,7 @@ def _add_interpolated(
         return errors[option]
 
     first = _nearest(options, typical / 2.5 * target.numel())
-    if attempt(first) > _HOPELESS * prices.best_at(first.params):
+    if attempt(first) > _HOPELESS * quotes.best_at(first.params):
         return
     second = _nearest(options, min(typical * 1.1, 0.9) * target.numel())
     if second is not first:
@@ -80,18 +94,39 @@ def _add_interpolated(
     slope = (ys[-1] - ys[-2]) / max(xs[-1] - xs[-2], 1e-9)
     for option in options:
         x = np.sqrt(option.params)
-        prices.damage[option] = float(np.exp(np.interp(x, xs, ys) + slope * max(x - xs[-1], 0)))
-        prices.nearest[option] = _nearest(tried, option.params)
-    prices.factors |= {option: factors.copy for option, factors in fits.items()}
+        quotes.damage[option] = float(np.exp(np.interp(x, xs, ys) + slope * max(x - xs[-1], 0)))
+        quotes.holder[option] = _nearest(tried, option.params)
+    quotes.factors |= fits
 
 
 def price(
-    run: Run, unit: Unit, ladders: list[list[Option]], statistics: Statistics, typical: float
-) -> Prices:
+    run: Run, ladders: Mapping[Unit, list[list[Option]]], known: Known, typical: float
+) -> dict[Unit, Prices]:
     """`typical` is the fraction of their size that layers keep on average under the budget."""
-    target, prices = run.target(unit), Prices()
-    rest = [o for o in ladders if not _add_nested(prices, o, target, statistics.metric)]
-    for options in rest:
-        _add_interpolated(prices, options, target, statistics.metric, typical)
-    statistics.shed(keep_inputs=not unit.is_retargeted)
+    listed = {
+        unit: [option for ladder in own for option in ladder] for unit, own in ladders.items()
+    }
+
+    def quote(unit: Unit) -> dict[str, Any]:
+        target, metric, quotes = run.target(unit), known[unit].metric, _Quotes()
+        for options in sorted(ladders[unit], key=lambda options: not options[0].is_nested):
+            if options[0].is_nested:
+                _add_nested(quotes, options, target, metric)
+            else:
+                _add_interpolated(quotes, options, target, metric, typical)
+        place = {option: k for k, option in enumerate(listed[unit])}
+        return {
+            "quoted": [
+                (place[o], cost, place[quotes.holder[o]]) for o, cost in quotes.damage.items()
+            ],
+            "factors": {place[option]: factors for option, factors in quotes.factors.items()},
+        }
+
+    keys, prices = {unit: f"prices-{unit.number}" for unit in ladders}, {}
+    results = run.shared_out(keys, quote)
+    for unit in run.progress.track(list(keys), "Pricing ranks", work):
+        record = next(results)[1]
+        if not run.store.has(keys[unit]):
+            run.store.put(keys[unit], record)
+        prices[unit] = Prices(run, keys[unit], listed[unit], record["quoted"])
     return prices

@@ -12,8 +12,8 @@ from torch import nn
 
 from tnlayers import nn as layers
 from tnlayers._extras import require
-from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._rows import ConvRows, EmbeddingRows, Rows
+from tnlayers.compress._errors import CompressionError, brief
+from tnlayers.compress._rows import BagRows, ConvRows, EmbeddingRows, Rows
 from tnlayers.nn import FactorizedLayer
 
 
@@ -59,8 +59,47 @@ ROWS: dict[type[nn.Module], type[Rows]] = {
     nn.Conv2d: ConvRows,
     nn.Conv3d: ConvRows,
     nn.Embedding: EmbeddingRows,
-    nn.EmbeddingBag: EmbeddingRows,
+    nn.EmbeddingBag: BagRows,
 }
+_Convert = Callable[[Any], nn.Module]
+CUSTOM: dict[type[nn.Module], tuple[_Convert, _Convert | None]] = {}
+
+
+def register_layer(
+    cls: type[nn.Module], to_standard: _Convert, from_standard: _Convert | None = None
+) -> None:
+    """Let `compress_model` and `factorize` replace layers of a type of your own.
+
+    Args:
+        cls: the exact type. A factorized layer takes an instance's place, so the rest of the
+            model may only call it.
+        to_standard: from an instance to the `nn.Linear`, `nn.Conv1d`, `nn.Conv2d`, `nn.Conv3d`,
+            `nn.Embedding` or `nn.EmbeddingBag` that computes the same. This is checked on the
+            first calibration sample. The instance must stay as it is.
+        from_standard: the way back, for `decompress`, which otherwise leaves the torch layer.
+    """
+    if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
+        raise CompressionError(f"register_layer takes a subclass of nn.Module, got {cls!r}")
+    if cls in ROWS or issubclass(cls, FactorizedLayer):
+        raise CompressionError(f"{cls.__name__} is supported already, and cannot be registered")
+    if not callable(to_standard) or not (from_standard is None or callable(from_standard)):
+        raise CompressionError("to_standard and from_standard must be functions of one layer")
+    CUSTOM[cls] = to_standard, from_standard
+
+
+def _converted(module: nn.Module) -> nn.Module:
+    name = type(module).__name__
+    try:
+        with torch.no_grad():
+            standard = CUSTOM[type(module)][0](module)
+    except Exception as error:
+        raise CompressionError(f"to_standard failed on a {name} ({brief(error)})") from error
+    if type(standard) not in ROWS:
+        raise CompressionError(
+            f"to_standard turned a {name} into a {type(standard).__name__}; it must give one of "
+            + ", ".join(f"nn.{kind.__name__}" for kind in ROWS)
+        )
+    return standard.train(module.training)
 
 
 def formats_of(dense: nn.Module) -> list[Format]:
@@ -90,13 +129,15 @@ def conv1d_types() -> tuple[type, ...]:
 
 def is_layer(module: nn.Module) -> bool:
     """Whether this is a supported dense layer, or a subclass of one."""
-    return isinstance(module, (*ROWS, *conv1d_types()))
+    return type(module) in CUSTOM or isinstance(module, (*ROWS, *conv1d_types()))
 
 
 def as_standard(module: Any) -> nn.Module | None:
     """The `torch.nn` layer that an exactly supported type equals, on the same memory."""
     if type(module) in ROWS:
         return module
+    if type(module) in CUSTOM:
+        return _converted(module)
     if type(module) not in conv1d_types():
         return None
     linear = nn.Linear(module.weight.shape[0], module.weight.shape[1], device="meta")
@@ -108,6 +149,9 @@ def as_standard(module: Any) -> nn.Module | None:
 def restore(layer: FactorizedLayer) -> nn.Module:
     """The dense layer equal to `layer`, of the type that it replaced."""
     dense: Any = layer.to_dense()
+    for cls, (_, from_standard) in reversed(CUSTOM.items()):
+        if from_standard is not None and cls.__name__ == layer._replaces:
+            return from_standard(dense).train(dense.training)
     if layer._replaces != "Conv1D":
         return dense
     with torch.device("meta"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from rich import box
 from rich.console import Group
@@ -12,6 +12,18 @@ from rich.text import Text
 
 if TYPE_CHECKING:
     from tnlayers.compress._report import Change, Report
+
+DENSE_COLOUR = "#c4c8cf"
+
+
+class Panel(NamedTuple):
+    """One quantity of every layer, to be drawn as bars."""
+
+    title: str
+    colour: str
+    dense: list[float]
+    compressed: list[float]
+    labels: list[str]
 
 
 def printable(text: str) -> str:
@@ -26,11 +38,11 @@ def _short(value: float, unit: str = "") -> str:
     return f"{value:.0f} {unit}".strip()
 
 
-def _arrow(change: Change | None) -> str:
+def _arrow(change: Change | None, show: Callable[[float], str] = _short) -> str:
     if change is None or not (change.before or change.after):
         return ""
-    after = f" -> {_short(change.after)}" if change.after != change.before else ""
-    return _short(change.before) + after
+    after = f" -> {show(change.after)}" if change.after != change.before else ""
+    return show(change.before) + after
 
 
 def title(report: Report) -> str:
@@ -43,10 +55,29 @@ def layer_rows(report: Report) -> list[list[str]]:
     for layer in report.layers:
         rank = "x".join(map(str, layer.rank)) if isinstance(layer.rank, list) else layer.rank or ""
         last = layer.reason or "" if layer.error is None else f"{layer.error:.3f}"
+        last = last if layer.tied_to is None else f"tied to {layer.tied_to}"
         rows.append(
             [layer.name, layer.format, str(rank), _arrow(layer.params), _arrow(layer.macs), last]
         )
     return rows
+
+
+def panels(report: Report) -> list[Panel]:
+    def changes(
+        title: str, colour: str, own: list[Change | None], show: Callable[[float], str]
+    ) -> Panel:
+        dense, small = ([getattr(c, side, 0.0) for c in own] for side in ("before", "after"))
+        return Panel(title, colour, dense, small, [_arrow(change, show) for change in own])
+
+    layers = report.layers
+    shares = [100 * (layer.error_share or 0) for layer in layers]
+    labels = [f"{share:.1f}" if share else "" for share in shares]
+    size, *others = (
+        changes("Parameters", "#2b6cb0", [layer.params for layer in layers], _short),
+        changes("Time, ms", "#2f855a", [layer.latency_ms for layer in layers], "{:.3g}".format),
+        Panel("Share of the error, %", "#c05621", [0.0] * len(layers), shares, labels),
+    )
+    return [size, *(panel for panel in others if any(panel.compressed))]
 
 
 def total_rows(report: Report) -> list[list[str]]:
@@ -80,6 +111,13 @@ def notes(report: Report) -> list[str]:
         lines.append(
             f"Calibration: fitted on {used['samples']:,} samples{tokens}{source}, "
             f"with {used['held_out_samples']:,} more held out.{rest}"
+        )
+    if (taught := report.distillation) is not None:
+        before, after = taught["divergence_before"], taught["divergence_after"]
+        result = f"the divergence on held-out inputs fell from {before:.3g} to {after:.3g}"
+        result = result if taught["best_step"] else "no state beat the fit, which was kept"
+        lines.append(
+            f"Distillation: {taught['steps']:,} steps on {taught['samples']:,} samples; {result}."
         )
     if report.agreement is not None:
         real = used["source"] == "data"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import html
 import io
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 from rich.console import Console, Group
 from torch import nn
 
-from tnlayers.compress import _render
+from tnlayers.compress import _html, _plot, _render
 from tnlayers.compress._errors import CompressionError
 
 ATTRIBUTE = "_tnlayers_report"
@@ -31,7 +30,11 @@ class Change:
 
 @dataclass(frozen=True)
 class LayerReport:
-    """One layer: its relative `error` under the norm of its fit, or the `reason` it is dense."""
+    """One layer: its relative `error` under the norm of its fit, or the `reason` it is dense.
+
+    `error_share` is its estimated share of the output's error. A layer that is `tied_to` another
+    shares its weight, which is counted with that one.
+    """
 
     name: str
     type: str
@@ -41,6 +44,9 @@ class LayerReport:
     macs: Change | None
     error: float | None
     reason: str | None
+    latency_ms: Change | None = None
+    error_share: float | None = None
+    tied_to: str | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +55,7 @@ class Report:
 
     Attributes:
         model: the model's class name.
-        budget: the fractions that were asked for, by argument name.
+        budget: what was asked for, by argument name.
         params, bytes: of the whole model.
         macs: for the input `macs_input`; `None` if the model was never run.
         latency_ms: the median time of a forward pass on `latency_input`, on `device`.
@@ -60,6 +66,8 @@ class Report:
             `samples` and `tokens` fitted on, the `held_out_samples`, and whether it `used_all`.
         seconds: how long compression took.
         warnings: what the user should know before relying on the result.
+        distillation: the `steps` taken on how many `samples`, the `best_step`, whose state was
+            kept, and the held-out `divergence_before` and `divergence_after`; or `None`.
     """
 
     model: str
@@ -78,6 +86,7 @@ class Report:
     seconds: float
     layers: list[LayerReport]
     warnings: list[str]
+    distillation: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data, ready for `json.dumps`."""
@@ -92,26 +101,24 @@ class Report:
         Console(file=text, width=width, color_system=None, force_jupyter=False).print(self)
         return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
-    def _repr_html_(self) -> str:
-        def table(rows: list[list[str]]) -> str:
-            lines = []
-            for k, row in enumerate(rows):
-                tag = "td" if k else "th"
-                cells = (f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in row)
-                lines.append(f"<tr>{''.join(cells)}</tr>")
-            return f"<table>{''.join(lines)}</table>"
+    def plot(self) -> Any:
+        """A matplotlib figure of where the size, the time and the error sit, layer by layer."""
+        return _plot.figure(self)
 
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in _render.notes(self))
-        warnings = "".join(f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in self.warnings)
-        tables = table(_render.layer_rows(self)) + table(_render.total_rows(self))
-        return f"<div><h4>{html.escape(_render.title(self))}</h4>{tables}{notes}{warnings}</div>"
+    def to_html(self) -> str:
+        """The same picture, with all figures, as one web page that needs no other file."""
+        return _html.page(self)
+
+    def _repr_html_(self) -> str:
+        return _html.fragment(self)
 
 
 def from_dict(data: dict[str, Any]) -> Report:
     def build(cls: Any, values: dict[str, Any]) -> Any:
         fields = {}
         for field in dataclasses.fields(cls):
-            value = values[field.name]
+            is_required = field.default is dataclasses.MISSING
+            value = values[field.name] if is_required else values.get(field.name, field.default)
             is_change = str(field.type).startswith("Change") and value is not None
             fields[field.name] = Change(**value) if is_change else value
         return cls(**fields)

@@ -10,6 +10,10 @@ import torch
 
 from tnlayers.nn._conv_base import output_pixels, pad_input
 
+# Past these sizes, only the diagonal of a moment is kept.
+_MOST_INPUTS = 16384
+_MOST_OUTPUTS = 8192
+
 
 class Rows:
     """The rows of a linear layer: one for each vector on the last axis."""
@@ -24,6 +28,32 @@ class Rows:
     def features(self) -> int:
         """The length of one group's input row."""
         return math.prod(self.layer.weight.shape[1:])
+
+    @property
+    def width(self) -> int:
+        """The length of one group's output row."""
+        return self.layer.weight.numel() // self.groups // self.features
+
+    @property
+    def is_wide(self) -> bool:
+        return self.is_lookup or self.features > _MOST_INPUTS
+
+    @property
+    def is_tall(self) -> bool:
+        return self.width > _MOST_OUTPUTS
+
+    @property
+    def input_entries(self) -> int:
+        return self.groups * self.features ** (1 if self.is_wide else 2)
+
+    @property
+    def output_entries(self) -> int:
+        return self.groups * self.width ** (1 if self.is_tall else 2)
+
+    @property
+    def geometry(self) -> Any:
+        """Equal for layers that make the same rows of the same input."""
+        return type(self), self.groups, self.features
 
     def count(self, output_shape: Sequence[int]) -> int:
         return math.prod(output_shape[:-1])
@@ -50,6 +80,15 @@ class Rows:
 
 class ConvRows(Rows):
     """One row for each output pixel: the patch of the input that it sees."""
+
+    @property
+    def is_wide(self) -> bool:
+        return False  # The fits of its formats split the whole moment by channels and taps.
+
+    @property
+    def geometry(self) -> Any:
+        names = ("kernel_size", "stride", "padding", "dilation", "padding_mode")
+        return super().geometry, *(getattr(self.layer, name) for name in names)
 
     def count(self, output_shape: Sequence[int]) -> int:
         return math.prod(output_shape) // self.layer.out_channels
@@ -87,3 +126,10 @@ class EmbeddingRows(Rows):
 
     def inputs(self, x: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
         return x.reshape(-1)[index]
+
+
+class BagRows(EmbeddingRows):
+    """An output row is a whole bag, so every id counts."""
+
+    def inputs(self, x: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
+        return (x.values() if x.is_nested else x).reshape(-1)

@@ -16,9 +16,9 @@ from torch import nn
 
 from tnlayers._version import __version__
 from tnlayers.compress import _manifest, _report, _skeleton
+from tnlayers.compress._blanks import build_layers
 from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._folder import MANIFEST, staged
-from tnlayers.compress._load import build_layers
 from tnlayers.compress._modules import install, named_tensors
 
 

@@ -14,7 +14,7 @@ from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._registry import FORMATS, Format, formats_of, select_formats
 
 
-def _listed(value: Any) -> list[Any]:
+def listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
@@ -80,12 +80,12 @@ def select(
     """Record on each unit the formats that it may take, or why it stays dense."""
     allowed: list[Format] = list(FORMATS)
     if formats is not None:
-        allowed = [entry for spec in _listed(formats) for entry in select_formats(spec)]
+        allowed = [entry for spec in listed(formats) for entry in select_formats(spec)]
     if overrides is not None and not isinstance(overrides, Mapping):
         raise CompressionError(f"overrides must map names to (format, rank), got {overrides!r}")
 
     excluded: set[Unit] = set()
-    for pattern in [] if exclude is None else _listed(exclude):
+    for pattern in [] if exclude is None else listed(exclude):
         for unit in _matching(model, units, pattern, "exclude"):
             unit.leave(f"excluded by {getattr(pattern, '__name__', pattern)!r}", by_user=True)
             excluded.add(unit)
@@ -100,7 +100,7 @@ def select(
             _force(unit, key, value)
     included = set(units)
     if include is not None:
-        included = {u for p in _listed(include) for u in _matching(model, units, p, "include")}
+        included = {u for p in listed(include) for u in _matching(model, units, p, "include")}
 
     for unit in units:
         if unit.reason is not None or unit.forced is not None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import functools
 import sys
 import threading
 from collections.abc import Mapping
@@ -82,16 +83,16 @@ class Stream:
             raise _Closed
 
 
-def gate(module: nn.Module, x: torch.Tensor) -> torch.Tensor:
+def gate(module: nn.Module, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
     """The handler for every layer at which a stream may pause."""
     stream: Stream | None = getattr(_current, "stream", None)
     if stream is None:
-        return call_dense(module, x)
+        return call_dense(module, x, *args, **kwargs)
     if stream._closed:
         raise _Closed
     if stream._stop_at is module:
         stream._input = x
         stream._paused.release()
         stream._wait()
-    layer = stream._replacements.get(module)
-    return call_dense(module, x) if layer is None else layer(x)
+    layer = stream._replacements.get(module) or functools.partial(call_dense, module)
+    return layer(x, *args, **kwargs)

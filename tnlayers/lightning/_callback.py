@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import glob
 import inspect
 import itertools
 import warnings
@@ -14,20 +15,26 @@ import torch
 from torch import nn
 
 from tnlayers.compress import CompressionError, _report, compress_model
-from tnlayers.compress._discover import find_units
 from tnlayers.compress._errors import brief
 from tnlayers.compress._modules import aliases, duplicate
-from tnlayers.compress._pipeline import require_candidates
-from tnlayers.compress._registry import restore
-from tnlayers.compress._select import select
+from tnlayers.compress._plan import require_candidates
+from tnlayers.compress._replace import own_modules, restored, working_copy
+from tnlayers.compress._select import listed, select
 from tnlayers.core._checks import count
 from tnlayers.lightning import _checkpoints, _rewire
 from tnlayers.lightning._distiller import Distiller
 from tnlayers.lightning._schedule import make_schedule
-from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._ranks import size
 
-_OWN = ("model", "calibration", "keep_params", "keep_macs", "inplace")
+_OWN = (
+    "model",
+    "calibration",
+    "keep_params",
+    "keep_macs",
+    "min_agreement",
+    "distributed",
+    "inplace",
+)
 
 
 class CompressionCallback(pl.Callback):
@@ -120,9 +127,19 @@ class CompressionCallback(pl.Callback):
 
     def _check_choice(self, network: nn.Module) -> None:
         """A filter that matches nothing should not wait for its stage to say so."""
-        units, names = find_units(network), ("include", "exclude", "formats", "overrides")
-        select(network, units, *map(self._options.get, names))
+        work, units = working_copy(network)
+        select(
+            work,
+            units,
+            *map(self._selection(network).get, ("include", "exclude", "formats", "overrides")),
+        )
         require_candidates(units)
+
+    def _selection(self, network: nn.Module) -> dict[str, Any]:
+        """The options, with the layers that came factorized left as they are."""
+        given = self._options.get("exclude")
+        own = [glob.escape(names[0]) for names in own_modules(network).values() if names[0]]
+        return self._options | {"exclude": [*(() if given is None else listed(given)), *own]}
 
     def _find_network(self, module: pl.LightningModule) -> str:
         children = [name for name, child in module.named_children() if size(child)]
@@ -175,19 +192,18 @@ class CompressionCallback(pl.Callback):
         network, prefix = module.get_submodule(history.network), f"{history.network}.".lstrip(".")
         # Earlier stages are undone on a copy, so that ranks are shared out afresh, of one total.
         earlier: list[Any] = [module.get_submodule(name) for name in history.made]
-        work = duplicate(network, {layer: restore(layer) for layer in earlier})
-        dense = {name for name, m in work.named_modules() if not isinstance(m, FactorizedLayer)}
+        work = duplicate(network, restored(earlier))
+        kept = own_modules(work)
         options: dict[str, Any] = {"progress": trainer.progress_bar_callback is not None}
         if isinstance(module, Distiller) and history.network == "student":
             options["forward"] = module._forward
-        options |= self._options | budget
-        compress_model(work, self._batches(trainer), inplace=True, **options)
+        options |= self._selection(work) | budget
+        compress_model(work, self._batches(trainer), inplace=True, distributed=False, **options)
         changes: dict[str, nn.Module] = {}
-        made: list[str] = []
+        made, new = [], own_modules(work).keys() - kept
         for layer, names in aliases(work).items():
-            is_new = isinstance(layer, FactorizedLayer) and names[0] in dense
-            made += [prefix + names[0]] * is_new
-            if is_new or prefix + names[0] in history.made:
+            made += [prefix + names[0]] * (layer in new)
+            if layer in new or prefix + names[0] in history.made:
                 changes |= {prefix + name: layer for name in names}
         return changes, {"made": made, "report": getattr(work, _report.ATTRIBUTE)}
 

@@ -12,11 +12,11 @@ import torch
 from torch import nn
 
 from tnlayers.compress import CompressionError, _report
+from tnlayers.compress._blanks import Mismatch, build_layers, tie_layers
 from tnlayers.compress._errors import brief
-from tnlayers.compress._load import Mismatch, build_layers
 from tnlayers.compress._manifest import describe_layers
 from tnlayers.compress._modules import aliases, install, take_flags
-from tnlayers.compress._registry import LAYER_CLASSES, restore
+from tnlayers.compress._replace import own_modules, restored
 
 _M = TypeVar("_M", bound=pl.LightningModule)
 
@@ -70,18 +70,20 @@ def replacements(
             f"the checkpoint's compression plan is damaged, or is for another network "
             f"({brief(error)})"
         ) from error
-    changes: dict[str, nn.Module] = {}
-    for current, names in aliases(module).items():
-        blank, new = blanks.get(names[0]), None
-        own: Any = current
-        if blank is None:
-            new = restore(own) if type(own) in LAYER_CLASSES.values() else None
-        elif names[0] in anew or type(blank) is not type(own) or blank._options() != own._options():
+    known = aliases(module)
+    gone = [m for m, names in own_modules(module).items() if names[0] not in blanks]
+    changes = restored(m for m in gone if describe_layers(m))
+    for current, (name, *_) in known.items():
+        blank = blanks.get(name)
+        if blank is not None and (
+            name in anew or describe_layers(blank) != describe_layers(current)
+        ):
             like = next(current.parameters())
-            new = blank.to(like.dtype).to_empty(device=like.device)
-            take_flags(new, current)
-        changes |= {} if new is None else dict.fromkeys(names, new)
-    return changes
+            changes[current] = blank.to(like.dtype).to_empty(device=like.device)
+            take_flags(blank, current)
+    named = {name: new for current, new in changes.items() for name in known[current]}
+    tie_layers(plan["layers"], {name: new for name, new in named.items() if name in blanks})
+    return named
 
 
 def adopt(module: nn.Module, plan: Mapping[str, Any], changes: Mapping[str, nn.Module]) -> None:

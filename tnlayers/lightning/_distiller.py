@@ -13,10 +13,11 @@ from torch import nn
 
 from tnlayers.compress import CompressionError
 from tnlayers.compress._batches import Caller, Forward, length, map_tensors
-from tnlayers.compress._discover import find_units, trace
+from tnlayers.compress._discover import find_units
 from tnlayers.compress._loss import damage
 from tnlayers.compress._modules import duplicate
 from tnlayers.compress._outputs import Outputs
+from tnlayers.compress._trace import trace
 from tnlayers.lightning._checkpoints import Compressible
 
 _WARM_UP = 0.05

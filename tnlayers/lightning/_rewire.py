@@ -35,13 +35,15 @@ def require_supported(trainer: pl.Trainer) -> None:
 def successors(module: nn.Module, changes: Mapping[str, nn.Module]) -> Successors:
     """For each parameter that `changes` remove, those that take its place in an optimizer."""
     result: Successors = {}
-    for name, layer in changes.items():
-        old, new = (dict(own.named_parameters()) for own in (module.get_submodule(name), layer))
-        if "bias" in old:
-            result[old.pop("bias")] = [new.pop("bias")]
-        first, *others = old.values()
-        result[first] = list(new.values())
-        result.update((parameter, []) for parameter in others)
+    placed: set[torch.Tensor] = set()  # Tied layers share theirs, which must be listed once.
+    for (name, layer), is_bias in itertools.product(changes.items(), (False, True)):
+        old, new = (
+            [p for key, p in own.named_parameters() if key.endswith("bias") == is_bias]
+            for own in (module.get_submodule(name), layer)
+        )
+        for parameter in old:
+            result.setdefault(parameter, []).extend(p for p in new if p not in placed)
+            placed.update(new)
     return result
 
 

@@ -12,6 +12,7 @@ from torch import nn
 from tnlayers.core import _checks, relative_error
 from tnlayers.core._linalg import tiny, widened, working
 from tnlayers.core.fit._weights import Metric
+from tnlayers.nn._deferred import deferred
 from tnlayers.nn._ranks import Ladder, lower_of, size
 
 Rank = int | Sequence[int]
@@ -33,6 +34,8 @@ class FactorizedLayer(nn.Module):
     # A kind (linear, convolution, embedding) supplies the dense layer's side.
     _DENSE: ClassVar[type[nn.Module]]
     _replaces: str | None = None  # the name of the type that `compress_model` put this in place of
+    _deferred: tuple[int, ...] | None = None  # the weight's shape, if the model itself reads it
+    _is_tied = False
 
     rank: Any
     bias: torch.Tensor | None
@@ -82,6 +85,10 @@ class FactorizedLayer(nn.Module):
         """The multiply-accumulates of `forward`, as `FlopCounterMode` counts them."""
         raise NotImplementedError
 
+    def _overhead(self, input_shape: Sequence[int]) -> int:
+        """Roughly the time that `forward` takes besides its MACs, in MACs of a large product."""
+        return 0
+
     def _max_level(self) -> int:
         """The level at which any weight can be held exactly."""
         raise NotImplementedError
@@ -101,7 +108,17 @@ class FactorizedLayer(nn.Module):
     @property
     def weight(self) -> torch.Tensor:
         """The dense weight: differentiable, and rebuilt on every read, so writes to it are lost."""
+        if self._deferred is not None:
+            return deferred(self, self._factors()[0], self._deferred)
+        return self._weight()
+
+    def _weight(self) -> torch.Tensor:
         return self._rebuild(self._factors())
+
+    def _defer(self) -> None:
+        """From now on, rebuild `weight` only where its values are used."""
+        dense: Any = self._DENSE(**self._arguments(self), device="meta")
+        self._deferred = tuple(dense.weight.shape)
 
     def reset_parameters(self) -> None:
         """Start afresh, with the variance and the bias that the dense layer starts with."""
@@ -184,6 +201,11 @@ class FactorizedLayer(nn.Module):
         if rank is None and eps is None:
             raise ValueError("give rank= or eps= to say how far to truncate")
         _checks.tolerance(eps, "eps")
+        if self._is_tied:
+            raise ValueError(
+                "this layer shares its factors with another, and new ones would untie them; "
+                "use compress_model on the whole model"
+            )
         like = self._factors()[0]
         for factor in self._factors():
             _require_values(factor)
@@ -229,7 +251,7 @@ class FactorizedLayer(nn.Module):
         dense = self._DENSE(**self._arguments(self), device="meta")
         factors = self._factors()
         with torch.no_grad(), uncast(factors[0]):
-            weight = self.weight.clone(memory_format=torch.contiguous_format)
+            weight = self._weight().clone(memory_format=torch.contiguous_format)
         dense.weight = nn.Parameter(weight, any(factor.requires_grad for factor in factors))
         if getattr(self, "bias", None) is not None:
             assert self.bias is not None
@@ -287,7 +309,9 @@ class FactorizedLayer(nn.Module):
 
     def _filled(self: _L, dense: Any, factors: Factors) -> _L:
         """Give a blank layer these factors, and all else from `dense`."""
-        self._assign(factors, dense.weight)
+        return self._assign(factors, dense.weight)._take_rest(dense)
+
+    def _take_rest(self: _L, dense: Any) -> _L:
         if getattr(dense, "bias", None) is not None:
             self.bias = nn.Parameter(dense.bias.detach().clone(), dense.bias.requires_grad)
         return self.train(dense.training)

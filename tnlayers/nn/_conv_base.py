@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from tnlayers.core import Tensor, _checks
 from tnlayers.nn._base import FactorizedLayer, Factors, parameter
 from tnlayers.nn._pixels import convolution, sandwich
+from tnlayers.nn._plans import WRITE
 
 Size = int | Sequence[int]
 
@@ -25,6 +26,7 @@ _SETTINGS = (
     "groups",
     "padding_mode",
 )
+_DEPTHWISE = 9  # how many MACs of a large product one of a depthwise step takes, besides its own
 _AXES = {1: "length", 2: "height, width", 3: "depth, height, width"}
 
 
@@ -206,6 +208,13 @@ class Conv(FactorizedLayer):
         return before + output_pixels(self, input_shape) * (
             kernel.numel() + self.out_factor.numel()
         )
+
+    def _overhead(self, input_shape: Sequence[int]) -> int:
+        first, kernels = self._steps()
+        before = 0 if first is None else math.prod(input_shape) // self.in_channels * len(first)
+        written = sum(map(len, kernels)) * WRITE
+        depthwise = sum(k.numel() for k in kernels if k.shape[1] == 1) * _DEPTHWISE
+        return before * WRITE + output_pixels(self, input_shape) * (written + depthwise)
 
     def extra_repr(self) -> str:
         ones, zeros = (1,) * len(self.kernel_size), (0,) * len(self.kernel_size)

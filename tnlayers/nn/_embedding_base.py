@@ -114,9 +114,7 @@ class Embedding(FactorizedLayer):
             return rows
         return torch.where(ids.eq(self.padding_idx or 0)[:, None], self.padding_row, rows)
 
-    @property
-    def weight(self) -> torch.Tensor:
-        """The dense table: differentiable, and rebuilt on every read, so writes to it are lost."""
+    def _weight(self) -> torch.Tensor:
         factors = self._factors()
         with uncast(factors[0]):
             table = self._rebuild(factors)
@@ -136,10 +134,10 @@ class Embedding(FactorizedLayer):
     def _matrix_shape(self) -> tuple[int, int, int]:
         return 1, self.embedding_dim, self.num_embeddings
 
-    def _filled(self, dense: Any, factors: Factors) -> Any:
+    def _take_rest(self, dense: Any) -> Any:
         if self.padding_idx is not None:
             self.padding_row = dense.weight[self.padding_idx].detach().clone()
-        return super()._filled(dense, factors)
+        return super()._take_rest(dense)
 
     def extra_repr(self) -> str:
         shown = self._arguments(self) | self._options()

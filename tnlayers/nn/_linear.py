@@ -68,6 +68,9 @@ class LowRankLinear(LowRank, Linear):
     def _macs(self, input_shape: Sequence[int]) -> int:
         return math.prod(input_shape[:-1]) * self.rank * (self.in_features + self.out_features)
 
+    def _overhead(self, input_shape: Sequence[int]) -> int:
+        return math.prod(input_shape[:-1]) * self.rank * _plans.WRITE
+
 
 class PlannedLinear(TensorizedLinear):
     """A layer that picks, for each call, between contracting its factors and rebuilding."""
@@ -118,6 +121,11 @@ class PlannedLinear(TensorizedLinear):
         plan = _plans.cheapest(self._plans, rows)
         per_row = self.in_features * self.out_features if plan.rebuilds else plan.row_macs
         return plan.fixed_macs + rows * per_row
+
+    def _overhead(self, input_shape: Sequence[int]) -> int:
+        rows = math.prod(input_shape[:-1])
+        plan = _plans.cheapest(self._plans, rows)
+        return max(plan.fixed_cost + rows * plan.row_cost - self._macs(input_shape), 0)
 
 
 class TTLinear(TrainFormat, PlannedLinear):

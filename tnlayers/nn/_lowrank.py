@@ -32,6 +32,11 @@ class LowRank(FactorizedLayer):
         left, right, errors = low_rank(matrix, self.rank, metric)
         return errors, lambda rank: self._stored(*balanced([left[..., :rank], right[..., :rank]]))
 
+    def _leading(self, factors: Factors, rank: int) -> Factors:
+        """From this layer's factors as `_spectrum` gives them, those of a lower rank."""
+        shaped = [f.reshape(p.shape) for f, p in zip(factors, self._factors(), strict=True)]
+        return self._stored(*(side[..., :rank] for side in self._sides(shaped)))
+
     def _lowered(self, factors: Factors, to: Any) -> Factors:
         (U, left), (V, right) = map(torch.linalg.qr, self._sides(factors))
         left, right, _ = low_rank(left @ right.mT, to.rank, Metric())

@@ -18,7 +18,7 @@ CoreShape = tuple[int, int, int, int]
 Spans = tuple[tuple[int, int], ...]
 
 # Costs are in MACs of a large matrix product, from timings on a CPU.
-_WRITE = 12  # writing one entry of an intermediate
+WRITE = 12  # writing one entry of an intermediate
 _SHUFFLE = 50  # producing and reordering one entry of a merged core
 _CALL = 1_500_000  # launching one step
 _EXPORTED_ROWS = 64
@@ -59,8 +59,8 @@ def _for_spans(shapes: Sequence[CoreShape], spans: Spans) -> Plan:
         row_macs += written * m * s
         # Many products with few columns each run well below full speed.
         slowdown = 1 if done == 1 else 1 + 3 / done
-        row_cost += int(written * (m * s * slowdown + _WRITE))
-        fixed_cost += _CALL + _WRITE * r * m * n * s
+        row_cost += int(written * (m * s * slowdown + WRITE))
+        fixed_cost += _CALL + WRITE * r * m * n * s
         widest, done = max(widest, written), done * n
     outputs = tuple(math.prod(shape[2] for shape in shapes[a:b]) for a, b in spans)
     # A core that serves many products gets a gradient from each. With the rows first, all cores but
@@ -94,7 +94,7 @@ def for_terms(inputs: Sequence[int], outputs: Sequence[int], rank: int) -> tuple
     for m, n in zip(reversed(inputs), reversed(outputs), strict=True):
         entries = entries // m * n
         row_macs += rank * entries * m
-        row_cost += rank * entries * (m + 2 * _WRITE)
+        row_cost += rank * entries * (m + 2 * WRITE)
         widest = max(widest, rank * entries)
     spans = tuple(itertools.pairwise(range(count + 1)))
     sweep = Plan(spans, count * _CALL, row_cost, 0, row_macs, widest)
@@ -106,15 +106,15 @@ def for_thin(inputs: int, outputs: int, rank: int, making: int) -> tuple[Plan, .
     row_macs = rank * (inputs + outputs)
     thin = Plan(((0, 1), (1, 2)), 0, row_macs, making, row_macs, rank)
     macs = inputs * outputs
-    return thin, Plan(((0, 2),), macs * (rank + _WRITE), macs, making + macs * rank, macs, outputs)
+    return thin, Plan(((0, 2),), macs * (rank + WRITE), macs, making + macs * rank, macs, outputs)
 
 
 def _rebuilding(inputs: int, outputs: int, bond: int, steps: int) -> Plan:
     """Forming the weight by one product over `bond`, after small `steps`."""
     entries = inputs * outputs
-    fixed_cost = entries * (bond + _SHUFFLE + _WRITE) + steps * _CALL
+    fixed_cost = entries * (bond + _SHUFFLE + WRITE) + steps * _CALL
     fixed_macs = entries * bond
-    return Plan(((0, steps),), fixed_cost, entries + _WRITE * outputs, fixed_macs, entries, outputs)
+    return Plan(((0, steps),), fixed_cost, entries + WRITE * outputs, fixed_macs, entries, outputs)
 
 
 def cheapest(options: Sequence[Plan], rows: int, training: bool = False) -> Plan:

@@ -1,0 +1,97 @@
+"""The arguments of `compress_model` that need no model, checked."""
+
+from __future__ import annotations
+
+import numbers
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from tnlayers.compress._budget import parse_budgets
+from tnlayers.compress._errors import BudgetError, CompressionError
+from tnlayers.compress._modules import usable_device
+from tnlayers.core._checks import is_count
+
+
+@dataclass(frozen=True)
+class Request:
+    keeps: dict[str, float]  # by resource; empty under `min_agreement`
+    min_agreement: float | None
+    distill_steps: int
+    device: torch.device | None
+    max_memory: int | None
+    resume: Path | None
+    seed: int
+
+    @property
+    def asked(self) -> dict[str, float]:
+        floor = {} if self.min_agreement is None else {"min_agreement": self.min_agreement}
+        return {f"keep_{resource}": keep for resource, keep in self.keeps.items()} | floor
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _bytes(given: Any) -> int | None:
+    if given is None:
+        return None
+    value, pattern = given, r"\s*(\d+\.?\d*(?:e\d\d?)?)\s*(?:([kmgt])(i)?)?b?\s*"
+    if isinstance(given, str) and (match := re.fullmatch(pattern, given.lower())):
+        value = float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
+    if not _is_real(value) or not 1 <= value < float("inf"):
+        raise CompressionError(
+            f"max_memory must be a number of bytes, or a size such as '4GB'; got {given!r}"
+        )
+    return int(value)
+
+
+def _folder(given: Any) -> Path | None:
+    if given is None:
+        return None
+    if not isinstance(given, str | os.PathLike):
+        raise CompressionError(f"resume must be the path of a folder, got {given!r}")
+    folder = Path(given).expanduser().absolute()
+    existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+        raise CompressionError(f"resume={given} cannot be used: {existing} is no writable folder")
+    return folder
+
+
+def make_request(
+    *,
+    keep_params: Any,
+    keep_macs: Any,
+    keep_latency: Any,
+    min_agreement: Any,
+    distill_steps: Any,
+    device: Any,
+    max_memory: Any,
+    resume: Any,
+    seed: Any,
+) -> Request:
+    keeps = parse_budgets(keep_params, keep_macs, keep_latency)
+    if min_agreement is not None:
+        if not _is_real(min_agreement) or not 0 < min_agreement <= 1:
+            raise BudgetError(
+                "min_agreement is the least agreement with the dense model, above 0 and at most 1 "
+                f"(0.9 keeps nine answers in ten); got {min_agreement!r}"
+            )
+        if any(keep is not None for keep in (keep_params, keep_macs, keep_latency)):
+            raise BudgetError(
+                "min_agreement stands in place of a budget; give it or "
+                f"keep_{next(iter(keeps))}, not both"
+            )
+        keeps, min_agreement = {}, float(min_agreement)
+    if not is_count(distill_steps) or distill_steps < 0:
+        raise CompressionError(
+            f"distill_steps must be a whole number of at least 0, got {distill_steps!r}"
+        )
+    if not is_count(seed) or not 0 <= seed < 2**63:
+        raise CompressionError(f"seed must be a whole number from 0 to 2**63 - 1, got {seed!r}")
+    limits = usable_device(device), _bytes(max_memory), _folder(resume)
+    return Request(keeps, min_agreement, int(distill_steps), *limits, int(seed))
