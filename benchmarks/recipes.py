@@ -96,7 +96,7 @@ def photographs(data: Path) -> str:
     stages = {"keep_macs": keep}
     callback = {"class_path": "tnlayers.lightning.CompressionCallback", "init_args": stages}
     flags = [f"--data.source={data / 'images' / 'calibration'}", "--data.size=224"]
-    flags += ["--data.batch_size=32", "--model.zoom=0.6", "--model.lr=3e-4"]
+    flags += ["--data.batch_size=32", "--model.zoom=0.6"]
     flags += ["--trainer.max_epochs=4", "--trainer.check_val_every_n_epoch=4"]
     flags += ["--trainer.num_sanity_val_steps=0", f"--trainer.callbacks={json.dumps([callback])}"]
     top, reference = task.score(task.model)

@@ -20,6 +20,7 @@ class Vision(Distiller):
     Args:
         pretrained: a timm id or a torchvision name.
         zoom: the least share of an image's side that a random crop keeps, in training.
+        lr: by default 5e-4 with labels. Distillation keeps the batch norms fixed, and takes 3e-5.
     """
 
     def __init__(
@@ -27,7 +28,7 @@ class Vision(Distiller):
         spec: dict[str, Any],
         pretrained: str = "timm/resnet18.a1_in1k",
         zoom: float = 0.6,
-        lr: float = 5e-4,
+        lr: float | None = None,
         weight_decay: float = 0.0,
     ) -> None:
         loaded = open_model(pretrained)
@@ -42,6 +43,7 @@ class Vision(Distiller):
         # A student keeps its teacher's batch-norm statistics, since it is to give the same outputs.
         network.train(bool(spec["classes"]))
         weight = float(bool(spec["classes"]))
+        lr = (5e-4 if spec["classes"] else 3e-5) if lr is None else lr
         super().__init__(network, label_weight=weight, lr=lr, weight_decay=weight_decay)
         self.save_hyperparameters()
         self._mean, self._std = statistics["mean"], statistics["std"]

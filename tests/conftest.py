@@ -1,7 +1,10 @@
+import os
+
 import hypothesis
 import pytest
 import torch
 
+os.environ.setdefault("MPLBACKEND", "agg")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )

@@ -104,3 +104,14 @@ def snapshot(model):
             for name, m in model.named_modules()
         ],
     )
+
+
+def compress(*args, **options):
+    import tnlayers
+
+    return tnlayers.compress_model(*args, progress=False, **options)
+
+
+def same_weights(a, b):
+    first, second = a.state_dict(), b.state_dict()
+    return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)

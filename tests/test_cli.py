@@ -1,3 +1,4 @@
+import csv
 import json
 import subprocess
 import sys
@@ -15,7 +16,8 @@ import tnlayers as tl
 from tests.helpers import gpt, macs, params
 from tnlayers import cli
 from tnlayers._inputs.images import read_image
-from tnlayers._inputs.text import read_text, text_batches
+from tnlayers._inputs.text import read_text
+from tnlayers._inputs.tokens import text_batches
 
 WORDS = [f"w{k}" for k in range(90)] + ["café", "a"]
 TEXT = "\n".join(" ".join(WORDS[(7 * k + j * j) % 92] for j in range(12)) for k in range(80))
@@ -47,9 +49,11 @@ def files(tmp_path_factory):
     resnet = timm.create_model("test_resnet", pretrained_cfg_overlay={"input_size": (3, 32, 32)})
     timm.models._hub.save_for_hf(resnet, root / "resnet", safe_serialization=True)
     (root / "text.txt").write_text(TEXT, encoding="utf-8")
-    (root / "legacy.txt").write_text(TEXT, encoding="cp1252")
+    (root / "legacy.txt").write_text("Добрый день, мир", encoding="cp1251")
     (root / "blank.txt").write_text(" \n")
     (root / "rows.csv").write_text("id,text\n1,a\n")
+    (root / "broken.jsonl").write_text("{'text': 'a'}\n")
+    (root / "report.pdf").write_text("%PDF")
     (root / "photos" / "cats").mkdir(parents=True)
     for k in range(12):
         picture(k).save(root / "photos" / "cats" / f"{k}.{'JPG' if k % 2 else 'png'}")
@@ -116,11 +120,18 @@ def test_a_torchvision_name(run, tmp_path, monkeypatch):
         ("compress gpt --include mlp", "near names: 'transformer.h.0.mlp.c_fc'"),
         ("compress gpt --device tpu", "cannot be used"),
         ("compress gpt --calibration nowhere", "nowhere does not exist"),
-        ("compress gpt --calibration photos", "takes text"),
+        ("compress gpt --calibration photos/cats", "takes text"),
         ("compress gpt --calibration blank.txt", "holds no text"),
-        ("compress gpt --calibration rows.csv", "export the text"),
+        ("compress gpt --calibration rows.csv --column body", "it has 'id', 'text'"),
+        ("compress gpt --calibration broken.jsonl", "line 1 is no JSON"),
+        ("compress gpt --calibration report.pdf", "export the text"),
+        ("compress gpt --max-memory lots", "such as '4GB'"),
+        ("compress gpt --distill-steps -1", "at least 0"),
+        ("compress gpt --keep-latency 2", "fraction of the model's time"),
+        ("compress gpt --min-agreement 0.9", "pass calibration"),
+        ("compress gpt --resume text.txt", "no writable folder"),
         ("compress gpt --calibration photos/cats/0.png", "is not utf-8 text"),
-        ("compress gpt --calibration legacy.txt", "--encoding cp1252"),
+        ("compress gpt --calibration legacy.txt", "--encoding cp1251"),
         ("compress gpt --calibration text.txt --encoding zip", "unknown --encoding"),
         ("compress no-tokenizer --calibration text.txt", "no tokenizer"),
         ("compress resnet --calibration text.txt", "takes images"),
@@ -176,7 +187,9 @@ sys.exit(cli.main(["compress", "gpt", "-o", {str(tmp_path)!r}]))
 )
 def test_text_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
     (tmp_path / "t").write_text(TEXT + "\n", encoding=encoding, newline=newline)
-    assert read_text(tmp_path / "t", encoding if encoding == "cp1252" else None) == TEXT
+    said = []
+    assert read_text(tmp_path / "t", say=said.append) == TEXT
+    assert ["read as cp1252" in line for line in said] == [True] * (encoding == "cp1252")
 
 
 def test_each_window_of_text_gets_the_special_tokens():
@@ -202,3 +215,69 @@ def test_images_read_as_a_viewer_shows_them(tmp_path):
     }
     for name, image in expected.items():
         np.testing.assert_array_equal(read_image(tmp_path / name), image.convert("RGB"))
+
+
+LINES = [
+    'First, a "quoted" café; then more.',
+    "Two\nlines of some text here",
+    "and a third, at last",
+]
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    "top",
+    [[["id", "Text", "label"]], [["Reviews"], [], ["id", "review", "label"]], []],
+    ids=["usual", "titled", "no header"],
+)
+def test_a_table_gives_its_column_of_text(tmp_path, delimiter, encoding, top):
+    rows = [*top, *([k, line, "good"] for k, line in enumerate(LINES * 2)), ["", "", ""]]
+    with (tmp_path / "t.CSV").open("w", encoding=encoding, newline="") as file:
+        csv.writer(file, delimiter=delimiter).writerows(rows)
+    assert read_text(tmp_path / "t.CSV") == "\n".join(LINES * 2)
+    if top:
+        assert read_text(tmp_path / "t.CSV", column="label") == "\n".join(["good"] * 6)
+
+
+def test_a_table_of_one_column_keeps_its_commas(tmp_path):
+    (tmp_path / "t.csv").write_text('text\none, two\nthree\n"four, five"\n')
+    assert read_text(tmp_path / "t.csv") == "one, two\nthree\nfour, five"
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        lambda line: {"id": "x", "text": line},
+        lambda line: {"id": 1, "review": line, "label": "ok"},
+        lambda line: {"messages": [{"role": "user", "content": line}]},
+        lambda line: line,
+    ],
+)
+def test_json_records_give_their_text_and_bad_lines_are_named(tmp_path, record):
+    lines, said = [json.dumps(record(line)) for line in LINES], []
+    (tmp_path / "t.jsonl").write_text("\r\n".join([*lines[:2], "", "{cut", lines[2]]), "utf-16")
+    (tmp_path / "t.json").write_text(json.dumps(list(map(record, LINES)), indent=1))
+    assert read_text(tmp_path / "t.jsonl", say=said.append) == "\n".join(LINES)
+    assert read_text(tmp_path / "t.json") == "\n".join(LINES)
+    assert said[0].endswith("skipped 1 lines that are not JSON: 4")
+
+
+def test_a_folder_of_texts_with_distillation_and_a_page(run, tmp_path):
+    texts, out, page = tmp_path / "texts", tmp_path / "out", tmp_path / "page.html"
+    (texts / "deep").mkdir(parents=True)
+    (texts / "a.TXT").write_text(TEXT, "utf-16")
+    (texts / "deep" / "b.jsonl").write_text(json.dumps({"text": TEXT}))
+    (texts / "empty.txt").touch()
+    picture().save(texts / "c.png")
+    line = "compress gpt --distill-steps 5 --max-memory 100kB --quiet --calibration"
+    status, shown, err = run(line, texts, "--resume", tmp_path / "steps", "-o", out)
+    assert status == 0 and "Distillation: " in shown and "kind: c.png, empty.txt" in err
+    used = tl.report(tl.load(out)).calibration
+    assert (used["samples"] + used["held_out_samples"]) * 32 == 2 * 960
+    expected = tl.report(tl.load(out)).to_html()
+    assert run("report", out, "--html")[1] == run("report --html", out)[1] == expected
+    assert run("report", out, "--html", page)[0] == run("report", out, "--html", page)[0] == 0
+    assert page.read_text() == expected
+    assert "not an earlier report" in run("report", out, "--html", texts / "a.TXT")[2]
+    assert (texts / "a.TXT").read_text("utf-16") == TEXT

@@ -3,28 +3,36 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import json
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+import torch.distributed as dist
 from rich.console import Console
 
-from tnlayers._inputs import images, text
+from tnlayers._inputs import images, text, tokens
 from tnlayers._inputs.models import Pretrained, open_model
 from tnlayers._version import __version__
 from tnlayers.compress import CompressionError, Report, compress_model, report
-from tnlayers.compress._budget import parse_budgets
 from tnlayers.compress._folder import check_destination
+from tnlayers.compress._html import HEAD
 from tnlayers.compress._load import read_report
-from tnlayers.compress._modules import usable_device
 from tnlayers.compress._registry import select_formats
 from tnlayers.compress._render import printable
+from tnlayers.compress._request import make_request
 from tnlayers.compress._save import write
+from tnlayers.compress._team import Team
 
 __all__ = ["main"]
+
+_PASSED_ON = (
+    "keep_params keep_macs keep_latency min_agreement distill_steps device max_memory resume seed"
+)
+_MOST_NAMED = 100
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,19 +58,36 @@ def _parser() -> argparse.ArgumentParser:
         "--keep-params", type=float, metavar="F", help="fraction of parameters kept (default: 0.75)"
     )
     add("--keep-macs", type=float, metavar="F", help="fraction of multiply-accumulates kept")
-    add("--calibration", type=Path, metavar="PATH", help="a folder of images, or a text file")
-    add("--encoding", help="of the text file, if it is neither UTF-8 nor UTF-16")
+    add("--keep-latency", type=float, metavar="F", help="fraction of the time kept, as timed here")
+    add("--min-agreement", type=float, metavar="F", help="a quality floor, in place of a budget")
+    add("--distill-steps", type=int, default=0, metavar="N", help="steps of training (default: 0)")
+    add(
+        "--calibration", type=Path, metavar="PATH", help="a folder of images, or .txt, .jsonl, .csv"
+    )
+    add("--encoding", help="of the text, if it is neither UTF-8 nor UTF-16")
+    add("--column", metavar="NAME", help="the column or field that holds the text")
     add("--include", action="append", metavar="PATTERN", help="compress only these modules")
     add("--exclude", action="append", metavar="PATTERN", help="leave these modules dense")
     add("--formats", metavar="LIST", help="some of lowrank,cp,tucker,tt,tr")
     add("--device", help="where statistics and solves run (default: cpu)")
+    add("--max-memory", metavar="SIZE", help="allowed for statistics, such as 4GB")
+    add(
+        "--resume",
+        type=Path,
+        metavar="FOLDER",
+        help="keep finished steps here, and go on from them",
+    )
     add("--seed", type=int, default=0, help="(default: 0)")
     add("--quiet", action="store_true", help="show no progress")
 
     show = commands.add_parser("report", help="print a saved model's report", allow_abbrev=False)
     show.set_defaults(run=_report)
-    show.add_argument("folder", type=Path, metavar="FOLDER")
-    show.add_argument("--json", action="store_true", help="print it as JSON")
+    show.add_argument("folder", type=Path, metavar="FOLDER", nargs="?")
+    form = show.add_mutually_exclusive_group().add_argument
+    form("--json", action="store_true", help="print it as JSON")
+    form(
+        "--html", nargs="?", const="-", metavar="FILE", help="print it as a web page, or write that"
+    )
     return parser
 
 
@@ -92,18 +117,38 @@ def _calibration(args: argparse.Namespace, loaded: Pretrained, skipped: list[Pat
         return (batch.to(dtype) for batch in batches)
     if loaded.tokenizer is not None:
         if path.is_dir():
-            raise CompressionError(f"{args.model} takes text, so --calibration must be a text file")
-        return text.text_batches(text.read_text(path, args.encoding), loaded.tokenizer, model)
+            read = text.read_texts(path, args.encoding, args.column, _say, skipped)
+        else:
+            read = text.read_text(path, args.encoding, args.column, _say)
+        return tokens.text_batches(read, loaded.tokenizer, model)
     raise CompressionError(
         f"{args.model} comes with no tokenizer or image processor to read {path} with; add one "
         "to its folder, or pass batches to tnlayers.compress_model in Python"
     )
 
 
+@contextlib.contextmanager
+def _team() -> Iterator[Team]:
+    """Under torchrun, the processes that it started."""
+    joins = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "MASTER_ADDR" in os.environ
+    joins = joins and dist.is_available() and not dist.is_initialized()
+    if joins:
+        dist.init_process_group("gloo")
+    try:
+        yield Team(True)
+    finally:
+        if joins:
+            dist.destroy_process_group()
+
+
 def _compress(args: argparse.Namespace) -> None:
     # All that needs no model is checked before one is downloaded.
-    parse_budgets(args.keep_params, args.keep_macs)
-    usable_device(args.device)
+    if args.device == "cuda" and "LOCAL_RANK" in os.environ:
+        args.device = f"cuda:{os.environ['LOCAL_RANK']}"
+    options = {name: getattr(args, name) for name in _PASSED_ON.split()}
+    make_request(**options)
+    if args.resume and args.resume.resolve().is_relative_to(args.output.resolve()):
+        raise CompressionError("--resume must be a folder outside the one that -o names")
     formats = None if args.formats is None else [name.strip() for name in args.formats.split(",")]
     for name in formats or ():
         select_formats(name)
@@ -113,33 +158,52 @@ def _compress(args: argparse.Namespace) -> None:
             f"{args.calibration} does not exist; --calibration is a folder of images or a text file"
         )
 
-    loaded = open_model(args.model)
     skipped: list[Path] = []
-    small = compress_model(
-        loaded.model,
-        _calibration(args, loaded, skipped),
-        keep_params=args.keep_params,
-        keep_macs=args.keep_macs,
-        include=args.include,
-        exclude=args.exclude,
-        formats=formats,
-        device=args.device,
-        seed=args.seed,
-        progress=not args.quiet,
-    )
+    with _team() as team:
+        loaded = team.together(lambda: open_model(args.model))
+        small = compress_model(
+            loaded.model,
+            team.together(lambda: None if team.rank else _calibration(args, loaded, skipped)),
+            include=args.include,
+            exclude=args.exclude,
+            formats=formats,
+            progress=not args.quiet,
+            **options,
+        )
+    if team.rank:
+        return
     write(small, args.output, getattr(loaded.processor, "save_pretrained", None))
     _show(report(small))
     if skipped:
-        names = ", ".join(str(path.relative_to(args.calibration)) for path in sorted(skipped)[:10])
-        more = ", ..." if len(skipped) > 10 else ""
-        _say(f"skipped {len(skipped)} of the files read, as not images or damaged: {names}{more}")
+        names = [str(path.relative_to(args.calibration)) for path in sorted(skipped)]
+        shown = ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)
+        _say(f"skipped {len(names)} of the files read, as damaged or of another kind: {shown}")
     _say(f"saved to {args.output}")
 
 
+def _write_page(page: str, path: Path) -> None:
+    if path.is_file() and path.stat().st_size:
+        with path.open(encoding="ascii", errors="replace") as file:
+            if file.read(len(HEAD)) != HEAD:
+                raise CompressionError(
+                    f"{path} exists, and is not an earlier report; name a new file"
+                )
+    path.write_text(page, encoding="utf-8")
+    _say(f"wrote {path}")
+
+
 def _report(args: argparse.Namespace) -> None:
+    if args.folder is None:
+        if args.html in (None, "-"):
+            raise CompressionError("report needs the FOLDER of a saved model")
+        args.folder, args.html = Path(args.html), "-"  # It stood after --html.
     result = read_report(args.folder)
     if args.json:
         print(json.dumps(result.to_dict(), indent=2))
+    elif args.html == "-":
+        print(result.to_html(), end="")
+    elif args.html is not None:
+        _write_page(result.to_html(), Path(args.html))
     else:
         _show(result)
 

@@ -1,6 +1,7 @@
 """Each mistake gets an error that names its cause, and the model stays as it was."""
 
 import re
+import sys
 import threading
 
 import pytest
@@ -49,7 +50,7 @@ def test_a_budget_out_of_reach_fails_early_and_names_one_that_works():
     small = tl.compress_model(model, images(), keep_params=lowest, exclude="down", progress=False)
     assert params(small) <= lowest * params(model)
     fails("out of reach", model, images(), keep_params=lowest - 0.002, exclude="down")
-    fails("tied to", gpt(), tokens(), keep_params=0.05)
+    fails("let 'transformer.wte' be", gpt(), tokens(), keep_params=0.1, exclude="*.wte")
 
 
 @pytest.mark.parametrize(
@@ -125,6 +126,30 @@ def test_a_model_with_nothing_to_compress(model):
 )
 def test_bad_options(options, message):
     fails(message, ConvNet(), images(), **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"keep_latency": 0}, "fraction of the model's time"),
+        ({"min_agreement": 90}, "at most 1"),
+        ({"min_agreement": 0.9, "keep_macs": 0.5}, "in place of a budget"),
+        ({"distill_steps": 1.5}, "whole number"),
+        ({"max_memory": -1}, "number of bytes"),
+        ({"max_memory": "1kB"}, "alone take 87,040 bytes"),
+        ({"resume": True}, "path of a folder"),
+        ({"resume": sys.executable}, "no writable folder"),
+    ],
+    ids=str,
+)
+def test_bad_limits(options, message):
+    fails(message, ConvNet(), images(), **options)
+
+
+def test_distillation_and_a_floor_need_inputs():
+    fails("pass calibration", nn.Sequential(nn.Linear(40, 40)), distill_steps=3)
+    fails("real inputs", gpt(), min_agreement=0.5)
+    fails("too little to hold", ConvNet(), images(1, 1), min_agreement=0.5)
 
 
 def test_macs_need_an_input():

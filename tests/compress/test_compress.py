@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import tnlayers as tl
 from tests.helpers import (
     ConvNet,
+    compress,
     error,
     factorized,
     gpt,
@@ -21,19 +22,11 @@ from tests.helpers import (
     macs,
     mlp,
     params,
+    same_weights,
     snapshot,
     tokens,
     vectors,
 )
-
-
-def compress(*args, **options):
-    return tl.compress_model(*args, progress=False, **options)
-
-
-def same_weights(a, b):
-    first, second = a.state_dict(), b.state_dict()
-    return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
 
 
 @pytest.mark.parametrize("keep", [0.15, 0.4, 0.75, 0.97])
@@ -278,12 +271,7 @@ def test_everything_stays_on_the_models_device(device, calibrated):
     assert factorized(small) and {t.device for t in small.state_dict().values()} == {device}
 
 
-def test_tied_weights_stay_tied_and_a_reused_module_stays_one():
-    small = compress(gpt(), tokens(), keep_params=0.6)
-    assert small.lm_head.weight is small.transformer.wte.weight
-    reasons = {layer.name: layer.reason for layer in tl.report(small).layers}
-    assert reasons["lm_head"] == "tied to transformer.wte"
-
+def test_a_reused_module_stays_one():
     twice = nn.Linear(32, 32)
     model = nn.Sequential(twice, nn.Tanh(), twice)
     for inplace in (False, True):
@@ -351,7 +339,9 @@ def test_a_compressed_model_can_be_compressed_again():
     once = compress(mlp(), vectors(), keep_params=0.9, include="0")
     twice = compress(once, vectors(), keep_params=0.6)
     assert 0.55 <= params(twice) / params(once) <= 0.6
-    assert {row.name: row.reason for row in tl.report(twice).layers}["0"] == "already factorized"
+    assert params(twice[0]) < params(once[0])
+    thrice, (x,) = compress(twice, vectors(), keep_macs=0.8), vectors(1)
+    assert 0.75 <= macs(thrice, x) / macs(twice, x) <= 0.8 and error(thrice(x), twice(x)) < 0.1
 
 
 @pytest.mark.parametrize(

@@ -2,11 +2,13 @@ import copy
 import dataclasses
 import json
 import pickle
+import re
 import time
 from collections import OrderedDict
 
 import pytest
 import torch
+from matplotlib import pyplot
 from torch import nn
 
 import tnlayers as tl
@@ -72,4 +74,22 @@ def test_names_stay_text_in_a_terminal_and_in_a_notebook():
     result = tl.report(tl.compress_model(model, vectors(), progress=False))
     result = dataclasses.replace(result, warnings=[name])
     assert str(result).count("[red]<b>&\\x1b[2J:smile:") == 2 and "\x1b" not in str(result)
-    assert result._repr_html_().count("[red]&lt;b&gt;&amp;") == 2
+    for html in (result._repr_html_(), result.to_html()):
+        assert html.count("[red]&lt;b&gt;&amp;") == 2 and "<b>&" not in html
+
+
+def test_the_picture_shows_each_layers_size_time_and_error():
+    model = mlp()
+    model.add_module("$\\broken{$", nn.Linear(10, 10))
+    result = tl.report(tl.compress_model(model, vectors(), keep_params=0.3, progress=False))
+    layers, figure = result.layers, result.plot()
+    figure.canvas.draw()
+    size, clock, share = ([bar.get_width() for bar in axis.patches] for axis in figure.axes)
+    pyplot.close(figure)
+    assert size == [row.params.before for row in layers] + [row.params.after for row in layers]
+    assert clock[len(layers) :] == [row.latency_ms.after for row in layers] and min(clock) > 0
+    assert sum(share) == pytest.approx(100)
+    widths = re.findall(r'<b style="width:([\d.]+)%', result.to_html())[::3]
+    assert list(map(float, widths)) == pytest.approx(
+        [100 * n / max(size) for n in size[4:]], abs=0.06
+    )

@@ -14,7 +14,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tnlayers as tl
-from tests.helpers import ConvNet, factorized, gpt, images, mlp, params, snapshot, tokens
+from tests.helpers import ConvNet, factorized, gpt, images, macs, mlp, params, snapshot, tokens
 from tests.nn.cases import ALL
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -343,3 +343,15 @@ def test_format_version_1_still_opens():
     torch.testing.assert_close(zoo(truth["ids"]), truth["zoo"])
     torch.testing.assert_close(language(truth["ids"]).logits, truth["gpt"])
     assert "keep_params=0.7" in str(tl.report(language))
+
+
+def test_ties_and_attention_of_format_version_1_still_open():
+    from safetensors.torch import load_file
+
+    from tests.fixtures import Speller
+
+    truth = load_file(FIXTURES / "v1" / "speller.safetensors")
+    model = tl.load(FIXTURES / "v1" / "speller", model=Speller())
+    assert model.table.in_factor is model.head.out_factor and tl.report(model).distillation
+    torch.testing.assert_close(model(truth["ids"]), truth["logits"])
+    assert macs(model, truth["ids"][:1]) == tl.report(model).macs.after

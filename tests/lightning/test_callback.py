@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 import tnlayers as tl
+from tests.fixtures import Speller
 from tests.helpers import factorized, macs, params, snapshot
 from tests.lightning.modules import Plain, every_epoch, loader, staged, trainer
 from tnlayers.lightning import Compressible, CompressionCallback, load_from_checkpoint
@@ -218,3 +219,38 @@ def test_what_cannot_work_is_said(tmp_path):
     del module.configure_optimizers
     with pytest.raises(tl.CompressionError, match="has no forward"):
         trainer(tmp_path, staged()).fit(module, loader())
+
+
+class Spelling(pl.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.net = Speller()
+
+    def training_step(self, batch, batch_idx):
+        return nn.functional.cross_entropy(self.net(batch).mT, batch)
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), 1e-2)
+
+
+def test_ties_and_attention_survive_stages_and_resuming(tmp_path):
+    data = torch.utils.data.DataLoader(torch.randint(1, 24, (64, 6)), 16)
+
+    def fit(folder, **options):
+        torch.manual_seed(0)
+        module = Spelling()
+        run = trainer(
+            folder, CompressionCallback([0.5, 0.3], at_epochs=[1, 3]), every_epoch(folder)
+        )
+        run.fit(module, data, **options)
+        (group,) = run.optimizers[0].param_groups
+        assert sorted(map(id, group["params"])) == sorted(map(id, module.parameters()))
+        assert module.net.table.in_factor is module.net.head.out_factor
+        return module
+
+    whole = fit(tmp_path / "a")
+    assert params(whole) <= 0.3 * params(Speller()) and "attention.v_proj" in factorized(whole.net)
+    checkpoints = sorted((tmp_path / "a").rglob("*.ckpt"))
+    resumed = fit(tmp_path / "b", ckpt_path=checkpoints[1])
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict())
+    assert params(load_from_checkpoint(whole, checkpoints[0])) == params(Speller())

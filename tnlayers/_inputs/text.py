@@ -1,22 +1,23 @@
-"""A text file, however it was saved, into windows of tokens."""
+"""The text in a file or a folder, however it was saved."""
 
 from __future__ import annotations
 
 import codecs
+import random
+import re
 import unicodedata
 from pathlib import Path
-from typing import Any
 
-import torch
-
+from tnlayers._inputs.images import find_files
+from tnlayers._inputs.records import Say, from_json, from_table
 from tnlayers.compress import CompressionError
 
 MOST_BYTES = 2**24
-_WINDOW = 512
-_PIECE = 2**14  # characters tokenized at a time
-_MOST_PIECES = 128
-_TOKENS_A_BATCH = 2048
-_STRUCTURED = (".csv", ".tsv", ".json", ".jsonl", ".parquet", ".pdf", ".docx", ".xlsx")
+_READERS = {".csv": from_table, ".tsv": from_table} | dict.fromkeys(
+    (".jsonl", ".ndjson", ".json"), from_json
+)
+_PLAIN = (".txt", ".text", ".md", ".rst")
+_PACKED = (".parquet", ".pdf", ".docx", ".xlsx", ".xls", ".gz", ".zip")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,70 +35,87 @@ def _detect(raw: bytes) -> str:
     return marked or "utf-8"
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """The start of a file, up to `MOST_BYTES`, with plain line ends and composed accents."""
-    if path.suffix.lower() in _STRUCTURED:
-        raise CompressionError(
-            f"{path} is a {path.suffix} file, whose markup would be read as text; "
-            "export the text itself to a .txt file"
-        )
-    with path.open("rb") as file:
-        raw = file.read(MOST_BYTES)
+def _is_western(raw: bytes) -> bool:
+    """Whether this reads as Windows-1252: a few accents and quotes, among plain letters."""
+    runs = re.findall(rb"[\x80-\xff]+", raw)
+    if re.search(rb"[\x00\x81\x8d\x8f\x90\x9d]", raw):
+        return False
+    # Other scripts, and damaged UTF-8 too, show as runs of such bytes.
+    return sum(map(len, runs)) < 1.4 * len(runs)
+
+
+def _decoded(path: Path, raw: bytes, encoding: str | None, say: Say) -> str:
     name = encoding or _detect(raw)
     try:
         b"a".decode(name, "ignore")  # Refuses the codecs that do not give text.
-        text = codecs.getincrementaldecoder(name)().decode(raw, final=len(raw) < MOST_BYTES)
+        return codecs.getincrementaldecoder(name)().decode(raw, final=len(raw) < MOST_BYTES)
     except LookupError:
         raise CompressionError(f"unknown --encoding {name!r}; try utf-8 or cp1252") from None
     except UnicodeError as error:
         start = getattr(error, "start", 0)
-        line = raw.count(b"\n", 0, start) + 1
+    line = raw.count(b"\n", 0, start) + 1
+    fault = f"{path} is not {name} text (byte {raw[start]:#04x} on line {line})"
+    if encoding is None and name == "utf-8" and _is_western(raw):
+        say(f"{fault}, so it is read as cp1252; --encoding names another")
+        return raw.decode("cp1252")
+    raise CompressionError(f"{fault}; if it is text, name its encoding, as in --encoding cp1251")
+
+
+def _tidy(text: str) -> str:
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return unicodedata.normalize("NFC", text)
+
+
+def _ignore(message: str) -> None:
+    pass
+
+
+def read_text(
+    path: Path, encoding: str | None = None, column: str | None = None, say: Say = _ignore
+) -> str:
+    """The text at the start of a file, with plain line ends and composed accents.
+
+    Of a table or of JSON records it takes one `column`. Any guess that it makes goes to `say`.
+    """
+    if path.suffix.lower() in _PACKED:
         raise CompressionError(
-            f"{path} is not {name} text (byte {raw[start]:#04x} on line {line}); if it is text, "
-            "name its encoding, as in --encoding cp1252"
-        ) from None
+            f"{path} is a {path.suffix} file; export the text itself as .txt, .jsonl or .csv"
+        )
+    with path.open("rb") as file:
+        raw = file.read(MOST_BYTES)
+    text, reader = _tidy(_decoded(path, raw, encoding, say)), _READERS.get(path.suffix.lower())
     if "\0" in text:
         raise CompressionError(
             f"{path} is not a text file; give plain text, or name its --encoding"
         )
-    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if reader is not None:
+        text = text.rpartition("\n")[0] if len(raw) == MOST_BYTES else text
+        # JSON can spell half of a surrogate pair, which no tokenizer takes.
+        cells = (c.encode("utf-8", "ignore").decode() for c in reader(path, text, column, say))
+        text = "\n".join(filter(None, (_tidy(cell).strip() for cell in cells)))
     if not text.strip():
         raise CompressionError(f"{path} holds no text; give a file with a few pages of it")
-    return unicodedata.normalize("NFC", text).strip()
+    return text.strip()
 
 
-def _pieces(text: str) -> list[str]:
-    """The text, or for a long one stretches from all over it, each cut before a space."""
-    if len(text) <= _PIECE * _MOST_PIECES:
-        return [text]
-    pieces = [text[k * (len(text) // _MOST_PIECES) :][:_PIECE] for k in range(_MOST_PIECES)]
-    return [p[max(p.find(" "), 0) : p.rfind(" ") if p.count(" ") > 1 else None] for p in pieces]
-
-
-def text_batches(text: str, tokenizer: Any, model: Any) -> list[dict[str, torch.Tensor]]:
-    """Windows as long as the model takes, up to 512 tokens, each with its special tokens."""
-
-    def encode(piece: str, special: bool = False) -> list[int]:
-        return tokenizer(piece, add_special_tokens=special, verbose=False)["input_ids"]
-
-    plain, marked = encode("a"), encode("a", special=True)
-    at = next((k for k in range(len(marked)) if marked[k : k + len(plain)] == plain), 0)
-    prefix, suffix = marked[:at], marked[at + len(plain) :]
-    positions = getattr(model.config, "max_position_embeddings", None) or _WINDOW
-    ids = [token for piece in _pieces(text) for token in encode(piece)]
-    if len(ids) < 2:
-        raise CompressionError("the calibration text is under two tokens long; give a few pages")
-    # A short text is cut in two, so that there is something to hold out.
-    body = min(_WINDOW, positions, tokenizer.model_max_length) - len(prefix) - len(suffix)
-    body = min(body, len(ids) // 2)
-    windows = torch.tensor(
-        [prefix + ids[k : k + body] + suffix for k in range(0, len(ids) - body + 1, body)]
-    )
-    batches = [{"input_ids": w} for w in windows.split(max(_TOKENS_A_BATCH // windows.shape[1], 1))]
-    if getattr(model.config, "is_encoder_decoder", False):
-        start = model.config.decoder_start_token_id or 0
-        for batch in batches:
-            batch["decoder_input_ids"] = torch.nn.functional.pad(
-                batch["input_ids"][:, :-1], (1, 0), value=start
-            )
-    return batches
+def read_texts(
+    folder: Path, encoding: str | None, column: str | None, say: Say, skipped: list[Path]
+) -> str:
+    """The same for the files below a folder, of which those that hold no text go to `skipped`."""
+    files, texts, size, fault = find_files(folder), [], 0, "it holds no .txt, .jsonl or .csv file"
+    random.Random(0).shuffle(files)
+    for path in files:
+        if size >= MOST_BYTES:
+            break
+        if path.suffix.lower() not in (*_PLAIN, *_READERS):
+            skipped.append(path)
+            continue
+        try:
+            texts.append(read_text(path, encoding, column, say))
+            size += len(texts[-1])
+        except (CompressionError, OSError) as error:
+            skipped.append(path)
+            fault = str(error)
+    if not texts:
+        raise CompressionError(f"the model takes text, and {folder} gave none: {fault}")
+    return "\n\n".join(texts)

@@ -39,6 +39,11 @@ from tnlayers.core._checks import Device
 _M = TypeVar("_M", bound=nn.Module)
 _Patterns = str | type | Iterable[str | type] | None
 
+STALE_OPTIMIZERS = (
+    "The model was changed in place: an optimizer made before does not hold its new parameters. "
+    "Make a new one."
+)
+
 
 def compress_model(
     model: _M,
@@ -151,6 +156,7 @@ def compress_model(
             install(model, places)
             raise
         result = model
+        record["warnings"].append(STALE_OPTIMIZERS)
     setattr(result, _report.ATTRIBUTE, record)
     return result  # type: ignore[return-value]
 

@@ -29,3 +29,9 @@ def augmented(batch: Any, generator: torch.Generator) -> Any:
     if not _batches.is_images(batch):
         return batch
     return _batches.map_tensors(lambda images: _views(images, generator), batch)
+
+
+def channels_last(batch: Any) -> Any:
+    if not _batches.is_images(batch):
+        return batch
+    return _batches.map_tensors(lambda x: x.contiguous(memory_format=torch.channels_last), batch)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -91,6 +91,24 @@ def _kept(run: Run, blanks: Mapping[Unit, Any]) -> float:
     return run.team.lead(lambda: run.store.remembered(key, measure))
 
 
+class _Attempt(NamedTuple):
+    kept: float
+    predicted: float
+    chosen: Choice
+
+
+def _next_keep(tried: list[_Attempt], aim: float) -> float:
+    """The predicted share of the time at which the measured one should be just below `aim`."""
+    nearest = sorted(tried, key=lambda attempt: abs(attempt.kept - aim))
+    fast, slow = (next((a for a in nearest if (a.kept > aim) == side), None) for side in (0, 1))
+    if fast is None or slow is None:
+        # Until some choice is fast enough, each step overshoots more.
+        push = 0.01 * (1 if fast else 2 ** (len(tried) - 1))
+        return tried[-1].predicted + aim - push - tried[-1].kept
+    share = (aim - 0.01 - fast.kept) / (slow.kept - fast.kept)
+    return fast.predicted + min(max(share, 0.2), 0.8) * (slow.predicted - fast.predicted)
+
+
 @torch.no_grad()
 def verified(
     run: Run,
@@ -104,27 +122,22 @@ def verified(
     `least` is the lowest predicted time of any choice.
     """
     aim, lowest = budget.keep * _MARGIN, (budget.fixed + least + 1) / budget.total
-    tried: list[tuple[float, Choice]] = []
+    tried: list[_Attempt] = []
     keep = aim
-    for attempt in run.progress.track(range(_ATTEMPTS), "Timing the model"):
+    for _ in run.progress.track(range(_ATTEMPTS), "Timing the model"):
         try:
             chosen = choose(dataclasses.replace(budget, keep=max(keep, lowest)))
         except BudgetError:
             if not tried:
                 raise
             break
-        if any(chosen == other for _, other in tried) and min(k for k, _ in tried) <= aim:
-            break
-        kept = _kept(run, blanks(chosen))
-        tried.append((kept, chosen))
-        if budget.keep - BAND <= kept <= aim:
-            break
         predicted = (budget.fixed + budget.spent(chosen.values())) / budget.total
-        # Until some choice is fast enough, each step overshoots more.
-        push = 0.01 * (1 if min(k for k, _ in tried) <= aim else 2**attempt)
-        keep = predicted + aim - push - kept
-    within = [pair for pair in tried if pair[0] <= aim]
-    kept, chosen = max(within, key=lambda p: p[0]) if within else min(tried, key=lambda p: p[0])
+        tried.append(_Attempt(_kept(run, blanks(chosen)), predicted, chosen))
+        if budget.keep - BAND <= tried[-1].kept <= aim:
+            break
+        keep = _next_keep(tried, aim)
+    tried.sort(key=lambda attempt: (attempt.kept > aim, abs(attempt.kept - aim)))
+    kept, _, chosen = tried[0]
     if kept > budget.keep:
         raise BudgetError(
             f"keep_latency={budget.keep:g} is out of reach on this device and input: the fastest "

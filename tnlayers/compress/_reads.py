@@ -83,6 +83,8 @@ def follow_reads(call: Caller, units: list[Unit], batch: Any) -> None:
     """Note on each unit how its weight is read, and make the model call those that it applies."""
     watched = [u for u in units if u.reason is None and not isinstance(u.module, FactorizedLayer)]
     watch = _Watch(watched)
+    # A call of a layer that stays dense is no direct use of the weight that it is tied by.
+    watched += [u for u in units if u.tie and u.reason and "forward" not in vars(u.module)]
     with intercepted({u.module: functools.partial(watch.call, u) for u in watched}), watch:
         call(batch)
     for unit in watch.routed:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -57,6 +59,7 @@ class Run:
         self.device = self.request.device or self.call.device
         self.generator = self.rng("calibration")
         self.fast_path = torch.backends.mha.get_fastpath_enabled()
+        self._owners = itertools.cycle(range(self.team.size))
 
     def rng(self, *key: Any) -> torch.Generator:
         """Each step draws from its own generator, so its result does not depend on the others."""
@@ -89,15 +92,18 @@ class Run:
     ) -> Iterator[tuple[_T, Any]]:
         """Each item's result, from the one process that computed it or from an earlier run."""
 
-        def own(turn: list[_T]) -> Any:
-            for item in self.team.part(turn):
-                self.reseed(keys[item])
-                return self.store.remembered(keys[item], lambda: compute(item))  # noqa: B023
+        def own(turn: Mapping[int, _T]) -> Any:
+            if self.team.rank not in turn:
+                return None
+            item = turn[self.team.rank]
+            self.reseed(keys[item])
+            return self.store.remembered(keys[item], functools.partial(compute, item))
 
-        items = list(keys)
-        for turn in (items[k : k + self.team.size] for k in range(0, len(items), self.team.size)):
-            mine = self.team.together(lambda: own(turn))  # noqa: B023
-            for owner, item in enumerate(turn):
+        items, size = list(keys), self.team.size
+        for start in range(0, len(items), size):
+            turn = {next(self._owners): item for item in items[start : start + size]}
+            mine = self.team.together(functools.partial(own, turn))
+            for owner, item in turn.items():
                 value = self.team.share(mine, owner)
                 if self.store.is_lasting and not self.store.has(keys[item]):
                     self.store.put(keys[item], value)

@@ -15,6 +15,7 @@ import torch
 from torch import nn
 
 from tnlayers.compress import CompressionError, _report, compress_model
+from tnlayers.compress._api import STALE_OPTIMIZERS
 from tnlayers.compress._errors import brief
 from tnlayers.compress._modules import aliases, duplicate
 from tnlayers.compress._plan import require_candidates
@@ -205,7 +206,9 @@ class CompressionCallback(pl.Callback):
             made += [prefix + names[0]] * (layer in new)
             if layer in new or prefix + names[0] in history.made:
                 changes |= {prefix + name: layer for name in names}
-        return changes, {"made": made, "report": getattr(work, _report.ATTRIBUTE)}
+        record = getattr(work, _report.ATTRIBUTE)
+        record["warnings"].remove(STALE_OPTIMIZERS)  # They are rewired next.
+        return changes, {"made": made, "report": record}
 
     def _advance(self, trainer: pl.Trainer, module: pl.LightningModule, stages: int) -> None:
         """The first rank compresses. The others follow its plan, and get its weights from DDP."""

@@ -80,13 +80,15 @@ def sandwich(
     step, by_products, layout = 1, False, False
     if eager:
         is_large = x.is_cpu and len(x) * pixels * last.numel() > _LARGE
-        # Large images are bound by memory, where a product wins by needing no copy of its own.
-        by_products = groups == 1 and (pixels > _MANY_PIXELS or not is_large)
-        layout = channels_last or pixels > _MANY_PIXELS
+        is_roomy = pixels > _MANY_PIXELS
+        # Large images are bound by memory, where a product wins by changing their layout for free.
+        by_products = groups == 1 and (not is_large or (is_roomy and not channels_last))
         width = max(last.shape[1] * groups, 0 if first is None else len(first))
+        # oneDNN would otherwise reorder each intermediate, which a wide one makes dear.
+        layout = channels_last or is_roomy or (first is not None and width >= x.shape[1])
         if first is None or not by_products:
             width = max(width, x.shape[1], len(last))  # These are copied too.
-        step = rows_at_once(width * pixels, x, _CACHE_BYTES)
+        step = rows_at_once(width * pixels, x, _CACHE_BYTES * (1 if is_roomy else 2))
         # A moderate batch goes through whole, above all in training, which then computes it once.
         step = max(len(x), 1) if len(x) <= (5 if torch.is_grad_enabled() else 2) * step else step
 

@@ -1,0 +1,163 @@
+"""One step of distillation: the loss, its gradient, and a learning rate that finds itself."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+from typing import Any
+
+import torch
+
+from tnlayers.compress import _batches
+from tnlayers.compress._discover import Unit
+from tnlayers.compress._fit import Layers
+from tnlayers.compress._loss import damage, slope
+from tnlayers.compress._modules import call_dense, intercepted
+from tnlayers.compress._run import Run
+from tnlayers.compress._soap import Soap
+from tnlayers.core._linalg import working
+
+# Chosen by the divergence on held-out calibration; see benchmarks/method.py.
+_INNER = 10.0  # the weight of the new layers' own errors, beside the output's
+_PACE = 0.06  # how far a window of steps moves the output, as a share of its damage
+_WINDOW = 10
+_FIRST_RATE = 5e-4  # of each tensor's root mean square
+_MOST_RATE = 3e-2
+
+Rows = list[torch.Tensor]
+
+
+def _damage(first: Rows, second: Rows, kind: str) -> float:
+    pairs = zip(first, second, strict=False)
+    return sum(float(damage(a, b.detach(), kind)) for a, b in pairs if a.shape == b.shape)
+
+
+class Student:
+    """Copies of the layers in at least float32, with their optimizer."""
+
+    def __init__(self, run: Run, layers: Layers) -> None:
+        self._run = run
+        self._copies = dict(zip(layers, copy.deepcopy(list(layers.values())), strict=True))
+        real: dict[torch.Tensor, torch.Tensor] = {}
+        for layer in self._copies.values():
+            layer.to(working(layer._factors()[0]).dtype).requires_grad_(False)
+        for unit, layer in self._copies.items():
+            for name, parameter in layer.named_parameters():
+                if name != "bias" or not unit.keeps_bias:
+                    real[parameter.requires_grad_()] = layers[unit].get_parameter(name)
+        self._parameters, self._real = list(real), list(real.values())
+        # Factors differ in scale by orders of magnitude, and the optimizer's steps have none.
+        self._scales = [float(p.detach().square().mean().sqrt()) for p in self._parameters]
+        self._optimizer = Soap({"params": [parameter]} for parameter in self._parameters)
+        self._rate, self._earlier = _FIRST_RATE, self.values()
+
+    def values(self) -> list[torch.Tensor]:
+        return [parameter.detach().clone() for parameter in self._parameters]
+
+    def publish(self, values: list[torch.Tensor]) -> None:
+        """Give the real layers these values."""
+        for real, value in zip(self._real, values, strict=True):
+            real.copy_(value)
+
+    def _assign(self, values: list[torch.Tensor]) -> None:
+        for parameter, value in zip(self._parameters, values, strict=True):
+            parameter.copy_(value)
+
+    def state(self) -> tuple[Any, ...]:
+        return self._optimizer.state_dict(), self.values(), self._earlier, self._rate
+
+    def restore(self, state: tuple[Any, ...]) -> None:
+        optimizer, values, self._earlier, self._rate = state
+        self._optimizer.load_state_dict(optimizer)
+        self._assign(values)
+
+    def _rows(self, batch: Any, handler: Any) -> Rows:
+        assert self._run.outputs is not None
+        with intercepted({u.module: functools.partial(handler, u) for u in self._copies}):
+            return self._run.outputs.rows(self._run.call(batch), batch)
+
+    def _backward(self, batch: Any, compares: bool) -> dict[str, float]:
+        """Returns, if it `compares`, the damage and how far the last window moved the output."""
+        assert self._run.outputs is not None
+        taught: dict[Unit, torch.Tensor] = {}
+        errors: list[torch.Tensor] = []
+
+        def teach(unit: Unit, *args: Any, **kwargs: Any) -> torch.Tensor:
+            y = call_dense(unit.module, *args, **kwargs)
+            if _INNER and len(unit.calls) == 1 and not unit.rows.is_tall:
+                taught[unit] = y.clone()
+            return y
+
+        def answer(unit: Unit, *args: Any, **kwargs: Any) -> torch.Tensor:
+            layer = self._copies[unit]
+            dtype, narrow = layer._factors()[0].dtype, unit.dense.weight.dtype
+            args, kwargs = _batches.map_tensors(
+                lambda t: t.to(dtype) if t.is_floating_point() else t, (args, kwargs)
+            )
+            y, truth = layer(*args, **kwargs), taught.pop(unit, None)
+            if truth is not None and truth.shape == y.shape:
+                truth = truth.to(dtype)
+                scale = (truth.square().sum() - truth.sum().square() / truth.numel()).clamp_min(
+                    1e-12
+                )
+                # This has the gradient of the relative squared error, and is cheaper.
+                errors.append((y * truth.sub_(y.detach()).mul_(-2 / scale)).sum())
+            return y.to(narrow)
+
+        if compares:
+            now = self.values()
+            self._assign(self._earlier)
+            before, self._earlier = self._rows(batch, answer), now
+            self._assign(now)
+        dense, kind = self._rows(batch, teach), self._run.outputs.kind
+        with torch.enable_grad():
+            ours = self._rows(batch, answer)
+            pairs = [(a, b) for a, b in zip(dense, ours, strict=False) if a.shape == b.shape]
+            ends = [b for _, b in pairs if b.requires_grad]
+            slopes = [slope(a, b.detach(), kind) for a, b in pairs if b.requires_grad]
+            if errors and ends:
+                # Features have a scale of their own, which the relative errors must be given.
+                level = torch.cat([a.flatten() for a in dense]).var() if kind == "features" else 1
+                ends.append(torch.stack(errors).mean())
+                slopes.append(torch.ones_like(ends[-1]) * level * _INNER * sum(map(len, dense)))
+            if ends:
+                torch.autograd.backward(ends, slopes, inputs=self._parameters)
+        if not compares:
+            return {}
+        return {"moved": _damage(before, ours, kind), "left": _damage(dense, ours, kind)}
+
+    def _adapt(self, moved: float, left: float, window: int, decay: float) -> None:
+        """Models differ a hundredfold in how far a step moves them, so the rate is set by that."""
+        wanted = _PACE * left * (decay * window / _WINDOW) ** 2
+        factor = (wanted / moved) ** 0.3 if 0 < moved < math.inf and wanted > 0 else 1.0
+        self._rate = min(self._rate * min(max(factor, 0.4), 2.0), _MOST_RATE)
+
+    def step(self, batch: Any, number: int, decay: float) -> bool:
+        """Returns whether any gradient could be taken."""
+        window = _WINDOW if number > 2 * _WINDOW else _WINDOW // 2
+        compares = number > 0 and number % window == 0
+
+        def own() -> dict[str, float]:
+            try:
+                return self._backward(batch, compares)
+            except torch.OutOfMemoryError:
+                raise
+            except RuntimeError:
+                return {"failed": 1}  # The model overwrites what its gradient needs.
+
+        self._optimizer.zero_grad()
+        team, named = self._run.team, {str(k): p for k, p in enumerate(self._parameters)}
+        found = team.total(team.together(own), self._run.call.device)
+        if "failed" in found:
+            return False
+        if compares:
+            self._adapt(found["moved"], found["left"], window, decay)
+        gradients = {k: p.grad for k, p in named.items() if p.grad is not None}
+        gradients = team.total(gradients, self._run.call.device)
+        for name, gradient in gradients.items():
+            named[name].grad = gradient.nan_to_num_(0, 0, 0).to(named[name].device)
+        for group, scale in zip(self._optimizer.param_groups, self._scales, strict=True):
+            group["lr"] = self._rate * decay * scale
+        self._optimizer.step()
+        return bool(gradients)
