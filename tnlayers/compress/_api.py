@@ -182,6 +182,7 @@ def _fit_layers(
     first, example = run.team.lead(first_batches)
     if first is not None:
         units = run.team.together(lambda: _prepare.probe(run, units, first, example))
+    run.units = units
     join_ties(units)
     if run.store.is_lasting or run.team.size > 1:
         _identify(run, units)

@@ -1,4 +1,4 @@
-"""Fresh views of a few images, so that distillation cannot learn them by heart."""
+"""Fresh views of a few inputs, so that distillation cannot learn them by heart."""
 
 from __future__ import annotations
 
@@ -35,3 +35,12 @@ def channels_last(batch: Any) -> Any:
     if not _batches.is_images(batch):
         return batch
     return _batches.map_tensors(lambda x: x.contiguous(memory_format=torch.channels_last), batch)
+
+
+def shortened(batch: Any, generator: torch.Generator) -> Any:
+    """The start of a batch of text, of a random length: as good a lesson for a causal model."""
+    shapes = {tensor.shape for tensor in _batches.tensors_in(batch)}
+    if len(shapes) != 1 or len(shape := shapes.pop()) != 2:
+        return batch
+    length = int(torch.randint(shape[1] // 4, shape[1], (), generator=generator, device="cpu")) + 1
+    return _batches.map_tensors(lambda tensor: tensor[:, :length], batch)

@@ -10,17 +10,18 @@ from typing import Any
 import torch
 
 from tnlayers.compress import _batches, _student
-from tnlayers.compress._augment import augmented, channels_last
+from tnlayers.compress._augment import augmented, channels_last, shortened
 from tnlayers.compress._calibration import regroup, samples_of
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._fit import Layers
 from tnlayers.compress._judge import Judge
+from tnlayers.compress._no_data import writes_text
 from tnlayers.compress._outputs import Distance
 from tnlayers.compress._run import Probe, Run
 
 _CHECKS = 5
-_STEP_MACS = 3 * 10**10
-_STEP_ROWS = 16
+_STEP_MACS = 22 * 10**9
+_STEP_ROWS = 12
 
 
 def step_size(probe: Probe) -> int:
@@ -82,12 +83,16 @@ def distil(run: Run, layers: Layers, name: str) -> dict[str, Any] | None:
         scores, best = [damage()], student.values()
 
     done, is_relaid = stops[len(scores) - 1], _takes_channels_last(run)
+    assert run.probe is not None
+    is_long = run.probe.macs > _STEP_MACS and writes_text(run.call.model) and not run.call.forward
     lessons = itertools.islice(_lessons(run), done, None)
     for step in run.progress.track(range(done, steps), "Distilling"):
         # Two rises in a row mean that it is learning its batches by heart, or diverging.
         if len(scores) > 2 and scores[-3] < scores[-2] < scores[-1]:
             break
-        batch = augmented(next(lessons), run.rng("views", step, run.team.rank))
+        batch = (shortened if is_long else augmented)(
+            next(lessons), run.rng("views", step, run.team.rank)
+        )
         if not student.step(channels_last(batch) if is_relaid else batch, step, 1 - step / steps):
             run.warnings.append(
                 "Distillation stopped: no gradient could be taken through the model."

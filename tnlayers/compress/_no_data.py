@@ -19,7 +19,7 @@ _MOST_TOKENS = 40_000
 _IMAGE_SIDES = (224, 32, 28, 64, 96, 128, 256, 299, 384)
 
 
-def _writes_text(model: Any) -> bool:
+def writes_text(model: Any) -> bool:
     can_generate = callable(getattr(model, "can_generate", None)) and model.can_generate()
     takes_ids = getattr(model, "main_input_name", None) == "input_ids"
     return bool(can_generate and takes_ids and not model.config.is_encoder_decoder)
@@ -109,7 +109,7 @@ def synthesize(run: Run, count: int) -> tuple[str, list[Any]]:
     assert run.probe is not None
     example, model = run.probe.traced, run.call.model
     tensors = list(_batches.tensors_in(example))
-    if _writes_text(model) and run.call.forward is None:
+    if writes_text(model) and run.call.forward is None:
         ids = example.get("input_ids", tensors[0]) if isinstance(example, Mapping) else tensors[0]
         length = ids.shape[-1]
         texts = _write_text(run, length, max(min(count, _MOST_TOKENS // length), 2))

@@ -172,7 +172,7 @@ def observe(run: Run, units: list[Unit]) -> Known:
     # Prices need fewer rows than fits do, and a backward pass is dear. But only a backward pass
     # finds the padding.
     enough = max(math.ceil(len(fit) * _OBSERVED), 8)
-    is_padded = any(map(run.outputs.has_padding, fit))
+    is_padded = any(map(run.outputs.paddings, fit))
     batches, has_gradients = list(range(len(fit) if is_padded else min(enough, len(fit)))), False
     for number, groups in enumerate(passes, 1):
         key = f"observed-{groups[0][0].number}-{groups[-1][0].number}"

@@ -89,12 +89,13 @@ class Outputs:
             return None
         return ids != self._pad
 
-    def has_padding(self, batch: Any) -> bool:
+    def paddings(self, batch: Any) -> list[torch.Tensor]:
+        """The masks of this batch that leave some token out."""
         masks = [
             self._mask(batch),
             batch.get("attention_mask") if isinstance(batch, Mapping) else None,
         ]
-        return any(isinstance(mask, torch.Tensor) and not bool(mask.all()) for mask in masks)
+        return [mask for mask in masks if isinstance(mask, torch.Tensor) and not mask.all()]
 
     def rows(self, output: Any, batch: Any) -> list[torch.Tensor]:
         """Each tensor of the output as a matrix, without the rows of padding tokens."""

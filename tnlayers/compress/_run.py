@@ -53,6 +53,7 @@ class Run:
     calibration: Calibration = field(default_factory=lambda: Calibration("weights"))
     outputs: Outputs | None = None  # `None` when there is no input to run the model on
     probe: Probe | None = None
+    units: list[Unit] = field(default_factory=list)  # in execution order, once that is known
     warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:

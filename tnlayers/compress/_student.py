@@ -19,7 +19,7 @@ from tnlayers.compress._soap import Soap
 from tnlayers.core._linalg import working
 
 # Chosen by the divergence on held-out calibration; see benchmarks/method.py.
-_INNER = 10.0  # the weight of the new layers' own errors, beside the output's
+_INNER = 10.0  # the weight of the inner features' errors, beside the output's
 _PACE = 0.06  # how far a window of steps moves the output, as a share of its damage
 _WINDOW = 10
 _FIRST_RATE = 5e-4  # of each tensor's root mean square
@@ -51,6 +51,9 @@ class Student:
         self._scales = [float(p.detach().square().mean().sqrt()) for p in self._parameters]
         self._optimizer = Soap({"params": [parameter]} for parameter in self._parameters)
         self._rate, self._earlier = _FIRST_RATE, self.values()
+        # A layer's input holds all that came before it, skips too, so the last one counts most.
+        seen = [u for u in run.units if len(u.calls) == 1 and not (u.source or u.rows.is_lookup)]
+        self._shares = {u: 0.5 / len(seen) + 0.5 * (u is seen[-1]) for u in seen if _INNER}
 
     def values(self) -> list[torch.Tensor]:
         return [parameter.detach().clone() for parameter in self._parameters]
@@ -72,9 +75,29 @@ class Student:
         self._optimizer.load_state_dict(optimizer)
         self._assign(values)
 
-    def _rows(self, batch: Any, handler: Any) -> Rows:
+    def _answer(self, unit: Unit, *args: Any, **kwargs: Any) -> torch.Tensor:
+        if unit not in self._copies:
+            return call_dense(unit.module, *args, **kwargs)
+        dtype = self._copies[unit]._factors()[0].dtype
+        args, kwargs = _batches.map_tensors(
+            lambda t: t.to(dtype) if t.is_floating_point() else t, (args, kwargs)
+        )
+        return self._copies[unit](*args, **kwargs).to(unit.dense.weight.dtype)
+
+    def _rows(self, batch: Any, is_dense: bool = False, see: Any = None) -> Rows:
+        """The output; `see(unit, x)` is shown the inner features on the way."""
         assert self._run.outputs is not None
-        with intercepted({u.module: functools.partial(handler, u) for u in self._copies}):
+
+        def handle(unit: Unit, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
+            if see is not None and unit in self._shares:
+                see(unit, x)
+            dense = functools.partial(call_dense, unit.module)
+            return (dense if is_dense else functools.partial(self._answer, unit))(
+                x, *args, **kwargs
+            )
+
+        units = (*self._copies, *self._shares)
+        with intercepted({unit.module: functools.partial(handle, unit) for unit in units}):
             return self._run.outputs.rows(self._run.call(batch), batch)
 
     def _backward(self, batch: Any, compares: bool) -> dict[str, float]:
@@ -82,44 +105,36 @@ class Student:
         assert self._run.outputs is not None
         taught: dict[Unit, torch.Tensor] = {}
         errors: list[torch.Tensor] = []
+        masks = {mask.shape: mask for mask in self._run.outputs.paddings(batch)}
 
-        def teach(unit: Unit, *args: Any, **kwargs: Any) -> torch.Tensor:
-            y = call_dense(unit.module, *args, **kwargs)
-            if _INNER and len(unit.calls) == 1 and not unit.rows.is_tall:
-                taught[unit] = y.clone()
-            return y
+        def teach(unit: Unit, x: torch.Tensor) -> None:
+            taught[unit] = working(x).clone()
 
-        def answer(unit: Unit, *args: Any, **kwargs: Any) -> torch.Tensor:
-            layer = self._copies[unit]
-            dtype, narrow = layer._factors()[0].dtype, unit.dense.weight.dtype
-            args, kwargs = _batches.map_tensors(
-                lambda t: t.to(dtype) if t.is_floating_point() else t, (args, kwargs)
-            )
-            y, truth = layer(*args, **kwargs), taught.pop(unit, None)
-            if truth is not None and truth.shape == y.shape:
-                truth = truth.to(dtype)
-                scale = (truth.square().sum() - truth.sum().square() / truth.numel()).clamp_min(
-                    1e-12
-                )
+        def compare(unit: Unit, x: torch.Tensor) -> None:
+            truth = taught.pop(unit, None)
+            if truth is not None and truth.shape == x.shape and x.requires_grad:
+                energy = truth.square().sum() - truth.sum().square() / truth.numel()
+                gap = truth.sub_(x.detach()).mul_(-2 * self._shares[unit] / energy.clamp_min(1e-12))
+                if x.dim() == 3 and x.shape[:2] in masks:
+                    gap *= masks[x.shape[:2]][..., None].to(gap)
                 # This has the gradient of the relative squared error, and is cheaper.
-                errors.append((y * truth.sub_(y.detach()).mul_(-2 / scale)).sum())
-            return y.to(narrow)
+                errors.append((x * gap).sum())
 
         if compares:
             now = self.values()
             self._assign(self._earlier)
-            before, self._earlier = self._rows(batch, answer), now
+            before, self._earlier = self._rows(batch), now
             self._assign(now)
-        dense, kind = self._rows(batch, teach), self._run.outputs.kind
+        dense, kind = self._rows(batch, True, teach), self._run.outputs.kind
         with torch.enable_grad():
-            ours = self._rows(batch, answer)
+            ours = self._rows(batch, False, compare)
             pairs = [(a, b) for a, b in zip(dense, ours, strict=False) if a.shape == b.shape]
             ends = [b for _, b in pairs if b.requires_grad]
             slopes = [slope(a, b.detach(), kind) for a, b in pairs if b.requires_grad]
             if errors and ends:
                 # Features have a scale of their own, which the relative errors must be given.
                 level = torch.cat([a.flatten() for a in dense]).var() if kind == "features" else 1
-                ends.append(torch.stack(errors).mean())
+                ends.append(torch.stack(errors).sum())
                 slopes.append(torch.ones_like(ends[-1]) * level * _INNER * sum(map(len, dense)))
             if ends:
                 torch.autograd.backward(ends, slopes, inputs=self._parameters)
