@@ -8,6 +8,7 @@ import random
 import re
 import shutil
 import subprocess
+import wave
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -116,7 +117,6 @@ class Speech(_Task):
     measure, auto_class = "Word error rate", "AutoModelForSpeechSeq2Seq"
 
     def _batches(self, part: str) -> Iterator[tuple[torch.Tensor, list[str]]]:
-        from scipy.io import wavfile
         from scipy.signal import resample_poly
 
         if shutil.which("espeak-ng") is None:
@@ -129,7 +129,9 @@ class Speech(_Task):
                 sound = subprocess.run(
                     command, input=text.encode(), capture_output=True, check=True
                 )
-                rate, samples = wavfile.read(io.BytesIO(sound.stdout))
+                with wave.open(io.BytesIO(sound.stdout)) as clip:
+                    rate, frames = clip.getframerate(), clip.readframes(len(sound.stdout))
+                samples = np.frombuffer(frames, np.int16)
                 clips.append(resample_poly(samples / np.float32(2**15), 16000, rate))
             yield (
                 self.processor(clips, sampling_rate=16000, return_tensors="pt").input_features,

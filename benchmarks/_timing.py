@@ -61,7 +61,8 @@ def hardware() -> str:
     if info.exists():
         names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
         cpu = names[0].partition(":")[2].strip() if names else cpu
-    return f"{cpu}, {os.cpu_count()} cores, {torch.get_num_threads()} in use, no GPU, torch {torch.__version__}"
+    cores = f"{torch.get_num_threads()} of {os.cpu_count()} cores"
+    return f"{cpu}, {cores}, no GPU, torch {torch.__version__}"
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -69,7 +69,11 @@ VISION = {
         32,
         "layer[12]",
     ),
-    "shufflenetv2": (lambda: models.ShuffleNetV2([2, 1, 1], [16, 64, 64, 64, 64], 10), 48, None),
+    "shufflenetv2": (
+        lambda: models.ShuffleNetV2([2, 1, 1], [16, 64, 64, 64, 64], 10),
+        48,
+        "stage2",
+    ),
     "squeezenet": (lambda: models.squeezenet1_1(num_classes=10), 32, "features.[034]"),
     "swin_transformer": (swin, 16, None),
     "swin_transformer v2": (

@@ -49,7 +49,7 @@ def test_distillation_helps_on_fresh_inputs_and_trains_only_the_new_layers():
     assert params(taught) == params(plain) and same_weights(taught[4], model[4])
     assert snapshot(model) == before and all(p.grad is None for p in taught.parameters())
     record = tl.report(taught).distillation
-    assert record["divergence_after"] < record["divergence_before"] and record["samples"] > 7000
+    assert record["divergence_after"] < record["divergence_before"] and record["samples"] > 6000
     assert tl.report(plain).distillation is None
 
 

@@ -28,7 +28,7 @@ def own_answers(model: Any, inputs: Mapping[str, Any]) -> dict[str, torch.Tensor
     try:
         ids = model.generate(
             **inputs,
-            max_new_tokens=longest,
+            max_length=longest,
             do_sample=False,
             num_beams=1,
             return_dict_in_generate=True,
