@@ -43,11 +43,12 @@ def test_a_tied_table_and_head_shrink_together_and_stay_tied(build, inplace, tmp
     again = compress(reloaded(small, tmp_path), batches, keep_params=0.7, distill_steps=3)
     ids = torch.arange(24)[None]  # with the padding's
     for own in (small, reloaded(small, tmp_path), copy.deepcopy(small), again):
+        own.tie_weights()
         table, head = own.get_input_embeddings(), own.get_output_embeddings()
         assert table.in_factor is head.out_factor and table.out_factor is head.in_factor
         assert torch.equal(table.weight, head.weight)
         back = tl.decompress(own)
-        assert params(back) == params(dense)
+        assert params(back) == params(dense) and back._tied_weights_keys == dense._tied_weights_keys
         assert back.get_input_embeddings().weight is back.get_output_embeddings().weight
         torch.testing.assert_close(back(ids).logits, own(ids).logits, atol=1e-4, rtol=1e-4)
         if build is bert:

@@ -234,6 +234,7 @@ def decompress(model: _M) -> _M:
     """
     _require_module(model)
     result = duplicate(model, _replace.restored(_replace.own_modules(model)))
+    install(result, {})
     vars(result).pop(_report.ATTRIBUTE, None)
     return result  # type: ignore[return-value]
 

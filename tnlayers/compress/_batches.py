@@ -54,10 +54,10 @@ def volume(batch: Any) -> int:
 
 def is_images(batch: Any) -> bool:
     """Whether a batch holds one tensor (samples, up to 4 channels, height, width), and no other."""
-    first, *others = [*tensors_in(batch)] or [None]
-    if first is None or others or first.dim() != 4 or not first.is_floating_point():
+    tensors = list(tensors_in(batch))
+    if len(tensors) != 1 or tensors[0].dim() != 4 or not tensors[0].is_floating_point():
         return False
-    return first.shape[1] <= 4 and min(first.shape[2:]) >= 4
+    return tensors[0].shape[1] <= 4 and min(tensors[0].shape[2:]) >= 4
 
 
 def take(batch: Any, start: int, stop: int) -> Any:

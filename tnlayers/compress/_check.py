@@ -12,7 +12,7 @@ import numpy as np
 
 from tnlayers.compress import _batches
 from tnlayers.compress._discover import Unit
-from tnlayers.compress._fit import build, lost_mean
+from tnlayers.compress._fit import Layers, build, lost_mean
 from tnlayers.compress._judge import Judge
 from tnlayers.compress._options import Option
 from tnlayers.compress._price import Prices
@@ -86,7 +86,7 @@ class Checker:
 
     def _measure(self, trial: _Trial, judge: Judge) -> float | None:
         """The damage that these replacements do; `None` if it is lost in rounding."""
-        layers = {}
+        layers: Layers = {}
         for unit, option in trial:
             assert option.blank is not None
             factors, mean = self._prices[unit].factors(option), self._known.mean(unit)

@@ -223,7 +223,8 @@ def find_units(model: nn.Module, trained: bool = False) -> list[Unit]:
 
     Tied and factorized layers are candidates only if they are `trained`, and so to be fitted.
     """
-    names, units = aliases(model), []
+    names = aliases(model)
+    units: list[Unit] = []
     parts = {part for m in names if type(m) in CUSTOM for part in m.modules() if part is not m}
     for module, known_as in names.items():
         is_unit = is_layer(module) or isinstance(module, (FactorizedLayer, *_UNSUPPORTED))

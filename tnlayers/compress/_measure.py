@@ -74,7 +74,7 @@ def _layer(unit: Unit, fitted: Fitted, latency: Change | None) -> LayerReport:
         reason=None if new else unit.reason,
         latency_ms=latency,
         error_share=fitted.damage[unit] / (total or 1) if unit in fitted.damage else None,
-        tied_to=unit.lead and unit.lead.name,
+        tied_to=unit.lead.name if unit.lead else None,
     )
 
 
@@ -131,7 +131,8 @@ def measure(
         latency = Change(*(1000 * own for own in seconds))
     agreement = distance.agreement if distance.rows else None
     by_cosine = run.outputs is not None and run.outputs.kind == "features"
-    threads = f" with {torch.get_num_threads()} threads" if small.device.type == "cpu" else ""
+    count = torch.get_num_threads()
+    threads = f" with {count} thread{'s' * (count > 1)}" if small.device.type == "cpu" else ""
     return Report(
         model=type(small.model).__name__,
         budget=run.request.asked,

@@ -17,6 +17,8 @@ from tnlayers.core._checks import Device
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
 
+_TIE_LISTS = ("_tied_weights_keys", "all_tied_weights_keys")
+
 
 def aliases(model: nn.Module) -> dict[nn.Module, list[str]]:
     """Each module, with every name that it is registered under."""
@@ -72,11 +74,27 @@ def put_in(model: nn.Module, replacements: Mapping[str, nn.Module]) -> None:
         model.get_submodule(parent)._modules[child] = module
 
 
+def _update_tie_lists(module: nn.Module) -> None:
+    """Keep `tie_weights` of transformers away from layers that are tied by their factors."""
+    lists = vars(module).pop("_tnlayers_tie_lists", None) or {
+        name: keys for name in _TIE_LISTS if isinstance(keys := getattr(module, name, None), dict)
+    }
+    named = module.named_modules(remove_duplicate=False) if lists else ()
+    tied = {f"{name}.weight" for name, own in named if getattr(own, "_is_tied", False) is True}
+    for name, keys in lists.items():
+        kept = {key: source for key, source in keys.items() if key not in tied}
+        if kept != getattr(module, name):
+            setattr(module, name, kept)
+        if kept != keys:
+            vars(module)["_tnlayers_tie_lists"] = lists
+
+
 def install(model: nn.Module, replacements: Mapping[str, nn.Module]) -> None:
     """Put each module in place of the one of that name, and keep the model consistent."""
     biases = _new_biases({model.get_submodule(name): new for name, new in replacements.items()})
     put_in(model, replacements)
     for module in model.modules():
+        _update_tie_lists(module)
         own = module._parameters
         own.update({name: biases[tensor] for name, tensor in own.items() if tensor in biases})
         # torch's fused encoder reads its layers' dense weights and never calls them.

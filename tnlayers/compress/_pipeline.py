@@ -74,7 +74,7 @@ def _smallest(run: Run, plan: Plan, at: Callable[[Budget], Fitted], floor: float
         if agreement >= floor - 1e-9 and fitted.layers:
             best, high = fitted, keep
         else:
-            low, most = keep, max(most, agreement)
+            low, most = keep, max(most, agreement if fitted.layers else 0)
         if is_last and best is not None:
             return best
         if is_last:

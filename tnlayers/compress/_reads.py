@@ -20,6 +20,8 @@ from tnlayers.nn._deferred import deferred, linear_arguments, needs_no_values
 class _Routed(nn.Module):
     """Stands for a linear layer, and turns `F.linear` on its weight into a call of it."""
 
+    inner: Any
+
     def __init__(self, inner: nn.Module) -> None:
         super().__init__()
         self.inner = inner

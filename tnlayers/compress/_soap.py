@@ -18,7 +18,8 @@ _EVERY = 25
 _KNEE = 0.3  # Steps shrink, as Newton's do, where gradients pass this share of their mean size.
 
 
-def _turned(matrix: torch.Tensor, left: Any, right: Any, back: bool = False) -> torch.Tensor:
+def _turned(matrix: torch.Tensor, bases: Iterable[Any], back: bool = False) -> torch.Tensor:
+    left, right = bases
     if left is not None:
         matrix = (left if back else left.T) @ matrix
     return matrix if right is None else matrix @ (right.T if back else right)
@@ -41,8 +42,8 @@ def _rebase(state: dict[str, Any]) -> None:
             scaled.diagonal().add_(1e-6)
             new = state["bases"][k] = torch.linalg.eigh(scaled).eigenvectors
             changes[k] = new if old is None else old.T @ new
-    state["mean"] = _turned(state["mean"], *changes)
-    state["square"] = _turned(state["square"], *(c if c is None else c.square() for c in changes))
+    state["mean"] = _turned(state["mean"], changes)
+    state["square"] = _turned(state["square"], (c if c is None else c.square() for c in changes))
 
 
 class Soap(torch.optim.Optimizer):
@@ -59,12 +60,12 @@ class Soap(torch.optim.Optimizer):
                 state.update(state or _start(gradient))
                 count = state["count"]
                 if count:
-                    turned = _turned(gradient, *state["bases"])
+                    turned = _turned(gradient, state["bases"])
                     state["mean"].lerp_(turned, 1 - _MOMENTUM)
                     state["square"].mul_(_VARIANCE).addcmul_(turned, turned, value=1 - _VARIANCE)
                     move = state["square"].sqrt().add_(1e-15)
                     move *= (move / (_KNEE * move.mean())).clamp_min_(1)
-                    move = _turned(torch.div(state["mean"], move, out=move), *state["bases"], True)
+                    move = _turned(torch.div(state["mean"], move, out=move), state["bases"], True)
                     rate = group["lr"] * (1 - _VARIANCE**count) ** 0.5 / (1 - _MOMENTUM**count)
                     parameter.sub_(move.reshape(parameter.shape), alpha=rate)
                 # Past the start, every third gradient is enough to know the bases by.

@@ -71,7 +71,8 @@ def _blended(weights: list[ModeWeight], shares: list[Any], like: torch.Tensor) -
     parts: list[Any] = [w.values if w.is_full else _diagonal(w, like) for w in weights]
     if any(weight.is_full for weight in weights):
         parts = [part if part.dim() == 3 else part.diag_embed() for part in parts]
-    return ModeWeight(sum(share * part for share, part in zip(shares, parts, strict=True)))
+    first, *others = (share * part for share, part in zip(shares, parts, strict=True))
+    return ModeWeight(sum(others, first))
 
 
 def _joint(metrics: list[Metric], target: torch.Tensor) -> Metric:
@@ -91,7 +92,7 @@ class Known:
     def __init__(self, run: Run, units: list[Unit]) -> None:
         self._run, self._units = run, units
 
-    def _read(self, key: str) -> dict[str, Any]:
+    def _read(self, key: str) -> dict[Any, Any]:
         return self._run.store.get(key, self._run.device) if self._run.store.has(key) else {}
 
     def live(self, unit: Unit) -> dict[int, torch.Tensor]:

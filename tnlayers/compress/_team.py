@@ -62,7 +62,8 @@ class Team:
         if self.size == 1:
             return dict(values)
         outline = {k: (v.shape, v.dtype) if torch.is_tensor(v) else v for k, v in values.items()}
-        outlines, sums = self.gather(outline), {}
+        outlines: list[Any] = self.gather(outline)
+        sums: dict[str, Any] = {}
         wire = torch.device("cuda" if dist.get_backend() == "nccl" else "cpu")
         for name in sorted({name for own in outlines for name in own}):
             parts = [own[name] for own in outlines if name in own]

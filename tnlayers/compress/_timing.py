@@ -67,7 +67,8 @@ def by_layer(
     def clock(unit: Unit, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
         dense, key = functools.partial(call_dense, unit.module), (kinds[unit], x.shape, x.stride())
         if key not in seen:
-            calls = [functools.partial(f, x, *args, **kwargs) for f in (dense, *rivals(unit))]
+            layers: list[Callable[..., Any]] = [dense, *rivals(unit)]
+            calls = [functools.partial(layer, x, *args, **kwargs) for layer in layers]
             seen[key] = [min(own) for own in in_turns(calls, x.device, rounds, seconds)]
         before = totals.get(unit, [0.0] * len(seen[key]))
         totals[unit] = [a + b for a, b in zip(before, seen[key], strict=True)]
