@@ -1,7 +1,7 @@
 # A next-word model with a Tucker embedding, trained from scratch.
 model:
   class_path: recipes.scratch.NextWord
-  init_args: {format: tucker, rank: 16}
+  init_args: {format: tucker, rank: 21}
 data:
   class_path: recipes.text.Words
   init_args:

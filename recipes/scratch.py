@@ -89,9 +89,9 @@ class NextWord(_Supervised):
         dim: int = 64,
         hidden: int = 128,
         format: str | None = "tucker",
-        rank: int = 16,
+        rank: int = 21,
         dropout: float = 0.2,
-        lr: float = 1e-2,
+        lr: float = 2e-2,
         weight_decay: float = 0.1,
     ) -> None:
         network = nn.Sequential(
