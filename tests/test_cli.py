@@ -240,6 +240,13 @@ def test_a_table_gives_its_column_of_text(tmp_path, delimiter, encoding, top):
         assert read_text(tmp_path / "t.CSV", column="label") == "\n".join(["good"] * 6)
 
 
+def test_a_column_that_is_not_named_as_text_is_never_taken_silently(tmp_path):
+    (tmp_path / "t.csv").write_text("id,text,label\n1,,good\n2,,bad\n")
+    said = []
+    assert read_text(tmp_path / "t.csv", say=said.append) == "good\nbad"
+    assert "reading 'label'" in said[0]
+
+
 def test_a_table_of_one_column_keeps_its_commas(tmp_path):
     (tmp_path / "t.csv").write_text('text\none, two\nthree\n"four, five"\n')
     assert read_text(tmp_path / "t.csv") == "one, two\nthree\nfour, five"

@@ -38,7 +38,7 @@ def _pick(path: Path, columns: Mapping[str, list[str]], wanted: str | None, say:
     name = max(sizes, key=sizes.__getitem__)
     usual = (names[n] for n in _USUAL if n in names and 4 * sizes[names[n]] >= sizes[name])
     chosen = next(usual, None)
-    if chosen is None and sum(map(bool, sizes.values())) > 1:
+    if chosen is None and len(columns) > 1:
         say(f"{path}: reading {name!r}, which holds the most text; --column picks another")
     return columns[chosen or name]
 
