@@ -93,8 +93,10 @@ def row(name: str) -> list[str]:
 
 def photographs(data: Path) -> str:
     task, keep = Vision(data), 0.35
-    stages = {"keep_macs": keep}
+    # One stage, on all layers and all data; what is not named here would come from the config.
+    stages = {"keep_macs": keep, "at_epochs": 0, "calibration_batches": None}
     callback = {"class_path": "tnlayers.lightning.CompressionCallback", "init_args": stages}
+    callback["dict_kwargs"] = {"exclude": None}
     flags = [f"--data.source={data / 'images' / 'calibration'}", "--data.size=224"]
     flags += ["--data.batch_size=32", "--model.zoom=0.6"]
     flags += ["--trainer.max_epochs=4", "--trainer.check_val_every_n_epoch=4"]
