@@ -13,7 +13,7 @@ from torch import nn
 
 import tnlayers as tl
 from tests.helpers import ConvNet, compress, error, gpt, images, mlp, same_weights, tokens, vectors
-from tnlayers.compress import _moments, _observe, _timing
+from tnlayers.compress import _calibration, _moments, _observe, _timing
 
 ROOT = Path(__file__).parents[2]
 
@@ -196,3 +196,19 @@ def test_two_processes_share_the_work_and_end_with_the_same_model(tmp_path):
     assert first["shared"][3] + second["shared"][3] == fits and second["shared"][3]
     for own in (first, second):
         assert "different models" in own["errors"][0] and "calibration is empty" in own["errors"][1]
+
+
+def test_a_deeper_model_gets_smaller_batches(monkeypatch):
+    monkeypatch.setattr(_calibration, "_PASS_ENTRIES", 2**10)
+
+    def largest(depth):
+        sizes, model = [], nn.Sequential(*(nn.Linear(8, 8) for _ in range(depth)))
+
+        def forward(net, x):
+            sizes.append(len(x) * torch.is_grad_enabled())
+            return net(x)
+
+        compress(model, torch.randn(128, 8), formats="lowrank", forward=forward)
+        return max(sizes)
+
+    assert (largest(2), largest(8)) == (64, 16)

@@ -21,6 +21,7 @@ ROWS_PER_FEATURE = 6
 _HELD_OUT = 1 / 8
 _MOST_BATCHES = 96
 _BATCH_ENTRIES = 2**24  # of the largest layer output
+_PASS_ENTRIES = 2**26  # of all layer outputs, which a backward pass holds at once
 _CHEAP_MACS = 10**11
 _CHEAP_VOLUME = 2**22
 
@@ -189,5 +190,5 @@ def samples_wanted(units: list[Unit], macs: int, volume: int) -> int:
 
 def batch_size(units: list[Unit]) -> int:
     """Samples in a working batch, if the traced batch was one sample."""
-    largest = max((math.prod(shape) for u in units for _, shape in u.calls), default=1)
-    return max(1, min(_BATCH_ENTRIES // max(largest, 1) // 2, 256))
+    outputs = [max(math.prod(shape), 1) for unit in units for _, shape in unit.calls] or [1]
+    return max(1, min(_BATCH_ENTRIES // max(outputs) // 2, _PASS_ENTRIES // sum(outputs), 256))
