@@ -40,7 +40,8 @@ def _rebase(state: dict[str, Any]) -> None:
         if total is not None and total.isfinite().all() and total.any():
             scaled = total / total.diagonal().max()
             scaled.diagonal().add_(1e-6)
-            new = state["bases"][k] = torch.linalg.eigh(scaled).eigenvectors
+            # Stored state comes back row by row, and a product's rounding depends on the layout.
+            new = state["bases"][k] = torch.linalg.eigh(scaled).eigenvectors.contiguous()
             changes[k] = new if old is None else old.T @ new
     state["mean"] = _turned(state["mean"], changes)
     state["square"] = _turned(state["square"], (c if c is None else c.square() for c in changes))
@@ -56,7 +57,8 @@ class Soap(torch.optim.Optimizer):
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:
             for parameter in (p for p in group["params"] if p.grad is not None):
-                gradient, state = parameter.grad.reshape(len(parameter), -1), self.state[parameter]
+                gradient = parameter.grad.contiguous().view(len(parameter), -1)
+                state = self.state[parameter]
                 state.update(state or _start(gradient))
                 count = state["count"]
                 if count:

@@ -95,7 +95,8 @@ class Store:
         """The result of `compute`, which a resumed run need not call again."""
         if self.has(key):
             return self.get(key)
-        value = compute()
+        # Rounding depends on the layout, so that must be the one which a resumed run would read.
+        value = map_tensors(torch.Tensor.contiguous, compute())
         if self.is_lasting:
             self.put(key, value)
         return value
