@@ -80,6 +80,15 @@ def test_cp_refinement_beats_als_under_a_weight_that_is_no_kronecker_product():
     assert metric.normsq(w - cp_matrix(result)) < 0.8 * metric.normsq(w - cp_matrix(start))
 
 
+def test_over_relaxed_sweeps_gain_faster_on_a_tensor_that_has_no_exact_fit():
+    data = torch.randn(1, 24, 24, 9, dtype=torch.float64)
+
+    def left(sweeps, relaxation):
+        return (data - _network.contract(cp_als(data, 48, sweeps, relaxation=relaxation))).norm()
+
+    assert left(40, 1.94) < left(80, 1.0) < left(40, 1.0)
+
+
 def test_a_covariance_with_a_dead_channel_has_a_cholesky_factor():
     matrix = positive(5)
     matrix[:, 2] = matrix[:, :, 2] = 0

@@ -55,6 +55,8 @@ class FactorizedLayer(nn.Module):
 
     # A format supplies the rest.
 
+    _THOROUGH_ERROR: ClassVar[float] = 1.0  # a long weighted fit's at best, over a quick one's
+
     def _set_rank(self, rank: Any) -> Layout:
         """Set `self.rank`, and all that follows from it."""
         raise NotImplementedError
@@ -75,6 +77,10 @@ class FactorizedLayer(nn.Module):
         self, matrix: torch.Tensor, metric: Metric
     ) -> tuple[torch.Tensor, Callable[[int], Factors]] | None:
         """The errors and factors of all ranks, for a format in which one fit gives them all."""
+        return None
+
+    def _matrix_rank(self) -> int | None:
+        """A bound on the rank of the weight as a matrix, if the format has one."""
         return None
 
     def _lowered(self, factors: Factors, to: Any) -> Factors:

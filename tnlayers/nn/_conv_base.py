@@ -209,6 +209,9 @@ class Conv(FactorizedLayer):
             kernel.numel() + self.out_factor.numel()
         )
 
+    def _matrix_rank(self) -> int:
+        return self.out_factor.shape[1]
+
     def _overhead(self, input_shape: Sequence[int]) -> int:
         first, kernels = self._steps()
         before = 0 if first is None else math.prod(input_shape) // self.in_channels * len(first)

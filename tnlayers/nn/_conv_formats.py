@@ -47,6 +47,8 @@ class LowRankConv(LowRank, Conv):
 
 
 class CPConv(Conv):
+    _THOROUGH_ERROR = 0.65
+
     in_factor: torch.Tensor
     kernel: torch.Tensor
 
@@ -80,10 +82,15 @@ class CPConv(Conv):
     def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> Factors:
         _, inputs, taps = self._group_shape
         data, weights = matrix.unflatten(2, (inputs, taps)), metric.mode_weights(inputs, taps)
-        # Under a weighted norm ALS sees only an approximation of it, and is just a start.
-        sweeps = math.ceil(100 * effort if metric.is_plain else 1 + 4 * effort)
-        factors = cp_als(data, self.rank, sweeps, weights=weights)
-        return self._stored(refine_cp(factors, matrix, metric, weights, int(100 * effort)))
+        if metric.is_plain:
+            factors = cp_als(data, self.rank, math.ceil(100 * effort))
+            return self._stored(refine_cp(factors, matrix, metric, weights, int(100 * effort)))
+        # The error falls for hundreds of steps. A tiny weight needs few; a huge one cannot pay.
+        size = matrix[0].numel()
+        effort *= max(min(size / 4096, (2.4e6 / size) ** 0.8, 8), 1)
+        # ALS sees only an approximation of the norm, but its sweeps are the cheaper.
+        factors = cp_als(data, self.rank, int(110 * effort), weights=weights, relaxation=1.94)
+        return self._stored(refine_cp(factors, matrix, metric, weights, int(75 * effort)))
 
     def _lowered(self, factors: Factors, to: Any) -> Factors:
         return self._stored(fewer_terms(self._nodes(factors), to.rank))

@@ -79,7 +79,9 @@ def ridged(gram: torch.Tensor, ridge: torch.Tensor) -> torch.Tensor:
     return gram + torch.diag_embed(amount + tiny(gram) ** 0.5)
 
 
-def _sweep(against: Against, factors: Factors, error: torch.Tensor) -> tuple[Factors, torch.Tensor]:
+def _sweep(
+    against: Against, factors: Factors, error: torch.Tensor, relaxation: float
+) -> tuple[Factors, torch.Tensor]:
     """Solve for each factor in turn. The data has unit norm, and `error` is the squared one."""
     factors = list(factors)
     grams = [f.mT @ f.conj() for f in factors]
@@ -87,10 +89,13 @@ def _sweep(against: Against, factors: Factors, error: torch.Tensor) -> tuple[Fac
         gram = torch.stack([g for k, g in enumerate(grams) if k != n]).prod(0)
         target = against(factors, n)
         solved = torch.linalg.solve_ex(ridged(gram, RIDGE * error), target, left=False).result
-        factors[n] = solved if n == len(factors) - 1 else _unit(solved)
+        if relaxation != 1:
+            factors[n] = factors[n].lerp(solved, relaxation)
+        else:
+            factors[n] = solved if n == len(factors) - 1 else _unit(solved)
         grams[n] = factors[n].mT @ factors[n].conj()
     with torch.no_grad():
-        overlap = (target * solved.conj()).real.sum((1, 2))
+        overlap = (target * factors[-1].conj()).real.sum((1, 2))
         return factors, (1 - 2 * overlap + (gram * grams[-1]).real.sum((1, 2))).clamp(0, 1)
 
 
@@ -107,10 +112,12 @@ def cp_als(
     max_iter: int = 500,
     tol: float = 1e-4,
     weights: Sequence[ModeWeight] = (),
+    relaxation: float = 1.0,
 ) -> list[torch.Tensor]:
     """Factors (B, i, r), with `r` the smaller of `rank` and `max_cp_rank`.
 
-    A member of the batch stops once a sweep lowers its error by less than the fraction `tol`.
+    A member of the batch stops once a sweep lowers its error by less than the fraction `tol`. Each
+    update goes `relaxation` times as far as its solution; below 2, that still lowers the error.
     """
     data = whiten_modes(data, weights)
     shape = data.shape[1:]
@@ -131,7 +138,7 @@ def cp_als(
             return norm(current[0] @ khatri_rao(current[1:]).mT - data.flatten(2))
 
         against = functools.partial(_against_others, data)
-        factors = iterate(against, perturbed(factors, 0.1), max_iter, tol, residual)
+        factors = iterate(against, perturbed(factors, 0.1), max_iter, tol, residual, relaxation)
     for n, weight in enumerate(weights):
         factors[n] = weight.unwhiten(factors[n])
     return [f * scale[:, None, None] ** (1 / len(shape)) for f in balanced(factors)]
@@ -143,13 +150,15 @@ def iterate(
     max_iter: int,
     tol: float,
     residual: Callable[[Factors], torch.Tensor] | None = None,
+    relaxation: float = 1.0,
 ) -> Factors:
     """ALS on data of unit norm. Without `residual`, progress is read off the sweeps themselves."""
     error = factors[0].real.new_ones(len(factors[0]))
     checked = torch.full_like(error, math.inf)
     running = torch.ones_like(error, dtype=torch.bool)
     for step in range(1, max_iter + 1):
-        updated, error = _sweep(against, factors, error)
+        # The first sweeps find the scale, and the last one settles.
+        updated, error = _sweep(against, factors, error, relaxation if 2 < step < max_iter else 1)
         moving = running[:, None, None]
         factors = [torch.where(moving, a, b) for a, b in zip(updated, factors, strict=True)]
         if step % _CHECK_EVERY == 0 and step < max_iter:
