@@ -46,8 +46,8 @@ CASES = {
         Language, "distilbert/distilgpt2", "keep_params", 0.74, "svd tnlayers distilled no-data"
     ),
     "latency": Case(Vision, "timm/resnet18.a1_in1k", "keep_latency", 0.75, "tnlayers distilled"),
-    "resnet50": Case(Vision, "timm/resnet50.a1_in1k", "keep_macs", 0.6),
-    "vit": Case(Vision, "google/vit-base-patch16-224", "keep_macs", 0.6),
+    "resnet50": Case(Vision, "timm/resnet50.a1_in1k", "keep_macs", 0.7),
+    "vit": Case(Vision, "google/vit-base-patch16-224", "keep_macs", 0.75),
     "gpt2": Case(Language, "openai-community/gpt2", "keep_params", 0.8),
     "t5": Case(Spans, "google-t5/t5-small", "keep_params", 0.75),
     "minilm": Case(Retrieval, "sentence-transformers/all-MiniLM-L6-v2", "keep_params", 0.6),

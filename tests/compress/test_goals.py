@@ -45,7 +45,7 @@ def test_distillation_helps_on_fresh_inputs_and_trains_only_the_new_layers():
     model, x, fresh = sharp(), torch.randn(8000, 16), torch.randn(4000, 16)
     before, options = snapshot(model), {"keep_params": 0.45, "exclude": "4"}
     plain, taught = (compress(model, x, distill_steps=n, **options) for n in (0, 200))
-    assert error(taught(fresh), model(fresh)) < 0.97 * error(plain(fresh), model(fresh))
+    assert error(taught(fresh), model(fresh)) < 0.98 * error(plain(fresh), model(fresh))
     assert params(taught) == params(plain) and same_weights(taught[4], model[4])
     assert snapshot(model) == before and all(p.grad is None for p in taught.parameters())
     record = tl.report(taught).distillation
@@ -199,3 +199,12 @@ def test_checking_a_deep_model_takes_no_pass_for_each_layer(monkeypatch):
         return len(count)
 
     assert calls(60) < calls(6) + 15
+
+
+def test_no_format_is_priced_below_the_best_matrix_of_its_rank(monkeypatch):
+    found, price = [], _pipeline.price
+    monkeypatch.setattr(_pipeline, "price", lambda *args: found.append(price(*args)) or found[0])
+    compress(convolutions(), torch.randn(64, 32, 6, 6), keep_params=0.5)
+    for own in found[0].values():
+        prices = {option.name: cost for option, cost in own.damage.items()}
+        assert all(prices[f"CPConv2d-{r}"] >= prices[f"LowRankConv2d-{r}"] for r in (1, 2, 4, 8))

@@ -185,7 +185,7 @@ def _fit_layers(
     run.units = units
     join_ties(units)
     if run.store.is_lasting or run.team.size > 1:
-        _identify(run, units)
+        _identify(run)
     plan = make_plan(run, units)
     _prepare.calibrate(run, units, source)
     if run.store.is_lasting:
@@ -197,24 +197,16 @@ def _fit_layers(
     return units, fitted
 
 
-def _identify(run: Run, units: list[Unit]) -> None:
+def _identify(run: Run) -> None:
     """Name the task, so that neither another process nor an earlier run is on a different one."""
     model, request = run.call.model, run.request
     choices = [
-        (u.names, u.reason, [f.name for f in u.formats], repr(u.forced), u.calls) for u in units
+        (u.names, u.reason, [f.name for f in u.formats], repr(u.forced), u.calls) for u in run.units
     ]
     timed = run.probe and describe(run.probe.timed)
     task = digest(__version__, named_tensors(model), choices, request.asked, request.seed, timed)
-    if (
-        len(
-            set(
-                run.team.gather(
-                    (task, request.distill_steps, request.max_memory, bool(request.resume))
-                )
-            )
-        )
-        > 1
-    ):
+    call = task, request.distill_steps, request.max_memory, bool(request.resume)
+    if len(set(run.team.gather(call))) > 1:
         raise CompressionError(
             "the ranks were given different models or arguments; make the same call on each, or "
             "pass distributed=False"

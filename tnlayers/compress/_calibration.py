@@ -18,6 +18,7 @@ from tnlayers.compress._discover import Unit
 from tnlayers.compress._errors import CompressionError
 
 ROWS_PER_FEATURE = 6
+_LEAST_PREDICTIONS = 192
 _HELD_OUT = 1 / 8
 _MOST_BATCHES = 96
 _BATCH_ENTRIES = 2**24  # of the largest layer output
@@ -168,7 +169,7 @@ def is_separable(call: Caller, batch: Any) -> bool:
     return compared > 0
 
 
-def samples_wanted(units: list[Unit], macs: int, volume: int) -> int:
+def samples_wanted(units: list[Unit], macs: int, volume: int, output_rows: int) -> int:
     """How many batches like the traced one give the wide layers enough rows to be known by."""
     seen = [u for u in units if u.reason is None and u.row_count]
     needs = sorted(
@@ -183,6 +184,8 @@ def samples_wanted(units: list[Unit], macs: int, volume: int) -> int:
     )
     most_rows = max((u.row_count for u in seen), default=1)
     needed = min(max(needed, 8192 / most_rows, 16), max(1024, 65536 / most_rows))
+    # The rows of one sample are alike: they are all about the few things that it predicts.
+    needed = max(needed, _LEAST_PREDICTIONS / max(output_rows, 1))
     # Where more costs next to nothing, it is taken.
     cheap = min(_CHEAP_MACS / max(macs, 1), _CHEAP_VOLUME / max(volume, 1), 2048)
     return math.ceil(max(needed, cheap) / (1 - _HELD_OUT))

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from tnlayers.compress import _batches
 from tnlayers.compress._discover import Unit
 from tnlayers.compress._fit import Layers, build, lost_mean
 from tnlayers.compress._judge import Judge
@@ -20,11 +19,11 @@ from tnlayers.compress._run import Run
 from tnlayers.compress._statistics import Known
 from tnlayers.compress._store import digest
 
-_OUTPUT_ROWS = 512
+_LEAST_ROWS, _OUTPUT_ROWS = 8, 512
 _SAMPLES = 32
 _ROUNDS = 3
-_MOST_TRIALS = 48  # in a round, and
-_MOST_MACS = 2 * 10**12
+_MOST_TRIALS = 48  # in a round
+_MOST_MACS = 3 * 10**12  # of a round; beyond it, trials take fewer samples
 _FAR = math.log(3)
 # One trial that happens to do no harm must not make every smaller size look free.
 _LEAST = math.log(0.15)
@@ -52,13 +51,13 @@ def _corrected(damage: Damage, points: Mapping[float, float], usual: float) -> D
     return dict(zip(damage, np.exp(logs + np.interp(logs, xs, ys)).tolist(), strict=True))
 
 
-def _trials(due: Mapping[Unit, Option], most: int) -> list[_Trial]:
+def _trials(due: Mapping[Unit, Option], known: Known) -> list[_Trial]:
     """Each unit alone; or, if those are too many, together with its like in the blocks nearby."""
     roles: dict[Any, list[tuple[Unit, Option]]] = {}
     for unit, option in due.items():
-        role = re.sub(r"\d+", "", unit.name), unit.dense.weight.shape
+        role = re.sub(r"\d+", "", unit.name), unit.dense.weight.shape, known.is_starved(unit)
         roles.setdefault(role, []).append((unit, option))
-    size = math.ceil(len(due) / most)
+    size = math.ceil(len(due) / _MOST_TRIALS)
     return [tuple(own[k : k + size]) for own in roles.values() for k in range(0, len(own), size)]
 
 
@@ -67,19 +66,17 @@ class Checker:
 
     def __init__(self, run: Run, prices: Mapping[Unit, Prices], known: Known) -> None:
         self._run, self._prices, self._known = run, prices, known
-        self.damage = {unit: own.damage for unit, own in prices.items()}
+        self.damage = {unit: own.thorough(own.damage) for unit, own in prices.items()}
         self._tried: dict[Unit, list[float]] = {unit: [] for unit in prices}
         self._points: dict[Unit, dict[float, float]] = {unit: {} for unit in prices}
         self._batches: list[Any] = []
-        samples = 0.0  # in units of the traced batch
         if run.probe is not None and len(prices) > 1:
+            afforded = _MOST_MACS / _MOST_TRIALS / max(run.probe.macs, 1)
+            rows = min(max(afforded * run.probe.output_rows, _LEAST_ROWS), _OUTPUT_ROWS)
             for batch in run.calibration.held_out:
-                if samples * run.probe.output_rows < _OUTPUT_ROWS and samples < _SAMPLES:
+                samples = run.probe.samples(self._batches)
+                if samples * run.probe.output_rows < rows and samples < _SAMPLES:
                     self._batches.append(batch)
-                    samples += _batches.volume(batch) / max(_batches.volume(run.probe.traced), 1)
-            self._most = int(
-                min(max(_MOST_MACS / max(samples * run.probe.macs, 1), 1), _MOST_TRIALS)
-            )
 
     def _log_price(self, unit: Unit, option: Option) -> float:
         return math.log(max(self._prices[unit].damage[option], 1e-300))
@@ -98,12 +95,13 @@ class Checker:
             layers |= build(unit, option.blank, factors, shift)
         distance = judge.distance(layers)
         is_clear = distance.error > 1e-9 * distance.energy and 0 < distance.damage < math.inf
-        return distance.damage / max(distance.rows, 1) if is_clear else None
+        assert self._run.outputs is not None
+        return self._run.outputs.hedged(distance) if is_clear else None
 
     def _try(self, due: Mapping[Unit, Option], judge: Judge, title: str) -> None:
         keys = {
             trial: f"trial-{digest([(unit.number, option.name) for unit, option in trial])}"
-            for trial in _trials(due, self._most)
+            for trial in _trials(due, self._known)
         }
         results = self._run.shared_out(keys, lambda trial: self._measure(trial, judge))
         for trial in self._run.progress.track(list(keys), title):
@@ -133,6 +131,6 @@ class Checker:
                 break
             usual = statistics.median(errors)
             for unit, own in self._prices.items():
-                self.damage[unit] = _corrected(own.damage, self._points[unit], usual)
+                self.damage[unit] = own.thorough(_corrected(own.damage, self._points[unit], usual))
             chosen = choose(self.damage)
         return chosen

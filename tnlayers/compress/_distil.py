@@ -20,8 +20,8 @@ from tnlayers.compress._outputs import Distance
 from tnlayers.compress._run import Probe, Run
 
 _CHECKS = 5
-_STEP_MACS = 22 * 10**9
-_STEP_ROWS = 12
+_STEP_MACS = 19 * 10**9
+_STEP_ROWS = 10
 
 
 def step_size(probe: Probe) -> int:
@@ -74,7 +74,7 @@ def distil(run: Run, layers: Layers, name: str) -> dict[str, Any] | None:
         return value if math.isfinite(value) else math.inf
 
     stops = sorted({math.ceil(steps * k / _CHECKS) for k in range(_CHECKS + 1)})
-    key = f"distil-{name}-{steps}-{_student._PACE}-{_student._INNER}"
+    key = f"distil-{name}-{steps}-{_student._INNER}"
     saved = run.store.get(key) if run.store.is_lasting and run.store.has(key) else None
     if len(set(run.team.gather(saved and len(saved["scores"])))) == 1 and saved is not None:
         scores, best = saved["scores"], saved["best"]

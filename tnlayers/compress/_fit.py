@@ -98,7 +98,7 @@ def fit(run: Run, blanks: Layers, known: Known, name: str) -> Fitted:
         for group in run.progress.track(groups, "Fitting layers", lambda g: sum(map(work, g))):
             keys, sums = {unit: f"fit-{name}-{unit.number}" for unit in group}, {}
             if run.calibration.fit and group[0].is_retargeted and not run.has_all(keys.values()):
-                sums = gather(run, group, known.live(group[0]), passes)
+                sums = gather(run, group, known, passes)
             solve = functools.partial(_solve, run, blanks, known, sums)
             for unit, record in run.shared_out(keys, solve):
                 layers = build(unit, blanks[unit], record["factors"], record["shift"])

@@ -114,6 +114,7 @@ class _Observer:
         seen = run.team.total(own, run.device)
         if "moment" in seen:
             require_finite(seen["moment"].div_(seen["mass"]), lead)
+            run.store.put(f"mean-{input_key(lead)}", {"mean": seen["sum"] / seen["mass"]})
         run.store.put(input_key(lead), seen)
         run.store.put(f"live-{input_key(lead)}", self.live)
         for unit, moment in self.gradients.items():
@@ -126,11 +127,13 @@ class _Observer:
 
 
 def _feed(run: Run, observers: list[_Observer], batches: Sequence[int], title: str) -> int:
-    """One pass. Returns the number of output rows, or -1 if gradients cannot be taken."""
-    assert run.outputs is not None
+    """This process's share of a pass. Returns its output rows, or -1 if they have no gradient."""
+    assert run.outputs is not None and run.probe is not None
+    samples = run.probe.samples(run.calibration.fit[k] for k in batches)
+    doubt = run.outputs.doubt(samples * run.probe.output_rows)
     anchor = torch.zeros((), device=run.call.device, requires_grad=True)
     output_rows = 0
-    for k in run.progress.track(batches, title):
+    for k in run.progress.track(run.team.part(batches), title):
         batch = run.calibration.fit[k]
         handlers = {
             unit.module: functools.partial(observer.watch, unit, k, anchor)
@@ -143,7 +146,7 @@ def _feed(run: Run, observers: list[_Observer], batches: Sequence[int], title: s
         output_rows += sum(map(len, matrices)) * (output_rows >= 0)
         found = {n: m for n, m in enumerate(matrices) if m.requires_grad and len(m)}
         if found:
-            pulls = [run.outputs.pull(m, run.rng("pull", k, n)) for n, m in found.items()]
+            pulls = [run.outputs.pull(m, run.rng("pull", k, n), doubt) for n, m in found.items()]
             try:
                 torch.autograd.grad(list(found.values()), anchor, pulls, allow_unused=True)
             except torch.OutOfMemoryError:
@@ -158,7 +161,7 @@ def _feed(run: Run, observers: list[_Observer], batches: Sequence[int], title: s
 
 def _pass(run: Run, groups: list[list[Unit]], batches: list[int], title: str) -> bool:
     observers = [_Observer(run, group, len(batches)) for group in groups]
-    own = run.team.together(lambda: _feed(run, observers, run.team.part(batches), title))
+    own = run.team.together(lambda: _feed(run, observers, batches, title))
     counts, has_gradients = run.team.gather(own), False
     while observers:
         has_gradients |= observers.pop().store(0 if -1 in counts else sum(counts))

@@ -31,13 +31,13 @@ class Option:
     @classmethod
     def of(cls, unit: Unit, blank: FactorizedLayer | None, level: int = 0) -> Option:
         members = unit.spread(blank).items()
-        macs = sum(member.macs(own) for member, own in members)
+        macs = {member: member.macs(own) for member, own in members}
         latency = sum(member.nanoseconds(own) for member, own in members)
         is_slow = False
         if blank is not None and not unit.rows.is_lookup:
             overhead = sum(blank._overhead((_BATCH, *shape)) for shape, _ in unit.calls) // _BATCH
-            is_slow = unit.macs(blank) + overhead > unit.macs()
-        return cls(blank, size(blank or unit.module), macs, level, latency, is_slow)
+            is_slow = macs[unit] + overhead > unit.macs()
+        return cls(blank, size(blank or unit.module), sum(macs.values()), level, latency, is_slow)
 
     @property
     def name(self) -> str:
@@ -75,7 +75,7 @@ def ladder(unit: Unit, layer: type[FactorizedLayer]) -> list[Option]:
 
 def saving(unit: Unit, ladders: list[list[Option]], resource: str) -> list[list[Option]]:
     """Of each ladder, the options that save some of this resource; and no empty ladder."""
-    if resource != "params":
+    if resource != "params":  # A ladder holds nothing else.
         limit = (1 - _LEAST_SAVING) * getattr(Option.of(unit, None), resource)
         ladders = [[o for o in options if getattr(o, resource) < limit] for options in ladders]
     return [options for options in ladders if options]

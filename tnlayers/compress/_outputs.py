@@ -17,6 +17,7 @@ from tnlayers.core._linalg import tiny, working
 _IGNORED = ("loss", "past_key_values", "hidden_states", "attentions")
 _BLOCK = 2**21
 _NO_LABEL = -100
+_FEW_ROWS = 64
 
 
 @dataclass
@@ -28,6 +29,7 @@ class Distance:
     rows: int = 0
     error: float = 0.0
     energy: float = 0.0
+    spread: float = 0.0  # the mean squared error of a row, whatever the kind
 
     @property
     def agreement(self) -> float:
@@ -109,7 +111,23 @@ class Outputs:
             matrices.append(matrix.clamp_min(tiny(matrix)).log() if self._log else matrix)
         return matrices
 
-    def pull(self, matrix: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
+    def doubt(self, rows: float) -> float:
+        """How much the logits' squared error should count beside a divergence over so few rows.
+
+        That divergence comes from the one or two inputs on which the model wavers, and says
+        nothing of the classes that did not come up.
+        """
+        is_few = self.kind != "features" and rows < 4 * _FEW_ROWS
+        return (_FEW_ROWS / max(rows, 1)) ** 2 if is_few else 0.0
+
+    def hedged(self, distance: Distance) -> float:
+        """The damage of a row, with as much squared error as their number calls for."""
+        damage = distance.damage + self.doubt(distance.rows) * distance.spread
+        return damage / max(distance.rows, 1)
+
+    def pull(
+        self, matrix: torch.Tensor, generator: torch.Generator, doubt: float = 0.0
+    ) -> torch.Tensor:
         """A random gradient for `matrix`, whose covariance is the curvature of the damage.
 
         For logits that is the covariance which labels sampled from the model would give. Taking
@@ -132,8 +150,9 @@ class Outputs:
             shift = int(torch.randint(matrix.shape[1], (), generator=generator, device="cpu"))
             noise = p.sqrt().mul_(pool[: len(p)].roll(shift, 1))
             torch.addcmul(noise, p, noise.sum(1, keepdim=True), value=-1, out=target)
-        if self.kind == "scores":
-            result += signs(len(matrix)) * (UNSURE / matrix.shape[1]) ** 0.5
+        if share := doubt + UNSURE * (self.kind == "scores"):
+            noise = signs(len(matrix)) * (share / matrix.shape[1]) ** 0.5
+            result += noise if self.kind == "scores" else noise - noise.mean(1, keepdim=True)
         return result
 
     def compare(
@@ -158,6 +177,8 @@ class Outputs:
             a, b = a - a.mean(1, keepdim=True), b - b.mean(1, keepdim=True)
         elif self.kind == "features":
             total.matches += float(torch.cosine_similarity(a, b, dim=1).sum())
-        total.error += float((a - b).square().sum())
+        error = float((a - b).square().sum())
+        total.error += error
+        total.spread += error / a.shape[1]
         total.energy += float(a.square().sum())
         total.rows += len(a)

@@ -79,7 +79,7 @@ def _gather(run: Run, units: list[Unit], source: Source | None, wanted: int) -> 
 
 
 def _warn_if_small(run: Run, probe: Probe, units: list[Unit], wanted: int) -> None:
-    scale = sum(map(_batches.volume, run.calibration.fit)) / max(_batches.volume(probe.traced), 1)
+    scale = probe.samples(run.calibration.fit)
     weights = [
         (u.dense.weight.numel(), u) for u in units if u.reason is None and not u.rows.is_wide
     ]
@@ -94,7 +94,8 @@ def _warn_if_small(run: Run, probe: Probe, units: list[Unit], wanted: int) -> No
 def calibrate(run: Run, units: list[Unit], source: Source | None) -> None:
     """Fill in `run.calibration`, from the user's data or else from data made up for the model."""
     if run.probe is not None:
-        wanted = samples_wanted(units, run.probe.macs, max(_batches.volume(run.probe.traced), 1))
+        volume = max(_batches.volume(run.probe.traced), 1)
+        wanted = samples_wanted(units, run.probe.macs, volume, run.probe.output_rows)
         run.calibration = Calibration(**run.team.lead(lambda: _gather(run, units, source, wanted)))
         if run.calibration.source == "data":
             _warn_if_small(run, run.probe, units, wanted)

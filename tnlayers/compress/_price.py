@@ -26,6 +26,7 @@ class _Quotes:
     damage: dict[Option, float] = field(default_factory=dict)
     holder: dict[Option, Option] = field(default_factory=dict)  # the nearest that has factors
     factors: dict[Option, list[torch.Tensor]] = field(default_factory=dict)
+    least: dict[int | None, float] = field(default_factory=dict)  # for any matrix of each rank
 
     def best_at(self, params: int) -> float:
         within = (price for option, price in self.damage.items() if option.params <= params)
@@ -35,10 +36,22 @@ class _Quotes:
 class Prices:
     """The options of one unit with their prices, and rough factors to try some of them with."""
 
-    def __init__(self, run: Run, key: str, options: list[Option], quoted: list[Any]) -> None:
+    def __init__(self, run: Run, key: str, options: list[Option], record: Any) -> None:
         self._run, self._key, self._options = run, key, options
+        quoted, self._whole = record["quoted"], max(record["whole"], 1e-30)
         self.damage = {options[k]: price for k, price, _ in quoted}
         self._holder = {options[k]: holder for k, _, holder in quoted}
+
+    def thorough(self, damage: Mapping[Option, float]) -> dict[Option, float]:
+        """Prices and trials are of quick fits; this is what the final fit will leave of them."""
+
+        def left(option: Option) -> float:
+            assert option.blank is not None
+            # More steps cannot help a rank that is far too low.
+            share = min(max(self.damage[option], 0) / self._whole, 1)
+            return max(option.blank._THOROUGH_ERROR, share**0.1)
+
+        return {option: cost * left(option) for option, cost in damage.items()}
 
     def nearest(self, option: Option) -> Option:
         """The option closest to this one that has factors."""
@@ -61,6 +74,7 @@ def _add_nested(
     top: Any = options[-1]
     errors, factors_at = top.blank._spectrum(target, metric)
     errors = errors.tolist()
+    quotes.least = dict(enumerate(errors))
     quotes.damage |= {option: errors[option.level] for option in options}
     quotes.holder |= dict.fromkeys(options, top)
     quotes.factors[top] = factors_at(top.level)
@@ -94,7 +108,10 @@ def _add_interpolated(
     slope = (ys[-1] - ys[-2]) / max(xs[-1] - xs[-2], 1e-9)
     for option in options:
         x = np.sqrt(option.params)
-        quotes.damage[option] = float(np.exp(np.interp(x, xs, ys) + slope * max(x - xs[-1], 0)))
+        guess = float(np.exp(np.interp(x, xs, ys) + slope * max(x - xs[-1], 0)))
+        assert option.blank is not None
+        # Below a rank that fits almost exactly, the curve is far too low.
+        quotes.damage[option] = max(guess, quotes.least.get(option.blank._matrix_rank(), 0))
         quotes.holder[option] = _nearest(tried, option.params)
     quotes.factors |= fits
 
@@ -119,6 +136,7 @@ def price(
             "quoted": [
                 (place[o], cost, place[quotes.holder[o]]) for o, cost in quotes.damage.items()
             ],
+            "whole": float(metric.normsq(target)),
             "factors": {place[option]: factors for option, factors in quotes.factors.items()},
         }
 
@@ -128,5 +146,5 @@ def price(
         record = next(results)[1]
         if not run.store.has(keys[unit]):
             run.store.put(keys[unit], record)
-        prices[unit] = Prices(run, keys[unit], listed[unit], record["quoted"])
+        prices[unit] = Prices(run, keys[unit], listed[unit], record)
     return prices

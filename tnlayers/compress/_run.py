@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from tnlayers.compress._batches import Caller, map_tensors
+from tnlayers.compress._batches import Caller, map_tensors, volume
 from tnlayers.compress._calibration import Calibration
 from tnlayers.compress._discover import Unit
 from tnlayers.compress._outputs import Outputs
@@ -32,6 +32,10 @@ class Probe:
     macs: int
     separable: bool
     output_rows: int
+
+    def samples(self, batches: Iterable[Any]) -> float:
+        """How many batches like the traced one these amount to."""
+        return sum(map(volume, batches)) / max(volume(self.traced), 1)
 
 
 def seed_globally(seed: int, devices: Iterable[torch.device]) -> None:

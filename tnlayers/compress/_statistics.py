@@ -26,10 +26,14 @@ def rows_wanted(unit: Unit) -> int:
     return 16384 if unit.rows.is_wide else max(12 * unit.rows.features, 16384)
 
 
-def input_weight(moment: torch.Tensor, rows: int) -> ModeWeight:
+def input_damping(moment: torch.Tensor, rows: int) -> float:
     # Fewer samples than features leave directions unseen, and a fit would discard them for free.
     unseen = 0.75 * moment.shape[-1] / rows if moment.dim() == 3 else _GRADIENT_DAMPING
-    return damped(moment, _LEAST_DAMPING + unseen)
+    return _LEAST_DAMPING + unseen
+
+
+def input_weight(moment: torch.Tensor, rows: int) -> ModeWeight:
+    return damped(moment, input_damping(moment, rows))
 
 
 def centred(moment: torch.Tensor, mean: torch.Tensor) -> torch.Tensor:
@@ -99,9 +103,12 @@ class Known:
         """By batch, which of the unit's rows matter."""
         return self._read(f"live-{input_key(unit)}")
 
+    def is_starved(self, unit: Unit) -> bool:
+        """Whether it saw so few rows that its prices are mostly damping, and err unlike others'."""
+        return sum(int(live.sum()) for live in self.live(unit).values()) < unit.rows.features
+
     def mean(self, unit: Unit) -> torch.Tensor | None:
-        seen = self._read(input_key(unit)) if unit.absorbs_mean else {}
-        return seen["sum"] / seen["mass"] if seen else None
+        return self._read(f"mean-{input_key(unit)}").get("mean") if unit.absorbs_mean else None
 
     def _columns(self, unit: Unit, like: torch.Tensor) -> tuple[ModeWeight, torch.Tensor | None]:
         seen = self._read(input_key(unit))
@@ -111,7 +118,7 @@ class Known:
             # Calibration sees a small part of a vocabulary, so half the weight is spread evenly.
             uses = seen["sum"].to(like)[None]
             return ModeWeight((uses / uses.sum() + 1 / uses.numel()) / 2), None
-        moment, mean = seen["moment"], seen["sum"] / seen["mass"] if unit.absorbs_mean else None
+        moment, mean = seen["moment"], self.mean(unit)
         return input_weight(moment if mean is None else centred(moment, mean), seen["rows"]), mean
 
     def _observed(self, unit: Unit) -> Statistics | None:

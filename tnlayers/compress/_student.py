@@ -8,29 +8,37 @@ import math
 from typing import Any
 
 import torch
+from torch import nn
 
 from tnlayers.compress import _batches
-from tnlayers.compress._discover import Unit
 from tnlayers.compress._fit import Layers
-from tnlayers.compress._loss import damage, slope
+from tnlayers.compress._loss import slope
 from tnlayers.compress._modules import call_dense, intercepted
+from tnlayers.compress._outputs import Distance
 from tnlayers.compress._run import Run
 from tnlayers.compress._soap import Soap
 from tnlayers.core._linalg import working
 
-# Chosen by the divergence on held-out calibration; see benchmarks/method.py.
 _INNER = 10.0  # the weight of the inner features' errors, beside the output's
 _PACE = 0.06  # how far a window of steps moves the output, as a share of its damage
+_SHORT = 50  # steps; the noise of a longer run adds up, so it takes a slower pace
 _WINDOW = 10
 _FIRST_RATE = 5e-4  # of each tensor's root mean square
 _MOST_RATE = 3e-2
 
+_POOLS = nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d | nn.AdaptiveAvgPool3d
+
 Rows = list[torch.Tensor]
 
 
-def _damage(first: Rows, second: Rows, kind: str) -> float:
-    pairs = zip(first, second, strict=False)
-    return sum(float(damage(a, b.detach(), kind)) for a, b in pairs if a.shape == b.shape)
+def _shares(run: Run) -> dict[nn.Module, float]:
+    """The modules whose inputs are matched, and how much each counts."""
+    once = [u for u in run.units if len(u.calls) == 1]
+    seen = [u.module for u in once if not (u.source or u.rows.is_lookup)]
+    # Before it is pooled, the last feature map of an image holds many lessons, not one.
+    seen += [m for m in run.call.model.modules() if isinstance(m, _POOLS)][-1:]
+    # An input holds all that came before it, skips too, so the last one counts most.
+    return {module: 0.5 / len(seen) + 0.5 * (module is seen[-1]) for module in seen if _INNER}
 
 
 class Student:
@@ -38,11 +46,13 @@ class Student:
 
     def __init__(self, run: Run, layers: Layers) -> None:
         self._run = run
-        self._copies = dict(zip(layers, copy.deepcopy(list(layers.values())), strict=True))
+        copies = dict(zip(layers, copy.deepcopy(list(layers.values())), strict=True))
+        self._copies = {unit.module: layer for unit, layer in copies.items()}
+        self._dtypes = {unit.module: unit.dense.weight.dtype for unit in layers}
         real: dict[torch.Tensor, torch.Tensor] = {}
-        for layer in self._copies.values():
+        for layer in copies.values():
             layer.to(working(layer._factors()[0]).dtype).requires_grad_(False)
-        for unit, layer in self._copies.items():
+        for unit, layer in copies.items():
             for name, parameter in layer.named_parameters():
                 if name != "bias" or not unit.keeps_bias:
                     real[parameter.requires_grad_()] = layers[unit].get_parameter(name)
@@ -51,9 +61,7 @@ class Student:
         self._scales = [float(p.detach().square().mean().sqrt()) for p in self._parameters]
         self._optimizer = Soap({"params": [parameter]} for parameter in self._parameters)
         self._rate, self._earlier = _FIRST_RATE, self.values()
-        # A layer's input holds all that came before it, skips too, so the last one counts most.
-        seen = [u for u in run.units if len(u.calls) == 1 and not (u.source or u.rows.is_lookup)]
-        self._shares = {u: 0.5 / len(seen) + 0.5 * (u is seen[-1]) for u in seen if _INNER}
+        self._shares = _shares(run)
 
     def values(self) -> list[torch.Tensor]:
         return [parameter.detach().clone() for parameter in self._parameters]
@@ -75,46 +83,51 @@ class Student:
         self._optimizer.load_state_dict(optimizer)
         self._assign(values)
 
-    def _answer(self, unit: Unit, *args: Any, **kwargs: Any) -> torch.Tensor:
-        if unit not in self._copies:
-            return call_dense(unit.module, *args, **kwargs)
-        dtype = self._copies[unit]._factors()[0].dtype
+    def _answer(self, module: nn.Module, *args: Any, **kwargs: Any) -> torch.Tensor:
+        if module not in self._copies:
+            return call_dense(module, *args, **kwargs)
+        dtype = self._copies[module]._factors()[0].dtype
         args, kwargs = _batches.map_tensors(
             lambda t: t.to(dtype) if t.is_floating_point() else t, (args, kwargs)
         )
-        return self._copies[unit](*args, **kwargs).to(unit.dense.weight.dtype)
+        return self._copies[module](*args, **kwargs).to(self._dtypes[module])
 
     def _rows(self, batch: Any, is_dense: bool = False, see: Any = None) -> Rows:
-        """The output; `see(unit, x)` is shown the inner features on the way."""
+        """The output; `see(module, x)` is shown the inner features on the way."""
         assert self._run.outputs is not None
+        answer: Any = call_dense if is_dense else self._answer
 
-        def handle(unit: Unit, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
-            if see is not None and unit in self._shares:
-                see(unit, x)
-            dense = functools.partial(call_dense, unit.module)
-            return (dense if is_dense else functools.partial(self._answer, unit))(
-                x, *args, **kwargs
-            )
+        def handle(module: nn.Module, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
+            if see is not None and module in self._shares:
+                see(module, x)
+            return answer(module, x, *args, **kwargs)
 
-        units = (*self._copies, *self._shares)
-        with intercepted({unit.module: functools.partial(handle, unit) for unit in units}):
+        with intercepted({m: functools.partial(handle, m) for m in (*self._copies, *self._shares)}):
             return self._run.outputs.rows(self._run.call(batch), batch)
+
+    def _damage(self, first: Rows, second: Rows) -> float:
+        assert self._run.outputs is not None
+        distance = Distance()
+        self._run.outputs.compare(first, [rows.detach() for rows in second], distance)
+        return self._run.outputs.hedged(distance)
 
     def _backward(self, batch: Any, compares: bool) -> dict[str, float]:
         """Returns, if it `compares`, the damage and how far the last window moved the output."""
         assert self._run.outputs is not None
-        taught: dict[Unit, torch.Tensor] = {}
+        taught: dict[nn.Module, torch.Tensor] = {}
         errors: list[torch.Tensor] = []
         masks = {mask.shape: mask for mask in self._run.outputs.paddings(batch)}
 
-        def teach(unit: Unit, x: torch.Tensor) -> None:
-            taught[unit] = working(x).clone()
+        def teach(module: nn.Module, x: torch.Tensor) -> None:
+            taught[module] = working(x).clone()
 
-        def compare(unit: Unit, x: torch.Tensor) -> None:
-            truth = taught.pop(unit, None)
+        def compare(module: nn.Module, x: torch.Tensor) -> None:
+            truth = taught.pop(module, None)
             if truth is not None and truth.shape == x.shape and x.requires_grad:
                 energy = truth.square().sum() - truth.sum().square() / truth.numel()
-                gap = truth.sub_(x.detach()).mul_(-2 * self._shares[unit] / energy.clamp_min(1e-12))
+                gap = truth.sub_(x.detach()).mul_(
+                    -2 * self._shares[module] / energy.clamp_min(1e-12)
+                )
                 if x.dim() == 3 and x.shape[:2] in masks:
                     gap *= masks[x.shape[:2]][..., None].to(gap)
                 # This has the gradient of the relative squared error, and is cheaper.
@@ -134,17 +147,20 @@ class Student:
             if errors and ends:
                 # Features have a scale of their own, which the relative errors must be given.
                 level = torch.cat([a.flatten() for a in dense]).var() if kind == "features" else 1
+                rows = sum(map(len, dense))
+                weight = level * _INNER * rows * (1 + self._run.outputs.doubt(rows))
                 ends.append(torch.stack(errors).sum())
-                slopes.append(torch.ones_like(ends[-1]) * level * _INNER * sum(map(len, dense)))
+                slopes.append(torch.ones_like(ends[-1]) * weight)
             if ends:
                 torch.autograd.backward(ends, slopes, inputs=self._parameters)
         if not compares:
             return {}
-        return {"moved": _damage(before, ours, kind), "left": _damage(dense, ours, kind)}
+        return {"moved": self._damage(before, ours), "left": self._damage(dense, ours)}
 
     def _adapt(self, moved: float, left: float, window: int, decay: float) -> None:
-        """Models differ a hundredfold in how far a step moves them, so the rate is set by that."""
-        wanted = _PACE * left * (decay * window / _WINDOW) ** 2
+        """Models differ widely in how far a step moves them, so the rate is set by that."""
+        pace = _PACE * min(_SHORT / self._run.request.distill_steps, 1) ** 0.5
+        wanted = pace * left * (decay * window / _WINDOW) ** 2
         factor = (wanted / moved) ** 0.3 if 0 < moved < math.inf and wanted > 0 else 1.0
         self._rate = min(self._rate * min(max(factor, 0.4), 2.0), _MOST_RATE)
 
