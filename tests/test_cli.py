@@ -99,6 +99,20 @@ def test_an_image_model_and_a_folder_with_stray_files(run, tmp_path):
     assert tl.report(small).calibration["samples"] == 10
 
 
+def test_two_processes_under_torchrun_save_one_model(files, run, tmp_path):
+    line = "compress gpt --keep-params 0.6 --calibration text.txt --quiet -o"
+    launch = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d"
+    launch += " --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1 -m tnlayers"
+    command = [sys.executable, *f"{launch} {line}".split(), tmp_path / "two"]
+    done = subprocess.run(command, cwd=files, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("saved to") == done.stdout.count("transformer.h.0.mlp.c_fc") == 1
+    assert run(line, tmp_path / "one")[0] == 0
+    two, one = (tl.load(tmp_path / name) for name in ("two", "one"))
+    assert 0.55 <= params(two) / params(gpt()) <= 0.6
+    assert tl.report(two).output_error == pytest.approx(tl.report(one).output_error, rel=0.1)
+
+
 def test_a_torchvision_name(run, tmp_path, monkeypatch):
     weights = torchvision.models.squeezenet1_1().state_dict()
     monkeypatch.setattr(
