@@ -61,6 +61,16 @@ class Vision:
             predicted += classes
         return 100 * correct / len(predicted), predicted
 
+    @torch.no_grad()
+    def divergence(self, model: torch.nn.Module) -> float:
+        """The mean KL divergence from the dense model, which is less noisy than top-1."""
+        rows = []
+        for images, _ in self._batches("eval"):
+            outputs = self.model(images), model(images)
+            dense, ours = (getattr(output, "logits", output).log_softmax(1) for output in outputs)
+            rows.append((dense.exp() * (dense - ours)).sum(1))
+        return float(torch.cat(rows).mean())
+
 
 class Language:
     measure = "Perplexity"

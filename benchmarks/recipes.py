@@ -98,24 +98,25 @@ def photographs(data: Path) -> str:
     callback = {"class_path": "tnlayers.lightning.CompressionCallback", "init_args": stages}
     callback["dict_kwargs"] = {"exclude": None}
     flags = [f"--data.source={data / 'images' / 'calibration'}", "--data.size=224"]
-    flags += ["--data.batch_size=32", "--model.zoom=0.6"]
+    flags += ["--data.batch_size=16", "--model.zoom=0.6"]
     flags += ["--trainer.max_epochs=4", "--trainer.check_val_every_n_epoch=4"]
     flags += ["--trainer.num_sanity_val_steps=0", f"--trainer.callbacks={json.dumps([callback])}"]
     top, reference = task.score(task.model)
-    rows = [["dense", f"{top:.1f}", "", "", ""]]
+    rows = [["dense", f"{top:.1f}", "", "", "", ""]]
 
     def add(label: str, model: torch.nn.Module, seconds: float) -> None:
         top, predicted = task.score(model.eval())
         same = statistics.mean(a == b for a, b in zip(reference, predicted, strict=True))
         kept = tnlayers.report(model).macs.kept
-        rows.append([label, f"{top:.1f}", f"{same:.1%}", f"{kept:.3f}", f"{seconds:.0f} s"])
+        cells = [f"{top:.1f}", f"{same:.1%}", f"{task.divergence(model):.3f}", f"{kept:.3f}"]
+        rows.append([label, *cells, f"{seconds:.0f} s"])
         print(rows[-1], file=sys.stderr, flush=True)
 
     once = tnlayers.compress_model(task.model, task.calibration(), keep_macs=keep)
     add("`compress_model`", once, tnlayers.report(once).seconds)
     run, _, seconds = train("finetune_vision", None, *flags)
     add("`finetune_vision`", run.model.network, seconds)
-    return markdown(["Method", "Top-1", "Agreement", "MACs kept", "Time"], rows)
+    return markdown(["Method", "Top-1", "Agreement", "KL divergence", "MACs kept", "Time"], rows)
 
 
 def main() -> None:

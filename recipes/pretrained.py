@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import nn
 
 from tnlayers import CompressionError
 from tnlayers._extras import require
 from tnlayers._inputs.models import open_model
+from tnlayers.compress._augment import views
 from tnlayers.lightning import Distiller
 
 
@@ -21,6 +21,7 @@ class Vision(Distiller):
         pretrained: a timm id or a torchvision name.
         zoom: the least share of an image's side that a random crop keeps, in training.
         lr: by default 5e-4 with labels. Distillation keeps the batch norms fixed, and takes 3e-5.
+        feature_weight: of the inner features, in distillation.
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class Vision(Distiller):
         zoom: float = 0.6,
         lr: float | None = None,
         weight_decay: float = 0.0,
+        feature_weight: float = 10.0,
     ) -> None:
         loaded = open_model(pretrained)
         network = loaded.model
@@ -44,10 +46,16 @@ class Vision(Distiller):
         network.train(bool(spec["classes"]))
         weight = float(bool(spec["classes"]))
         lr = (5e-4 if spec["classes"] else 3e-5) if lr is None else lr
-        super().__init__(network, label_weight=weight, lr=lr, weight_decay=weight_decay)
+        super().__init__(
+            network,
+            label_weight=weight,
+            feature_weight=feature_weight,
+            lr=lr,
+            weight_decay=weight_decay,
+        )
         self.save_hyperparameters()
         self._mean, self._std = statistics["mean"], statistics["std"]
-        self._zoom, self._mirrors = zoom, spec["channels"] == 3
+        self._zoom, self._mirrors = zoom, spec["channels"] == 3  # Grey images may be writing.
 
     @property
     def network(self) -> nn.Module:
@@ -60,24 +68,9 @@ class Vision(Distiller):
         return images if isinstance(batch, torch.Tensor) else (images, batch[1])
 
     def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor:
-        batch = (
-            self._varied(batch)
-            if isinstance(batch, torch.Tensor)
-            else (self._varied(batch[0]), batch[1])
-        )
-        return super().training_step(batch, batch_idx)
-
-    def _varied(self, images: torch.Tensor) -> torch.Tensor:
-        """A random crop of each image, mirrored half of the time unless it is writing."""
-        count = len(images)
-        scale = torch.empty(count, 1, device=images.device).uniform_(self._zoom, 1).repeat(1, 2)
-        shift = (1 - scale) * (2 * torch.rand_like(scale) - 1)
-        if self._mirrors:
-            scale[:, 0] *= 2 * torch.randint(2, (count,), device=images.device) - 1
-        with torch.autocast(images.device.type, enabled=False):
-            theta = torch.cat([scale.diag_embed(), shift[..., None]], 2)
-            grid = F.affine_grid(theta, list(images.shape), align_corners=False)
-            return F.grid_sample(images.float(), grid, "bilinear", "border", False).to(images.dtype)
+        is_alone = isinstance(batch, torch.Tensor)
+        images = views(batch if is_alone else batch[0], None, self._zoom, self._mirrors)
+        return super().training_step(images if is_alone else (images, batch[1]), batch_idx)
 
 
 def _new_head(network: Any, classes: int) -> None:

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from tests.helpers import compress, mlp
-from tnlayers.compress import _check, _student
+from tnlayers.compress import _check, _features
 from tnlayers.compress._outputs import Distance, Outputs
 
 
@@ -50,9 +50,9 @@ def test_a_layer_that_only_the_class_token_depends_on_is_tried_apart(monkeypatch
 
 
 def test_the_feature_map_before_the_pooling_is_what_distillation_matches_most(monkeypatch):
-    pool, found, shares = nn.AdaptiveAvgPool2d(1), [], _student._shares
+    pool, found, shares = nn.AdaptiveAvgPool2d(1), [], _features.shares
     model = nn.Sequential(nn.Conv2d(8, 32, 3), nn.ReLU(), pool, nn.Flatten(), mlp((32, 4)))
-    monkeypatch.setattr(_student, "_shares", lambda run: found.append(shares(run)) or found[-1])
+    monkeypatch.setattr(_features, "shares", lambda *args: found.append(shares(*args)) or found[-1])
     compress(model, torch.randn(64, 8, 6, 6), distill_steps=1)
     assert isinstance(max(found[0], key=found[0].get), nn.AdaptiveAvgPool2d)
     assert sum(found[0].values()) == pytest.approx(1)

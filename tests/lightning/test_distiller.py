@@ -62,6 +62,45 @@ def test_features_are_matched_by_their_squared_error(tmp_path):
     assert got["val_loss"] == pytest.approx(float(F.mse_loss(student(x), teacher(x))) / 2, rel=1e-4)
 
 
+@torch.no_grad()
+def test_the_inputs_of_layers_are_matched_and_the_last_counts_most(tmp_path):
+    teacher, student, x = network(), network(), torch.randn(9, 24)
+    teacher.num_classes = 4
+    got = scores(Distiller(student, teacher, feature_weight=3), [x], tmp_path)
+    middle, last = (
+        float(F.mse_loss(student[:k](x), teacher[:k](x)) / teacher[:k](x).var(correction=0))
+        for k in (3, 5)
+    )
+    inner = (0 + middle + last) / 6 + last / 2
+    assert got["val_feature_loss"] == pytest.approx(inner, rel=1e-4)
+    assert got["val_loss"] == pytest.approx(divergence(teacher(x), student(x)) + 3 * inner, 1e-4)
+    assert not any(m._forward_pre_hooks for m in (*teacher.modules(), *student.modules()))
+
+
+@torch.no_grad()
+def test_the_features_of_padding_do_not_count(tmp_path):
+    module, ids = Distiller(gpt(), gpt(), feature_weight=1), torch.randint(97, (3, 10))
+    mask = (torch.arange(10) < 6).expand(3, 10).long()
+    padded, cut = (
+        scores(module, [{"input_ids": ids[:, :n], "attention_mask": mask[:, :n]}], tmp_path)
+        for n in (10, 6)
+    )
+    assert padded["val_feature_loss"] == pytest.approx(cut["val_feature_loss"], rel=1e-4)
+    assert cut["val_feature_loss"] > 0.1
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_inner_features_are_learnt_across_a_stage(precision, tmp_path):
+    def left(weight):
+        torch.manual_seed(0)
+        module = Distiller(network(), feature_weight=weight, lr=3e-3)
+        trainer(tmp_path, CompressionCallback(0.5), precision=precision).fit(module, loader())
+        x = next(iter(loader()))[0]
+        return F.mse_loss(module.student[:5](x), module.teacher[:5](x))
+
+    assert left(10) < 0.9 * left(0)
+
+
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "64-true"])
 def test_the_student_learns_and_the_teacher_stays_frozen_and_unsaved(precision, tmp_path):
     teacher, batches = ConvNet().train(), [3 * torch.randn(16, 3, 8, 8) for _ in range(6)]
@@ -90,6 +129,8 @@ def test_mistakes_are_named(tmp_path):
     for options, batch, cause in [
         ({"label_weight": 2}, x, "from 0 to 1"),
         ({"temperature": 0}, x, "above 0"),
+        ({"feature_weight": -1}, x, "0 or more"),
+        ({"feature_weight": 1, "teacher": nn.Sequential(network())}, x, "no layer of the student"),
         ({"label_weight": 0.5}, x, "has no labels"),
         ({"label_weight": 0.5}, (x, torch.ones(4, 9)), "fit neither"),
         ({"teacher": nn.Sequential(nn.Linear(24, 7))}, x, r"\(4, 7\).*\(4, 4\)"),

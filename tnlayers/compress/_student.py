@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.compress import _batches
+from tnlayers.compress import _batches, _features
 from tnlayers.compress._fit import Layers
 from tnlayers.compress._loss import slope
 from tnlayers.compress._modules import call_dense, intercepted
@@ -26,19 +26,7 @@ _WINDOW = 10
 _FIRST_RATE = 5e-4  # of each tensor's root mean square
 _MOST_RATE = 3e-2
 
-_POOLS = nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d | nn.AdaptiveAvgPool3d
-
 Rows = list[torch.Tensor]
-
-
-def _shares(run: Run) -> dict[nn.Module, float]:
-    """The modules whose inputs are matched, and how much each counts."""
-    once = [u for u in run.units if len(u.calls) == 1]
-    seen = [u.module for u in once if not (u.source or u.rows.is_lookup)]
-    # Before it is pooled, the last feature map of an image holds many lessons, not one.
-    seen += [m for m in run.call.model.modules() if isinstance(m, _POOLS)][-1:]
-    # An input holds all that came before it, skips too, so the last one counts most.
-    return {module: 0.5 / len(seen) + 0.5 * (module is seen[-1]) for module in seen if _INNER}
 
 
 class Student:
@@ -61,7 +49,7 @@ class Student:
         self._scales = [float(p.detach().square().mean().sqrt()) for p in self._parameters]
         self._optimizer = Soap({"params": [parameter]} for parameter in self._parameters)
         self._rate, self._earlier = _FIRST_RATE, self.values()
-        self._shares = _shares(run)
+        self._shares = _features.shares(run.call.model, run.units) if _INNER else {}
 
     def values(self) -> list[torch.Tensor]:
         return [parameter.detach().clone() for parameter in self._parameters]

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.compress import CompressionError
+from tnlayers.compress import CompressionError, _features
 from tnlayers.compress._batches import Caller, Forward, length, map_tensors
 from tnlayers.compress._discover import find_units
 from tnlayers.compress._loss import damage
@@ -40,6 +40,8 @@ class Distiller(Compressible):
             but for being moved to the student's device.
         label_weight: the share of the loss that comes from labels. At 0 none are needed, and at 1
             the teacher is not. Labels are a pair's second entry, or a dict's "labels".
+        feature_weight: the weight of the inner features, whose relative squared error is logged as
+            `feature_loss`. They are the inputs of the layers that both networks have by one name.
         temperature: by which both sides' logits are divided.
         forward: `forward(model, batch)`, for a model that is called in an unusual way.
     """
@@ -50,6 +52,7 @@ class Distiller(Compressible):
         teacher: nn.Module | None = None,
         *,
         label_weight: float = 0.0,
+        feature_weight: float = 0.0,
         temperature: float = 1.0,
         lr: float = 2e-4,
         weight_decay: float = 0.0,
@@ -60,6 +63,8 @@ class Distiller(Compressible):
             raise CompressionError(f"label_weight must be from 0 to 1, got {label_weight!r}")
         if not 0 < temperature < math.inf:
             raise CompressionError(f"temperature must be above 0, got {temperature!r}")
+        if not 0 <= feature_weight < math.inf:
+            raise CompressionError(f"feature_weight must be 0 or more, got {feature_weight!r}")
         self.student = student
         if label_weight < 1 and (
             teacher is None or not set(teacher.parameters()).isdisjoint(student.parameters())
@@ -69,7 +74,8 @@ class Distiller(Compressible):
         vars(self)["teacher"] = teacher
         self.label_weight, self.temperature = label_weight, temperature
         self.lr, self.weight_decay = lr, weight_decay
-        self._forward = forward
+        self.feature_weight, self._forward = feature_weight, forward
+        self._shares: dict[str, float] = {}
         self._outputs: Outputs | None = None
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
@@ -94,8 +100,8 @@ class Distiller(Compressible):
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
         }
 
-    def _taught(self, inputs: Any) -> list[torch.Tensor]:
-        """The teacher's outputs, as rows."""
+    def _taught(self, inputs: Any) -> tuple[list[torch.Tensor], dict[str, torch.Tensor]]:
+        """The teacher's outputs, as rows, and its inner features."""
         teacher, like = vars(self)["teacher"], next(self.student.parameters())
         if next(teacher.parameters()).device != like.device:
             with torch.inference_mode(False):
@@ -106,9 +112,12 @@ class Distiller(Compressible):
         try:
             if self._outputs is None:
                 with torch.inference_mode(False):
-                    self._outputs = Outputs(teacher, *trace(call, find_units(teacher), inputs)[1:])
-            with torch.no_grad():
-                return self._outputs.rows(call.run(inputs), inputs)
+                    units, output, last_shape = trace(call, find_units(teacher), inputs)
+                    self._outputs = Outputs(teacher, output, last_shape)
+                shares = _features.shares(teacher, units) if self.feature_weight else {}
+                self._shares = {n: shares[m] for n, m in teacher.named_modules() if m in shares}
+            with torch.no_grad(), _features.inputs_of(teacher, self._shares) as features:
+                return self._outputs.rows(call.run(inputs), inputs), features
         finally:
             for module, training in modes:
                 module.training = training
@@ -124,11 +133,17 @@ class Distiller(Compressible):
         uses_labels = labels is not None and (self.label_weight > 0 or stage != "train")
         # A Hugging Face model knows best how its labels line up with its logits.
         is_own = uses_labels and isinstance(batch, Mapping) and hasattr(self.student, "config")
-        output, logs = call.run(batch if is_own else inputs), {}
+        taught, truths = self._taught(inputs) if self.label_weight < 1 else ([], {})
+        with _features.inputs_of(self.student, truths) as features:
+            output, logs = call.run(batch if is_own else inputs), {}
         loss: Any = 0.0
         if self.label_weight < 1:
-            pairs = self._paired(self._taught(inputs), output, inputs)
-            loss = (1 - self.label_weight) * self._divergence(pairs)
+            pairs = self._paired(taught, output, inputs)
+            loss = self._divergence(pairs)
+            if self.feature_weight:
+                logs["feature_loss"] = self._feature_error(truths, features, inputs)
+                loss = loss + self.feature_weight * logs["feature_loss"]
+            loss = (1 - self.label_weight) * loss
             if stage != "train" and self._outputs and self._outputs.kind != "features":
                 logs["agreement"] = (pairs[0][0].argmax(1) == pairs[0][1].argmax(1)).float().mean()
         if labels is not None and uses_labels:
@@ -153,6 +168,23 @@ class Distiller(Compressible):
                 f"the teacher gives outputs of shapes {shapes[0]}, and the student {shapes[1]}"
             )
         return list(zip(taught, own, strict=True))
+
+    def _feature_error(
+        self, truths: dict[str, torch.Tensor], features: dict[str, torch.Tensor], inputs: Any
+    ) -> torch.Tensor:
+        assert self._outputs is not None
+        masks = {mask.shape: mask for mask in self._outputs.paddings(inputs)}
+        errors = [
+            self._shares[name] * _features.relative_error(truths[name], x, masks)
+            for name, x in features.items()
+            if x.shape == truths[name].shape
+        ]
+        if not errors:
+            raise CompressionError(
+                "feature_weight is above 0, and no layer of the student has the name and the input "
+                "shape of one of the teacher's"
+            )
+        return torch.stack(errors).sum()
 
     def _divergence(self, pairs: list[Any]) -> torch.Tensor:
         assert self._outputs is not None
