@@ -41,15 +41,16 @@ def relative_error(truth: torch.Tensor, x: torch.Tensor, masks: Masks) -> torch.
 def inputs_of(model: nn.Module, names: Iterable[str]) -> Iterator[dict[str, torch.Tensor]]:
     """Collect, by name, what is passed to those of the named modules that `model` has."""
     found: dict[str, torch.Tensor] = {}
-    modules = dict(model.named_modules(remove_duplicate=False))
 
     def keep(name: str, module: nn.Module, args: tuple[Any, ...]) -> None:
         if args and isinstance(args[0], torch.Tensor):
             found[name] = args[0]
 
     with contextlib.ExitStack() as hooks:
-        for name in (name for name in names if name in modules):
-            hooks.enter_context(
-                modules[name].register_forward_pre_hook(functools.partial(keep, name))
-            )
+        for name in names:
+            try:
+                module = model.get_submodule(name)
+            except AttributeError:
+                continue
+            hooks.enter_context(module.register_forward_pre_hook(functools.partial(keep, name)))
         yield found
