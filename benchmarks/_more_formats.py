@@ -12,7 +12,7 @@ import torch
 from _timing import in_turns, markdown, peak_gigabytes
 
 import tnlayers.core as tn
-from tnlayers.core.fit._search import first_true
+from tnlayers.core._fit._search import first_true
 
 HEADER = ["Case", "Error", "tnlayers", "TensorLy", "× TensorLy", "tnlayers, stopping by itself"]
 _EQUAL = 1.01  # An error within 1% of the converged one counts as equal.

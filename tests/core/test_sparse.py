@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import tnlayers.core as tn
 from tests.core.formats import DTYPES, FORMATS, NETWORKS, Kind, check, close
 from tests.helpers import error
-from tnlayers.core.fit import _sparse
+from tnlayers.core._fit import _sparse
 
 RANKS = [
     {"ranks_cp": 2},

@@ -1,15 +1,15 @@
 import pytest
 import torch
 
-from tnlayers.core import _network
-from tnlayers.core._dense import mode_product
-from tnlayers.core._linalg import cholesky
-from tnlayers.core.fit._cp import cp_als
-from tnlayers.core.fit._matrix import low_rank
-from tnlayers.core.fit._refine import cp_matrix, refine, refine_cp
-from tnlayers.core.fit._tt import tt_svd
-from tnlayers.core.fit._tucker import tucker
-from tnlayers.core.fit._weights import Metric, ModeWeight
+from tnlayers.core._fit._cp import cp_als
+from tnlayers.core._fit._matrix import low_rank
+from tnlayers.core._fit._refine import cp_matrix, refine, refine_cp
+from tnlayers.core._fit._tt import tt_svd
+from tnlayers.core._fit._tucker import tucker
+from tnlayers.core._fit._weights import Metric, ModeWeight
+from tnlayers.core._kernels import _network
+from tnlayers.core._kernels._dense import mode_product
+from tnlayers.core._kernels._linalg import cholesky
 
 
 def positive(n):

@@ -34,7 +34,7 @@ from tnlayers.compress._select import select
 from tnlayers.compress._store import Store, digest
 from tnlayers.compress._team import Team
 from tnlayers.compress._ties import join_ties
-from tnlayers.core._checks import Device
+from tnlayers.core._kernels import Device
 
 _M = TypeVar("_M", bound=nn.Module)
 _Patterns = str | type | Iterable[str | type] | None

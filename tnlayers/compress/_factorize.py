@@ -19,7 +19,7 @@ from tnlayers.compress._options import Option, ladder
 from tnlayers.compress._plan import require_candidates
 from tnlayers.compress._registry import formats_of
 from tnlayers.compress._select import select
-from tnlayers.core._linalg import working
+from tnlayers.core._kernels import working
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._ranks import size
 

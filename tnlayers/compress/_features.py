@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from tnlayers.compress._discover import Unit
-from tnlayers.core._linalg import working
+from tnlayers.core._kernels import working
 
 _POOLS = nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d | nn.AdaptiveAvgPool3d
 

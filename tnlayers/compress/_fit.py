@@ -19,7 +19,7 @@ from tnlayers.compress._run import Run
 from tnlayers.compress._statistics import Known
 from tnlayers.compress._streams import gate
 from tnlayers.compress._trace import by_input
-from tnlayers.core._linalg import tiny
+from tnlayers.core._kernels import tiny
 from tnlayers.nn import FactorizedLayer
 
 _EFFORT = 0.45

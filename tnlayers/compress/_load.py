@@ -15,7 +15,7 @@ from tnlayers.compress import _manifest, _report, _skeleton
 from tnlayers.compress._blanks import Mismatch, build_layers
 from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._modules import install, named_tensors, usable_device
-from tnlayers.core._checks import Device
+from tnlayers.core._kernels import Device
 
 
 def load(

@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError, brief
-from tnlayers.core._checks import Device
+from tnlayers.core._kernels import Device
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import torch
 
-from tnlayers.core._linalg import add_diagonal, mean_diagonal, tiny
-from tnlayers.core.fit._weights import ModeWeight
+from tnlayers.core._fit import ModeWeight
+from tnlayers.core._kernels import add_diagonal, mean_diagonal, tiny
 
 _BLOCK = 384
 _BUFFER_ROWS = 1024

@@ -6,7 +6,7 @@ import functools
 from dataclasses import dataclass
 
 from tnlayers.compress._discover import Unit
-from tnlayers.core.fit._search import first_true
+from tnlayers.core._fit import first_true
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._ranks import size

@@ -12,7 +12,7 @@ from torch import nn
 from tnlayers.compress._batches import tensors_in
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._loss import UNSURE, damage
-from tnlayers.core._linalg import tiny, working
+from tnlayers.core._kernels import tiny, working
 
 _IGNORED = ("loss", "past_key_values", "hidden_states", "attentions")
 _BLOCK = 2**21

@@ -14,7 +14,7 @@ from tnlayers.compress._fit import work
 from tnlayers.compress._options import Option
 from tnlayers.compress._run import Run
 from tnlayers.compress._statistics import Known
-from tnlayers.core.fit._weights import Metric
+from tnlayers.core._fit import Metric
 
 # A format is dropped when its first trial is this many times worse than another of its size.
 _HOPELESS = 1.3

@@ -14,7 +14,7 @@ import torch
 from tnlayers.compress._budget import parse_budgets
 from tnlayers.compress._errors import BudgetError, CompressionError
 from tnlayers.compress._modules import usable_device
-from tnlayers.core._checks import is_count
+from tnlayers.core._kernels import is_count
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from tnlayers.compress._statistics import (
     rows_wanted,
 )
 from tnlayers.compress._streams import Stream, release_memory
-from tnlayers.core.fit._weights import Metric, ModeWeight
+from tnlayers.core._fit import Metric, ModeWeight
 
 _TESTING = 6  # One batch in this many tests the regression on the others, before it joins them.
 _TEST_ROWS = 2048

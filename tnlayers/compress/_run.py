@@ -18,7 +18,7 @@ from tnlayers.compress._progress import Progress
 from tnlayers.compress._request import Request
 from tnlayers.compress._store import Store, digest
 from tnlayers.compress._team import Team
-from tnlayers.core._linalg import working
+from tnlayers.core._kernels import working
 
 _T = TypeVar("_T")
 

@@ -14,8 +14,8 @@ from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._moments import damped
 from tnlayers.compress._run import Run
 from tnlayers.compress._ties import is_turned
-from tnlayers.core._linalg import tiny
-from tnlayers.core.fit._weights import Metric, ModeWeight
+from tnlayers.core._fit import Metric, ModeWeight
+from tnlayers.core._kernels import tiny
 
 # Fractions of the mean diagonal, chosen by the divergence on held-out calibration.
 _LEAST_DAMPING = 1e-3

@@ -17,7 +17,7 @@ from tnlayers.compress._modules import call_dense, intercepted
 from tnlayers.compress._outputs import Distance
 from tnlayers.compress._run import Run
 from tnlayers.compress._soap import Soap
-from tnlayers.core._linalg import working
+from tnlayers.core._kernels import working
 
 _INNER = 10.0  # the weight of the inner features' errors, beside the output's
 _PACE = 0.06  # how far a window of steps moves the output, as a share of its damage

@@ -1,35 +1,17 @@
 """Tensor formats and their algebra. Nothing here knows of `nn.Module`."""
 
-from tnlayers.core import _gauge, _reading, _writing, riemannian  # noqa: F401  (`Tensor` calls into them)
-from tnlayers.core._algebra import convolve, cumsum, hadamard_sum, ttm
-from tnlayers.core._arithmetic import add, mul
-from tnlayers.core._create import (
-    arange,
-    eye,
-    full,
-    full_like,
-    gaussian,
-    gaussian_like,
-    linspace,
-    logspace,
-    meshgrid,
-    ones,
-    ones_like,
-    rand,
-    rand_like,
-    randn,
-    randn_like,
-    zeros,
-    zeros_like,
-)
-from tnlayers.core._dense import left_unfolding, right_unfolding, unfolding
-from tnlayers.core._elementwise import (
+from tnlayers.core import riemannian
+from tnlayers.core._cross import (
     abs,
     acos,
+    argmax,
+    argmin,
     asin,
     atan2,
     cos,
     cosh,
+    cross,
+    cross_forward,
     cumprod,
     div,
     erf,
@@ -38,6 +20,8 @@ from tnlayers.core._elementwise import (
     log,
     log2,
     log10,
+    maximum,
+    minimum,
     pow,
     reciprocal,
     rsqrt,
@@ -48,82 +32,108 @@ from tnlayers.core._elementwise import (
     tan,
     tanh,
 )
+from tnlayers.core._fit import maxvol, rect_maxvol
+from tnlayers.core._kernels import left_unfolding, right_unfolding, truncated_svd, unfolding
+from tnlayers.core._learning import als_completion, dof, optimize, sparse_tt_svd
 from tnlayers.core._matrix import CPMatrix, TTMatrix, cp_multiply, tt_multiply
-from tnlayers.core._measure import dist, dot, norm, normsq, r_squared, relative_error, rmse
-from tnlayers.core._rearrange import (
+from tnlayers.core._methods import attach_methods as _attach_methods
+from tnlayers.core._operations import (
+    add,
+    arange,
     cat,
+    convolve,
+    cumsum,
+    dist,
+    dot,
+    eye,
     flip,
+    full,
+    full_like,
+    gaussian,
+    gaussian_like,
+    hadamard_sum,
+    linspace,
+    logspace,
     mask,
+    meshgrid,
+    mul,
+    norm,
+    normsq,
+    ones,
+    ones_like,
     pad,
     permute,
+    r_squared,
+    rand,
+    rand_like,
+    randn,
+    randn_like,
+    reduce,
+    relative_error,
+    rmse,
+    round,
+    round_tt,
+    round_tucker,
     shift_mode,
     squeeze,
     transpose,
+    ttm,
     unbind,
     unsqueeze,
+    zeros,
+    zeros_like,
 )
-from tnlayers.core._rounding import reduce, round, round_tt, round_tucker
-from tnlayers.core._svd import truncated_svd
 from tnlayers.core._tensor import Tensor
-from tnlayers.core.analysis import automata
-from tnlayers.core.analysis._bases import generate_basis
-from tnlayers.core.analysis._derivatives import (
-    curl,
-    divergence,
-    gradient,
-    laplacian,
-    partial,
-    partialset,
-)
-from tnlayers.core.analysis._logic import (
+from tnlayers.core.analysis import (
+    PCEInterpolator,
     absence,
+    accepted_inputs,
+    active_subspace,
     all,
+    anova_decomposition,
     any,
+    automata,
+    curl,
+    dgsm,
+    dimension_distribution,
+    divergence,
     equiv,
     false,
+    generate_basis,
+    gradient,
     implies,
     irrelevant_symbols,
     is_contradiction,
     is_satisfiable,
     is_tautology,
+    kurtosis,
+    laplacian,
+    mean,
+    mean_dimension,
     none,
+    normalized_moment,
     one,
     only,
+    partial,
+    partialset,
     presence,
-    relevant_symbols,
-    symbols,
-    true,
-)
-from tnlayers.core.analysis._moments import (
-    kurtosis,
-    mean,
-    normalized_moment,
     raw_moment,
+    relevant_symbols,
+    sample,
     skew,
+    sobol,
     std,
     sum,
-    var,
-)
-from tnlayers.core.analysis._pce import PCEInterpolator
-from tnlayers.core.analysis._sampling import sample
-from tnlayers.core.analysis._sensitivity import (
-    active_subspace,
-    anova_decomposition,
-    dgsm,
-    dimension_distribution,
-    mean_dimension,
-    sobol,
+    symbols,
+    true,
     truncate_anova,
     undo_anova_decomposition,
+    var,
+    weight,
+    weight_mask,
+    weight_one_hot,
 )
-from tnlayers.core.analysis.automata import accepted_inputs, weight, weight_mask, weight_one_hot
-from tnlayers.core.fit._completion import als_completion, sparse_tt_svd
-from tnlayers.core.fit._cross import cross, cross_forward
-from tnlayers.core.fit._descent import dof, optimize
-from tnlayers.core.fit._extrema import argmax, argmin, maximum, minimum
-from tnlayers.core.fit._maxvol import maxvol, rect_maxvol
-from tnlayers.core.networks._ring import TensorRing
-from tnlayers.core.networks._tree import TreeTensor
+from tnlayers.core.networks import TensorRing, TreeTensor
 
 __all__ = [
     "CPMatrix",
@@ -265,3 +275,5 @@ __all__ = [
     "zeros",
     "zeros_like",
 ]
+
+_attach_methods()

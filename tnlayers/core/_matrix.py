@@ -9,11 +9,15 @@ from typing import Any, TypeVar
 import numpy as np
 import torch as _torch
 
-from tnlayers.core import _checks, _kronecker, _multiply, _network
-from tnlayers.core._arithmetic import add
-from tnlayers.core._broadcast import alike, as_scalar
-from tnlayers.core._dense import pair_modes, unpair_modes
-from tnlayers.core._rounding import round_tt
+from tnlayers.core._kernels import (
+    _checks,
+    _kronecker,
+    _multiply,
+    _network,
+    pair_modes,
+    unpair_modes,
+)
+from tnlayers.core._operations import add, alike, as_scalar, round_tt
 from tnlayers.core._tensor import Tensor
 
 _Array = _torch.Tensor

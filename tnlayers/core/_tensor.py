@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch as _torch
 
-import tnlayers.core as tn  # Still loading here; its functions are looked up when called.
-from tnlayers.core import _checks, _network
-from tnlayers.core._draw import draw
-from tnlayers.core.fit._decompose import Request, decompose
+from tnlayers.core._fit import FitOptions, decompose
+from tnlayers.core._kernels import _checks, _network, draw
 
 _Array = _torch.Tensor
 _Ranks = int | Sequence[int | None] | None
@@ -83,7 +81,7 @@ class Tensor:
         else:
             if Us is not None:
                 raise ValueError("Us goes with a list of cores; for dense data use ranks_tucker")
-            request = Request(ranks_tt, ranks_tucker, ranks_cp, eps, max_iter, tol, algorithm)
+            request = FitOptions(ranks_tt, ranks_tucker, ranks_cp, eps, max_iter, tol, algorithm)
             cores, factors = decompose(_checks.as_float_tensor(data, device), batch, request)
             self.cores = [self._unbatched(core) for core in cores]
             self.Us = [None if U is None else self._unbatched(U) for U in factors]
@@ -223,92 +221,39 @@ class Tensor:
         """Cut the nodes from their autograd history, in place; `requires_grad` stays."""
         self._become(self._map(lambda n: n.detach().clone().requires_grad_(n.requires_grad)))
 
-    def repeat(self, *rep: int) -> Tensor:
-        """The tensor tiled `rep[n]` times along mode `n`. Further counts add modes at the end."""
-        return tn._rearrange.repeat(self, rep)
-
-    def set_factors(self, name: str, dim: Any = "all", requires_grad: bool = False) -> None:
-        """Replace the Tucker factors of the modes `dim` by a basis from `generate_basis`."""
-        tn.analysis._bases.set_factors(self, name, dim, requires_grad)
-
-    def left_orthogonalize(self, mu: int) -> _Array:
-        """Make core `mu` left-orthogonal. Returns the matrix that core `mu + 1` absorbed."""
-        return tn._gauge.push(self, mu, 1)
-
-    def right_orthogonalize(self, mu: int) -> _Array:
-        """Make core `mu` right-orthogonal. Returns the matrix that core `mu - 1` absorbed."""
-        return tn._gauge.push(self, mu, -1)
-
-    def factor_orthogonalize(self, mu: int) -> None:
-        """Give Tucker factor `mu` orthonormal columns, and its core the rest."""
-        tn._gauge.orthogonalize_factor(self, mu)
-
-    def orthogonalize(self, mu: int) -> tuple[_Array, _Array]:
-        """Make every node but core `mu` orthogonal. Returns what it absorbed from either side."""
-        return tn._gauge.orthogonalize(self, mu)
-
-    def round_tt(self, *args: Any, **kwargs: Any) -> None:
-        """`tn.round_tt`, in place."""
-        self._become(tn.round_tt(self, *args, **kwargs))
-
-    def round_tucker(self, *args: Any, **kwargs: Any) -> None:
-        """`tn.round_tucker`, in place."""
-        self._become(tn.round_tucker(self, *args, **kwargs))
-
-    def round(self, *args: Any, **kwargs: Any) -> None:
-        """`tn.round`, in place."""
-        self._become(tn.round(self, *args, **kwargs))
-
-    def dot(self, *args: Any, **kwargs: Any) -> Any:
-        return tn.dot(self, *args, **kwargs)
-
-    def sum(self, *args: Any, **kwargs: Any) -> Any:
-        return tn.sum(self, *args, **kwargs)
-
-    def mean(self, *args: Any, **kwargs: Any) -> Any:
-        return tn.mean(self, *args, **kwargs)
-
-    def var(self, *args: Any, **kwargs: Any) -> Any:
-        return tn.var(self, *args, **kwargs)
-
-    def std(self, *args: Any, **kwargs: Any) -> Any:
-        return tn.std(self, *args, **kwargs)
-
-    def norm(self) -> _Array:
-        return tn.norm(self)
-
-    def normsq(self) -> _Array:
-        return tn.normsq(self)
-
-    def __getitem__(self, key: Any) -> Any:
-        return tn._reading.read(self, key)
-
-    def __setitem__(self, key: Any, value: Any) -> None:
-        self._become(tn._writing.written(self, key, value))
-
-    def __add__(self, other: Any) -> Tensor:
-        return tn.add(self, other)
-
-    def __sub__(self, other: Any) -> Tensor:
-        return tn._arithmetic.subtract(self, other)
-
-    def __rsub__(self, other: Any) -> Tensor:
-        return tn._arithmetic.subtract(other, self)
-
-    def __mul__(self, other: Any) -> Tensor:
-        return tn.mul(self, other)
-
-    def __truediv__(self, other: Any) -> Tensor:
-        return tn.div(self, other)
-
-    def __rtruediv__(self, other: Any) -> Tensor:
-        return tn.div(other, self)
-
-    def __pow__(self, other: Any) -> Tensor:
-        return tn.pow(self, other)
-
-    def __rpow__(self, other: Any) -> Tensor:
-        return tn.pow(other, self)
+    # These methods call operations that are themselves written in terms of `Tensor`.
+    # `_methods.py` defines them, above those operations.
+    repeat: ClassVar[Callable[..., Tensor]]
+    set_factors: ClassVar[Callable[..., None]]
+    left_orthogonalize: ClassVar[Callable[..., _Array]]
+    right_orthogonalize: ClassVar[Callable[..., _Array]]
+    factor_orthogonalize: ClassVar[Callable[..., None]]
+    orthogonalize: ClassVar[Callable[..., tuple[_Array, _Array]]]
+    round: ClassVar[Callable[..., None]]
+    round_tt: ClassVar[Callable[..., None]]
+    round_tucker: ClassVar[Callable[..., None]]
+    __setitem__: ClassVar[Callable[..., None]]
+    dot: ClassVar[Callable[..., Any]]
+    sum: ClassVar[Callable[..., Any]]
+    mean: ClassVar[Callable[..., Any]]
+    var: ClassVar[Callable[..., Any]]
+    std: ClassVar[Callable[..., Any]]
+    __getitem__: ClassVar[Callable[..., Any]]
+    __eq__: ClassVar[Callable[..., Any]]
+    norm: ClassVar[Callable[..., _Array]]
+    normsq: ClassVar[Callable[..., _Array]]
+    __add__: ClassVar[Callable[..., Tensor]]
+    __radd__: ClassVar[Callable[..., Tensor]]
+    __sub__: ClassVar[Callable[..., Tensor]]
+    __rsub__: ClassVar[Callable[..., Tensor]]
+    __mul__: ClassVar[Callable[..., Tensor]]
+    __rmul__: ClassVar[Callable[..., Tensor]]
+    __truediv__: ClassVar[Callable[..., Tensor]]
+    __rtruediv__: ClassVar[Callable[..., Tensor]]
+    __pow__: ClassVar[Callable[..., Tensor]]
+    __rpow__: ClassVar[Callable[..., Tensor]]
+    __and__: ClassVar[Callable[..., Tensor]]
+    __rand__: ClassVar[Callable[..., Tensor]]
 
     def __neg__(self) -> Tensor:
         return self * -1
@@ -322,12 +267,7 @@ class Tensor:
     def __xor__(self, other: Any) -> Tensor:
         return self + other - self * other * 2
 
-    __radd__, __rmul__, __and__, __rand__ = __add__, __mul__, __mul__, __mul__
     __ror__, __rxor__ = __or__, __xor__
-
-    def __eq__(self, other: object) -> Any:
-        """Whether all entries are equal up to rounding; for a batch, one answer for each member."""
-        return tn._measure.equal(self, other)
 
     def __ne__(self, other: object) -> Any:
         same = self == other

@@ -21,7 +21,7 @@ from tnlayers.compress._modules import aliases, duplicate
 from tnlayers.compress._plan import require_candidates
 from tnlayers.compress._replace import own_modules, restored, working_copy
 from tnlayers.compress._select import listed, select
-from tnlayers.core._checks import count
+from tnlayers.core._kernels import count
 from tnlayers.lightning import _checkpoints, _rewire
 from tnlayers.lightning._distiller import Distiller
 from tnlayers.lightning._schedule import make_schedule

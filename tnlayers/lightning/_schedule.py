@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from tnlayers.compress import BudgetError
 from tnlayers.compress._budget import parse_budgets
-from tnlayers.core._checks import is_count
+from tnlayers.core._kernels import is_count
 
 
 class Stage(NamedTuple):

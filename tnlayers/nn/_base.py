@@ -9,9 +9,9 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import nn
 
-from tnlayers.core import _checks, relative_error
-from tnlayers.core._linalg import tiny, widened, working
-from tnlayers.core.fit._weights import Metric
+from tnlayers.core import relative_error
+from tnlayers.core._fit import Metric
+from tnlayers.core._kernels import _checks, tiny, widened, working
 from tnlayers.nn._deferred import deferred
 from tnlayers.nn._ranks import Ladder, lower_of, size
 

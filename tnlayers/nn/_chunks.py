@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from tnlayers.core._memory import has_tangent, is_plain, untouched
+from tnlayers.core._kernels import has_tangent, is_plain, untouched
 
 Weights = Sequence[torch.Tensor | None]
 

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 
-from tnlayers.core import Tensor, _checks
+from tnlayers.core import Tensor
+from tnlayers.core._kernels import _checks
 from tnlayers.nn._base import FactorizedLayer, Factors, parameter
 from tnlayers.nn._pixels import convolution, sandwich
 from tnlayers.nn._plans import WRITE

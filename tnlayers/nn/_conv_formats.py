@@ -9,16 +9,25 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.core import Tensor, _checks
-from tnlayers.core._dense import mode_product
-from tnlayers.core._network import contract
-from tnlayers.core._sweeps import round_to_ranks
-from tnlayers.core.fit._cp import cp_als, fewer_terms, max_cp_rank
-from tnlayers.core.fit._matrix import low_rank, restrict_columns
-from tnlayers.core.fit._refine import cp_matrix, refine, refine_cp
-from tnlayers.core.fit._tt import feasible_tt_ranks, tt_svd
-from tnlayers.core.fit._tucker import feasible_tucker_ranks, smaller_core, tucker
-from tnlayers.core.fit._weights import Metric, ModeWeight
+from tnlayers.core import Tensor
+from tnlayers.core._fit import (
+    Metric,
+    ModeWeight,
+    cp_als,
+    cp_matrix,
+    feasible_tt_ranks,
+    feasible_tucker_ranks,
+    fewer_terms,
+    low_rank,
+    max_cp_rank,
+    refine,
+    refine_cp,
+    restrict_columns,
+    smaller_core,
+    tt_svd,
+    tucker,
+)
+from tnlayers.core._kernels import _checks, contract, mode_product, round_to_ranks
 from tnlayers.nn._base import Factors, Layout, Rank, as_given, equal_norms
 from tnlayers.nn._conv_base import Conv, output_pixels
 from tnlayers.nn._lowrank import LowRank

@@ -10,10 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.core import Tensor, _checks
-from tnlayers.core._dense import mode_product, pair_modes, unpair_modes
-from tnlayers.core._network import exact_cores
-from tnlayers.core.fit._tucker import feasible_tucker_ranks, smaller_core, tucker
+from tnlayers.core import Tensor
+from tnlayers.core._fit import feasible_tucker_ranks, smaller_core, tucker
+from tnlayers.core._kernels import _checks, exact_cores, mode_product, pair_modes, unpair_modes
 from tnlayers.nn._base import Factors, Layout, as_given, equal_norms
 from tnlayers.nn._embedding_base import Embedding, TensorizedEmbedding
 from tnlayers.nn._lowrank import LowRank

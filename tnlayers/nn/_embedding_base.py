@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.core import Tensor, _checks
-from tnlayers.core._network import as_tt
+from tnlayers.core import Tensor
+from tnlayers.core._kernels import _checks, as_tt
 from tnlayers.nn._base import FactorizedLayer, Factors, Rank, uncast
 from tnlayers.nn._chunks import in_chunks, is_plain_inference, rows_at_once
 from tnlayers.nn._shapes import cropped

@@ -10,10 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.core import Tensor, _checks
-from tnlayers.core._multiply import cp_sweep, merge_cores, sweep_matrices
-from tnlayers.core._network import exact_cores
-from tnlayers.core.fit._tucker import feasible_tucker_ranks, smaller_core, tucker
+from tnlayers.core import Tensor
+from tnlayers.core._fit import feasible_tucker_ranks, smaller_core, tucker
+from tnlayers.core._kernels import _checks, cp_sweep, exact_cores, merge_cores, sweep_matrices
 from tnlayers.nn import _plans
 from tnlayers.nn._base import Factors, Layout, Rank, as_given, entries, equal_norms
 from tnlayers.nn._chunks import in_chunks, is_eager, is_plain_inference, rows_at_once

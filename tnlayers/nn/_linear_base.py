@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.core import _checks
+from tnlayers.core._kernels import _checks
 from tnlayers.nn._base import FactorizedLayer, Rank, parameter
 from tnlayers.nn._shapes import cropped
 from tnlayers.nn._tensorized import Tensorized

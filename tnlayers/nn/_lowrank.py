@@ -7,9 +7,7 @@ from typing import Any
 
 import torch
 
-from tnlayers.core.fit._cp import balanced
-from tnlayers.core.fit._matrix import low_rank
-from tnlayers.core.fit._weights import Metric
+from tnlayers.core._fit import Metric, balanced, low_rank
 from tnlayers.nn._base import FactorizedLayer, Factors
 
 

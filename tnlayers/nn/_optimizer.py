@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.core._linalg import working
+from tnlayers.core._kernels import working
 from tnlayers.core.riemannian._frame import Frame
 from tnlayers.nn._base import equal_norms
 from tnlayers.nn._tensorized import TrainFormat

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from tnlayers.core import _checks
-from tnlayers.core.fit._search import first_true
+from tnlayers.core._fit import first_true
+from tnlayers.core._kernels import _checks
 
 if TYPE_CHECKING:
     from tnlayers.nn._base import FactorizedLayer

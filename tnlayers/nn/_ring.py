@@ -10,12 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.core import TensorRing, _checks
-from tnlayers.core._points import merge_modes
-from tnlayers.core.fit import _ring
-from tnlayers.core.fit._refine import refine
-from tnlayers.core.fit._tt import feasible_tt_ranks
-from tnlayers.core.fit._weights import Metric
+from tnlayers.core import TensorRing
+from tnlayers.core._fit import Metric, _ring, feasible_tt_ranks, refine
+from tnlayers.core._kernels import _checks, merge_modes
 from tnlayers.nn import _plans
 from tnlayers.nn._base import FactorizedLayer, Factors, Layout, as_given, equal_norms
 from tnlayers.nn._conv_base import Conv, output_pixels

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import torch
 
-from tnlayers.core import _checks
+from tnlayers.core._kernels import _checks
 
 Shape = tuple[int, ...]
 

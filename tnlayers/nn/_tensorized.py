@@ -13,14 +13,17 @@ from typing import Any, ClassVar
 import torch
 from torch import nn
 
-from tnlayers.core import CPMatrix, TTMatrix, _checks
-from tnlayers.core._dense import pair_modes
-from tnlayers.core._multiply import merge_cores
-from tnlayers.core._sweeps import round_to_ranks
-from tnlayers.core.fit._cp import cp_als, fewer_terms, max_cp_rank
-from tnlayers.core.fit._refine import refine
-from tnlayers.core.fit._tt import feasible_tt_ranks, tt_svd
-from tnlayers.core.fit._weights import Metric
+from tnlayers.core import CPMatrix, TTMatrix
+from tnlayers.core._fit import (
+    Metric,
+    cp_als,
+    feasible_tt_ranks,
+    fewer_terms,
+    max_cp_rank,
+    refine,
+    tt_svd,
+)
+from tnlayers.core._kernels import _checks, merge_cores, pair_modes, round_to_ranks
 from tnlayers.nn._base import FactorizedLayer, Factors, Layout, as_given, equal_norms
 from tnlayers.nn._shapes import Shape, choose_shapes, cropped, padded
 

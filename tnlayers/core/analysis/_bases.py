@@ -8,8 +8,7 @@ from typing import Any
 
 import torch
 
-from tnlayers.core import _checks
-from tnlayers.core._tensor import Tensor
+from tnlayers.core._kernels import _checks
 
 # Each gives the polynomial of degree k + 1 from x and those of degrees k and k − 1.
 _RECURRENCES: dict[str, Callable[..., torch.Tensor]] = {
@@ -58,12 +57,3 @@ def generate_basis(
         basis, triangle = torch.linalg.qr(basis)
         basis = basis * triangle.diagonal().sign()
     return basis.to(torch.empty(0, device=device, dtype=dtype))
-
-
-def set_factors(t: Tensor, name: str, dim: Any, requires_grad: bool) -> None:
-    sizes, lead = t._modes, t.shape[: t.batch]
-    for n in _checks.modes(dim, t.dim()):
-        basis = generate_basis(
-            name, (sizes[n], t.cores[n].shape[-2]), device=t.device, dtype=t.dtype
-        )
-        t.Us[n] = basis.repeat(*lead, 1, 1).requires_grad_(requires_grad)

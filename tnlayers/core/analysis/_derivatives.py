@@ -12,11 +12,8 @@ from typing import Any
 
 import torch
 
-from tnlayers.core import _checks
-from tnlayers.core._arithmetic import product, total
-from tnlayers.core._broadcast import alike, broadcast, require_tensor
-from tnlayers.core._network import as_tt
-from tnlayers.core._rearrange import stretched
+from tnlayers.core._kernels import _checks, as_tt
+from tnlayers.core._operations import alike, broadcast, product, require_tensor, stretched, total
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.analysis.automata import weight_mask
 

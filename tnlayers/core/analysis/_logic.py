@@ -10,11 +10,8 @@ from typing import Any
 
 import torch
 
-from tnlayers.core import _checks
-from tnlayers.core._broadcast import require_tensor
-from tnlayers.core._linalg import widened
-from tnlayers.core._measure import norm
-from tnlayers.core._rearrange import mask
+from tnlayers.core._kernels import _checks, widened
+from tnlayers.core._operations import mask, norm, require_tensor
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.analysis.automata import weight_mask
 

@@ -11,15 +11,15 @@ from typing import Any
 
 import torch
 
-from tnlayers.core import _checks
-from tnlayers.core._algebra import sum_of_products
-from tnlayers.core._arithmetic import total
-from tnlayers.core._broadcast import constant, require_tensor
-from tnlayers.core._linalg import tracks_gradient
-from tnlayers.core._measure import norm
-from tnlayers.core._network import weighted
-from tnlayers.core._rearrange import without_modes
-from tnlayers.core._sweeps import round_chain, spread
+from tnlayers.core._kernels import _checks, round_chain, spread, tracks_gradient, weighted
+from tnlayers.core._operations import (
+    constant,
+    norm,
+    require_tensor,
+    sum_of_products,
+    total,
+    without_modes,
+)
 from tnlayers.core._tensor import Tensor
 
 

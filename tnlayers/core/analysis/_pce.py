@@ -8,13 +8,11 @@ from typing import Any
 
 import torch
 
-from tnlayers.core import _checks
-from tnlayers.core._create import grid_axes
-from tnlayers.core._linalg import widened
-from tnlayers.core._rounding import round_tt
+from tnlayers.core._kernels import _checks, widened
+from tnlayers.core._learning import sparse_tt_svd
+from tnlayers.core._operations import grid_axes, round_tt
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.analysis._bases import polynomials
-from tnlayers.core.fit._completion import sparse_tt_svd
 
 _PATIENCE = 20
 

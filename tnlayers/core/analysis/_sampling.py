@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import torch
 
-from tnlayers.core import _checks
-from tnlayers.core._broadcast import require_tensor
-from tnlayers.core._linalg import rescaled, widened
-from tnlayers.core._network import boundary, from_right, mirrored
-from tnlayers.core._points import chained
+from tnlayers.core._kernels import (
+    _checks,
+    boundary,
+    chained,
+    from_right,
+    mirrored,
+    rescaled,
+    widened,
+)
+from tnlayers.core._operations import require_tensor
 from tnlayers.core._tensor import Tensor
 
 

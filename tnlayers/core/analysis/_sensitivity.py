@@ -12,10 +12,8 @@ from typing import Any
 
 import torch
 
-from tnlayers.core import _checks, _rearrange, _sweeps
-from tnlayers.core._broadcast import alike, require_tensor
-from tnlayers.core._linalg import scaled_by
-from tnlayers.core._network import as_core, is_cp
+from tnlayers.core._kernels import _checks, _sweeps, as_core, is_cp, scaled_by
+from tnlayers.core._operations import _rearrange, alike, require_tensor
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.analysis._derivatives import gradient
 from tnlayers.core.analysis._logic import is_satisfiable, presence

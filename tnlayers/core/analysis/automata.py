@@ -10,10 +10,8 @@ from typing import Any
 
 import torch
 
-from tnlayers.core import _checks
-from tnlayers.core._broadcast import require_tensor
-from tnlayers.core._linalg import widened
-from tnlayers.core._network import as_tt, from_left
+from tnlayers.core._kernels import _checks, accepted_strings
+from tnlayers.core._operations import require_tensor
 from tnlayers.core._tensor import Tensor
 
 __all__ = ["accepted_inputs", "weight", "weight_mask", "weight_one_hot"]
@@ -72,24 +70,4 @@ def accepted_inputs(t: Tensor) -> Any:
     """
     if require_tensor(t).batch:
         return [accepted_inputs(t[k]) for k in range(t.shape[0])]
-    cores = [widened(core) for core in as_tt(t._absorbed())]
-    counts = [cores[0].new_ones(1, 1, 1)]  # of the strings that can follow each state
-    for core in reversed(cores):
-        counts.append(core.sum(2) @ counts[-1])
-    expected = float(counts.pop().real)
-    if not -0.5 < expected < 2**62:
-        raise ValueError(
-            f"the entries must be counts that can be listed, but they sum to {expected:g}"
-        )
-    strings = torch.zeros(1, 0, dtype=torch.long, device=t.device)
-    _checks.require_room((round(expected), t.dim()), strings)
-    rows = cores[0].new_ones(1, 1, 1)
-    for core in cores:
-        rows = from_left(rows, core).flatten(1, 2)
-        found = (rows @ counts.pop()).real.flatten()
-        if bool(((found < -0.25) | ((found - found.round()).abs() > 0.25)).any()):
-            raise ValueError("the entries must be counts: whole numbers of at least 0")
-        kept = (found > 0.5).nonzero()[:, 0]
-        strings = torch.cat([strings[kept // core.shape[2]], kept[:, None] % core.shape[2]], 1)
-        rows, found = rows[:, kept], found[kept]
-    return strings.repeat_interleave(found.round().long(), 0)
+    return accepted_strings(t._absorbed())

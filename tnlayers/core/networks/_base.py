@@ -10,10 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 import torch as _torch
 
-from tnlayers.core import _checks, _keys, _reading
-from tnlayers.core._broadcast import as_scalar
-from tnlayers.core._linalg import scaled_by, working
-from tnlayers.core._measure import Scaled, relative_error
+from tnlayers.core._kernels import _checks, scaled_by, working
+from tnlayers.core._operations import Scaled, _keys, _reading, as_scalar, dot, relative_error
 from tnlayers.core._tensor import Tensor
 
 _Array = _torch.Tensor
@@ -160,8 +158,6 @@ class Network:
     def dot(self, other: Any) -> _Array:
         """The sum of `conj(self) * other`, for a tensor of the same shape in any format."""
         if isinstance(other, _Array | np.ndarray):
-            from tnlayers.core._measure import dot
-
             return dot(self, other)
         a, b, batch = self._paired(self._converted(other))
         inner = self._inner([working(node) for node in a], [working(node) for node in b])

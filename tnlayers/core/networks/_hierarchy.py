@@ -11,12 +11,22 @@ from collections.abc import Mapping, Sequence
 
 import torch
 
-from tnlayers.core import _checks
-from tnlayers.core._dense import mode_product, unfolding
-from tnlayers.core._linalg import eye, gram_root, norm, rescaled
-from tnlayers.core._network import from_left, from_right
-from tnlayers.core._svd import leading_subspace, split
-from tnlayers.core._sweeps import default_eps, round_chain, spread
+from tnlayers.core._kernels import (
+    _checks,
+    default_eps,
+    eye,
+    from_left,
+    from_right,
+    gram_root,
+    leading_subspace,
+    mode_product,
+    norm,
+    rescaled,
+    round_chain,
+    split,
+    spread,
+    unfolding,
+)
 from tnlayers.core.networks._topology import Tree, leaves, subtrees
 
 Nodes = dict[Tree, torch.Tensor]

@@ -7,12 +7,10 @@ from typing import Any
 
 import torch as _torch
 
-from tnlayers.core import _checks, _network, _points, _sweeps
-from tnlayers.core._arithmetic import node_product, side_by_side
-from tnlayers.core._linalg import eye, working
-from tnlayers.core._measure import Scaled
+from tnlayers.core._fit import _ring
+from tnlayers.core._kernels import _checks, _network, _points, _sweeps, eye, working
+from tnlayers.core._operations import Scaled, node_product, side_by_side
 from tnlayers.core._tensor import Tensor
-from tnlayers.core.fit import _ring
 from tnlayers.core.networks._base import Network, Nodes
 
 _Array = _torch.Tensor

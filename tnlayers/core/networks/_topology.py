@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from tnlayers.core import _checks
+from tnlayers.core._kernels import _checks
 
 Tree = Any  # a mode, or a pair of trees
 

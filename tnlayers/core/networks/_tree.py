@@ -7,12 +7,8 @@ from typing import Any
 
 import torch as _torch
 
-from tnlayers.core import _checks, _network
-from tnlayers.core._arithmetic import side_by_side
-from tnlayers.core._dense import mode_product
-from tnlayers.core._linalg import scaled_by, working
-from tnlayers.core._measure import Scaled
-from tnlayers.core._rearrange import permute
+from tnlayers.core._kernels import _checks, _network, mode_product, scaled_by, working
+from tnlayers.core._operations import Scaled, permute, side_by_side
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.networks import _hierarchy, _topology
 from tnlayers.core.networks._base import Network, Nodes

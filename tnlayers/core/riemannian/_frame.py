@@ -11,13 +11,21 @@ from typing import Any
 
 import torch
 
-from tnlayers.core import _checks
-from tnlayers.core._linalg import rescaled, scaled_by, working
+from tnlayers.core._fit import feasible_tt_ranks
+from tnlayers.core._kernels import (
+    _checks,
+    as_tt,
+    boundary,
+    from_left,
+    from_right,
+    mirrored,
+    rescaled,
+    round_to_ranks,
+    scaled_by,
+    working,
+)
 from tnlayers.core._matrix import CPMatrix, TTMatrix, _unflattened
-from tnlayers.core._network import as_tt, boundary, from_left, from_right, mirrored
-from tnlayers.core._sweeps import round_to_ranks
 from tnlayers.core._tensor import Tensor
-from tnlayers.core.fit._tt import feasible_tt_ranks
 
 Cores = list[torch.Tensor]
 

@@ -7,8 +7,7 @@ from typing import Any
 
 import torch
 
-from tnlayers.core import _checks
-from tnlayers.core._linalg import tiny
+from tnlayers.core._kernels import _checks, tiny
 from tnlayers.core._matrix import TTMatrix
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.riemannian._frame import Cores, Frame, inner, times

@@ -8,14 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from tnlayers.core import _checks
-from tnlayers.core._broadcast import expanded
-from tnlayers.core._dense import pair_modes
-from tnlayers.core._linalg import tracks_gradient
+from tnlayers.core._kernels import _checks, exact_cores, is_sparse, pair_modes, tracks_gradient
 from tnlayers.core._matrix import CPMatrix, TTMatrix
-from tnlayers.core._measure import dot
-from tnlayers.core._network import exact_cores
-from tnlayers.core._sparse import is_sparse
+from tnlayers.core._operations import dot, expanded
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.riemannian._frame import Cores, Frame, flat
 from tnlayers.core.riemannian._tangent import TangentVector

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch as _torch
 
-from tnlayers.core._linalg import norm
+from tnlayers.core._kernels import norm
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.riemannian._frame import Frame, inner, times
 

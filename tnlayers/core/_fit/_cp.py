@@ -1,0 +1,196 @@
+"""CP fits by alternating least squares."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+
+from tnlayers.core._fit._weights import ModeWeight, whiten_modes
+from tnlayers.core._kernels import (
+    gaussian,
+    khatri_rao,
+    left_singular,
+    mean_diagonal,
+    norm,
+    tiny,
+    widened,
+)
+
+# Each component pays this fraction of its own energy, times the squared relative error. That stops
+# components from growing and cancelling, and vanishes for data that has an exact fit.
+RIDGE = 0.01
+_CHECK_EVERY = 10
+
+Factors = list[torch.Tensor]
+# All that ALS needs of the data: its contraction with the conjugates of all factors but one.
+Against = Callable[[Factors, int], torch.Tensor]
+
+
+def max_cp_rank(shape: Sequence[int]) -> int:
+    """A rank at which every tensor of this shape has an exact fit."""
+    return math.prod(shape) // max(shape)
+
+
+def _orthogonal_terms(data: torch.Tensor, rank: int) -> list[torch.Tensor]:
+    """The largest terms of the exact expansion that nested SVDs give, smallest mode first."""
+    batch, shape = len(data), data.shape[1:]
+    order = sorted(range(len(shape)), key=shape.__getitem__)
+    rest = data.permute(0, *(n + 1 for n in order)).reshape(batch, 1, -1)  # (B, terms, entries)
+    found: list[torch.Tensor] = []  # each (B, terms, i)
+    for n in order[:-1]:
+        slices = rest.unflatten(2, (shape[n], -1))
+        vectors, _ = left_singular(slices)
+        rest = (vectors.mH @ slices).flatten(1, 2)
+        best = rest.norm(dim=2).topk(min(rank, rest.shape[1])).indices.unsqueeze(-1)
+        found = [f.take_along_dim(best // shape[n], 1) for f in found]
+        found.append(vectors.mT.flatten(1, 2).take_along_dim(best, 1))
+        rest = rest.take_along_dim(best, 1)
+    found.append(rest)
+    return [found[order.index(n)].mT for n in range(len(shape))]
+
+
+def _unit(factor: torch.Tensor) -> torch.Tensor:
+    return factor / factor.norm(dim=-2, keepdim=True).clamp_min(tiny(factor) ** 0.5)
+
+
+def perturbed(factors: list[torch.Tensor], amount: float) -> list[torch.Tensor]:
+    # Orthogonal terms sit on a saddle. All members of a batch leave it the same way.
+    generator = torch.Generator().manual_seed(0)
+    return [_unit(f) + amount * _unit(gaussian(f.shape[1:], f, generator)) for f in factors]
+
+
+def _against_others(data: torch.Tensor, factors: list[torch.Tensor], n: int) -> torch.Tensor:
+    """`data` contracted with the conjugates of all factors but the `n`th: (B, i_n, r)."""
+    shape = data.shape[1:]
+    others = [k for k in range(len(shape)) if k != n]
+    # One matrix product removes the largest mode; what is left is small.
+    first = max(others, key=shape.__getitem__)
+    others.remove(first)
+    moved = data.permute(0, n + 1, *(k + 1 for k in others), first + 1)
+    partial = moved.reshape(len(data), -1, shape[first]) @ factors[first].conj()
+    if not others:
+        return partial
+    rest = khatri_rao([factors[k] for k in others]).conj()
+    return (partial.unflatten(1, (shape[n], -1)) * rest.unsqueeze(1)).sum(2)
+
+
+def ridged(gram: torch.Tensor, ridge: torch.Tensor) -> torch.Tensor:
+    """`gram` with its diagonal raised by the fraction `ridge`, and never singular."""
+    diagonal = gram.diagonal(dim1=-2, dim2=-1).real
+    floor = 4 * torch.finfo(gram.dtype).eps
+    amount = (ridge[..., None] + floor) * diagonal + floor * mean_diagonal(gram)[..., 0]
+    return gram + torch.diag_embed(amount + tiny(gram) ** 0.5)
+
+
+def _sweep(
+    against: Against, factors: Factors, error: torch.Tensor, relaxation: float
+) -> tuple[Factors, torch.Tensor]:
+    """Solve for each factor in turn. The data has unit norm, and `error` is the squared one."""
+    factors = list(factors)
+    grams = [f.mT @ f.conj() for f in factors]
+    for n in range(len(factors)):
+        gram = torch.stack([g for k, g in enumerate(grams) if k != n]).prod(0)
+        target = against(factors, n)
+        solved = torch.linalg.solve_ex(ridged(gram, RIDGE * error), target, left=False).result
+        if relaxation != 1:
+            factors[n] = factors[n].lerp(solved, relaxation)
+        else:
+            factors[n] = solved if n == len(factors) - 1 else _unit(solved)
+        grams[n] = factors[n].mT @ factors[n].conj()
+    with torch.no_grad():
+        overlap = (target * factors[-1].conj()).real.sum((1, 2))
+        return factors, (1 - 2 * overlap + (gram * grams[-1]).real.sum((1, 2))).clamp(0, 1)
+
+
+def balanced(factors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    """The same components, with each one's norm spread evenly over its factors."""
+    norms = [f.detach().norm(dim=-2, keepdim=True).clamp_min(tiny(f) ** 0.5) for f in factors]
+    mean = torch.stack(norms).log().mean(0).exp()
+    return [f * (mean / size) for f, size in zip(factors, norms, strict=True)]
+
+
+def cp_als(
+    data: torch.Tensor,
+    rank: int,
+    max_iter: int = 500,
+    tol: float = 1e-4,
+    weights: Sequence[ModeWeight] = (),
+    relaxation: float = 1.0,
+) -> list[torch.Tensor]:
+    """Factors (B, i, r), with `r` the smaller of `rank` and `max_cp_rank`.
+
+    A member of the batch stops once a sweep lowers its error by less than the fraction `tol`. Each
+    update goes `relaxation` times as far as its solution; below 2, that still lowers the error.
+    """
+    data = whiten_modes(data, weights)
+    shape = data.shape[1:]
+    scale = norm(data).detach().clamp_min(tiny(data))
+    data = data / scale.reshape(-1, *[1] * len(shape))
+    rank = min(rank, max_cp_rank(shape))
+    factors = _orthogonal_terms(data.detach(), rank)
+    if len(shape) == 1:
+        factors = [data.unsqueeze(-1)]
+    elif len(shape) == 2 or rank == max_cp_rank(shape):
+        # These terms are optimal. Projecting onto them once more brings in the gradient.
+        n = max(range(len(shape)), key=lambda k: (shape[k], k))
+        factors[n] = _against_others(data, factors, n)
+    else:
+
+        def residual(current: Factors) -> torch.Tensor:
+            # The sweep's own estimate cancels to noise long before a good fit has converged.
+            return norm(current[0] @ khatri_rao(current[1:]).mT - data.flatten(2))
+
+        against = functools.partial(_against_others, data)
+        factors = iterate(against, perturbed(factors, 0.1), max_iter, tol, residual, relaxation)
+    for n, weight in enumerate(weights):
+        factors[n] = weight.unwhiten(factors[n])
+    return [f * scale[:, None, None] ** (1 / len(shape)) for f in balanced(factors)]
+
+
+def iterate(
+    against: Against,
+    factors: Factors,
+    max_iter: int,
+    tol: float,
+    residual: Callable[[Factors], torch.Tensor] | None = None,
+    relaxation: float = 1.0,
+) -> Factors:
+    """ALS on data of unit norm. Without `residual`, progress is read off the sweeps themselves."""
+    error = factors[0].real.new_ones(len(factors[0]))
+    checked = torch.full_like(error, math.inf)
+    running = torch.ones_like(error, dtype=torch.bool)
+    for step in range(1, max_iter + 1):
+        # The first sweeps find the scale, and the last one settles.
+        updated, error = _sweep(against, factors, error, relaxation if 2 < step < max_iter else 1)
+        moving = running[:, None, None]
+        factors = [torch.where(moving, a, b) for a, b in zip(updated, factors, strict=True)]
+        if step % _CHECK_EVERY == 0 and step < max_iter:
+            with torch.no_grad():
+                latest = error.sqrt() if residual is None else residual(factors)
+            running = running & (latest < checked * (1 - tol * _CHECK_EVERY))
+            checked = latest
+            if not bool(running.any()):
+                break
+    return factors
+
+
+def fewer_terms(terms: Sequence[torch.Tensor], rank: int, max_iter: int = 200) -> Factors:
+    """A CP fit of lower rank to the CP tensor with factors `terms`, which is never expanded."""
+    wide = [widened(f) for f in balanced(terms)]
+    total = torch.stack([f.mT @ f.conj() for f in wide]).prod(0).sum((1, 2)).real
+    scale = total.clamp_min(tiny(total) ** 0.5)[:, None, None] ** (0.5 / len(wide))
+    wide = [f / scale for f in wide]
+
+    def against(factors: Factors, n: int) -> torch.Tensor:
+        pairs = (
+            f.mT @ g.conj() for k, (f, g) in enumerate(zip(wide, factors, strict=True)) if k != n
+        )
+        return wide[n] @ torch.stack(list(pairs)).prod(0)
+
+    largest = wide[0].norm(dim=1, keepdim=True).topk(rank).indices
+    start = perturbed([f.take_along_dim(largest, 2) for f in wide], 0.01)
+    fitted = balanced(iterate(against, start, max_iter, 1e-4))
+    return [(f * scale).to(terms[0].dtype) for f in fitted]

@@ -1,0 +1,218 @@
+"""Joining, splitting and reordering modes. `dim` counts modes, and never the batch axis."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+
+from tnlayers.core._kernels import (
+    _checks,
+    _network,
+    default_eps,
+    leading_subspace,
+    norm,
+    rescaled,
+    spread,
+    working,
+)
+from tnlayers.core._operations._arithmetic import product, total
+from tnlayers.core._operations._broadcast import alike, require_tensor
+from tnlayers.core._operations._gauge import push_right
+from tnlayers.core._tensor import Tensor
+
+
+def _padded(before: int, after: int) -> Any:
+    return functools.partial(F.pad, pad=(0, 0, before, after))
+
+
+def cat(*ts: Any, dim: int = 0) -> Tensor:
+    """Join tensors along a mode: `cat([a, b], dim=1)` or `cat(a, b, dim=1)`. Their ranks add."""
+    if len(ts) == 2 and _checks.is_count(ts[1]):
+        dim, ts = ts[1], ts[:1]
+    given = ts[0] if len(ts) == 1 and not isinstance(ts[0], Tensor) else ts
+    parts = [require_tensor(t, "each part") for t in given]
+    if not parts:
+        raise ValueError("cat needs at least one tensor")
+    n = _checks.mode(dim, parts[0].dim())
+    if len({(t.dim(), *t._modes[:n], *t._modes[n + 1 :]) for t in parts}) > 1:
+        raise ValueError(
+            f"shapes {[tuple(t.shape) for t in parts]} must agree in all modes but {n}"
+        )
+    sizes = [t._modes[n] for t in parts]
+    return total(
+        [
+            t._along({n: _padded(sum(sizes[:k]), sum(sizes[k + 1 :]))})
+            for k, t in enumerate(alike(parts))
+        ]
+    )
+
+
+def without_modes(t: Tensor, modes: Sequence[int]) -> Any:
+    """`t` with these modes of size 1 merged into their neighbours; numbers if none is left."""
+    cores, factors = t._batched()
+    if len(modes) == len(cores):
+        return t._unbatched(_network.contract(t._absorbed()).flatten())
+    for n in sorted(modes, reverse=True):
+        unit = _network.absorb(cores.pop(n), factors.pop(n))
+        if n < len(cores):
+            unit = _network.as_core(unit, first=True) if n == 0 and unit.dim() == 4 else unit
+            cores[n] = _network.absorb_neighbour(cores[n], unit, on_left=True)
+        else:
+            unit = _network.as_core(unit, last=True) if unit.dim() == 4 else unit
+            cores[-1] = _network.absorb_neighbour(cores[-1], unit, on_left=False)
+    return t._like(cores, factors)
+
+
+def squeeze(t: Tensor, dim: Any = None) -> Any:
+    """Remove modes of size 1: those in `dim`, or all. With none left, the result is a number."""
+    modes = _checks.modes(dim, require_tensor(t).dim())
+    units = [n for n in modes if t._modes[n] == 1]
+    if dim is not None and units != modes:
+        raise ValueError(
+            f"only modes of size 1 can be squeezed; dim={dim} of shape {tuple(t.shape)}"
+        )
+    return without_modes(t, units)
+
+
+def unsqueeze(t: Tensor, dim: Any) -> Tensor:
+    """Add modes of size 1, at the positions `dim` of the result."""
+    cores, factors = require_tensor(t)._batched()
+    for n in sorted(_checks.modes(dim, t.dim() + len(_checks.listed(dim)))):
+        beside = cores[n] if n < len(cores) else _network.mirrored(cores[-1:])[0]
+        unit = _network.boundary(beside)
+        cores.insert(n, unit if _network.is_cp(beside) else _network.as_core(unit))
+        factors.insert(n, None)
+    return t._like(cores, factors)
+
+
+def transpose(t: Tensor) -> Tensor:
+    """The modes in reverse order."""
+    cores, factors = require_tensor(t)._batched()
+    return t._like(_network.mirrored(cores), factors[::-1])
+
+
+def permute(t: Tensor, dims: Sequence[int], eps: float | None = None) -> Tensor:
+    """The modes in the order `dims`. TT ranks may grow; `eps` bounds the relative error."""
+    order = _checks.modes(dims, require_tensor(t).dim(), "dims")
+    if len(order) != t.dim():
+        raise ValueError(f"dims must name each of the {t.dim()} modes once, got {dims}")
+    _checks.tolerance(eps, "eps")
+    cores, factors = t._batched()
+    if order == sorted(order) or all(map(_network.is_cp, cores)):
+        return t._like([cores[n] for n in order], [factors[n] for n in order])
+    if order == sorted(order, reverse=True):
+        return transpose(t)
+    prepared = t._map(working)
+    for n in range(t.dim()):
+        prepared.factor_orthogonalize(n)
+    cores, factors = prepared._batched()
+    cores = _sorted_by_swaps(cores, [order.index(n) for n in range(t.dim())], eps)
+    return t._like(cores, [factors[n] for n in order]).to(t.dtype)
+
+
+def _sorted_by_swaps(
+    nodes: list[torch.Tensor], places: list[int], eps: float | None
+) -> list[torch.Tensor]:
+    """Bubble each core to its place, with the centre of orthogonality at every swap."""
+    swaps = sum(a > b for k, a in enumerate(places) for b in places[k + 1 :])
+    share = default_eps(nodes[0].dtype) / 2 if eps is None else eps / swaps
+    cores, logs = _network.as_tt(nodes), []
+
+    def settle(chain: list[torch.Tensor], n: int) -> None:
+        chain[n], log_scale = rescaled(chain[n])
+        logs.append(log_scale)
+
+    centre = len(cores) - 1
+    while places != sorted(places):
+        # Back to the start, then one pass to the right.
+        cores = _network.mirrored(cores)
+        for n in range(len(cores) - 1 - centre, len(cores) - 1):
+            push_right(cores, n)
+            settle(cores, n + 1)
+        cores = _network.mirrored(cores)
+        for n in range(len(cores) - 1):
+            if places[n] > places[n + 1]:
+                _checks.require_room((*cores[n].shape[:3], *cores[n + 1].shape[2:]), cores[n])
+                pair = torch.einsum("bris,bsjt->brjit", cores[n], cores[n + 1])
+                matrix = pair.flatten(3).flatten(1, 2)
+                basis = leading_subspace(matrix, None, share * norm(matrix))
+                cores[n] = basis.unflatten(1, pair.shape[1:3])
+                cores[n + 1] = (basis.mH @ matrix).unflatten(2, pair.shape[3:])
+                places[n], places[n + 1] = places[n + 1], places[n]
+            else:
+                push_right(cores, n)
+            settle(cores, n + 1)
+    return spread(cores, torch.stack(logs).sum(0))
+
+
+def shift_mode(t: Tensor, n: int, shift: int, eps: float | None = None) -> Tensor:
+    """Move mode `n` by `shift` places, in place. Returns `t`."""
+    order = list(range(require_tensor(t).dim()))
+    n = _checks.mode(n, t.dim(), "n")
+    if not 0 <= n + shift < t.dim():
+        raise ValueError(
+            f"mode {n} of {t.dim()} can shift by {-n} to {t.dim() - 1 - n}, got {shift}"
+        )
+    order.insert(n + shift, order.pop(n))
+    t._become(permute(t, order, eps))
+    return t
+
+
+def flip(t: Tensor, dim: Any) -> Tensor:
+    """Reverse the order of the entries along the modes `dim`."""
+    return require_tensor(t)._along(
+        dict.fromkeys(_checks.modes(dim, t.dim()), lambda x: x.flip(-2))
+    )
+
+
+def unbind(t: Tensor, dim: int = 0) -> list[Any]:
+    """The slices along one mode."""
+    n = _checks.mode(dim, require_tensor(t).dim())
+    return [t[(*[slice(None)] * (t.batch + n), k)] for k in range(t._modes[n])]
+
+
+def pad(t: Tensor, shape: Any, dim: Any = None, fill_value: complex = 0) -> Tensor:
+    """Grow the modes `dim` at their ends to the sizes `shape`, filled with `fill_value`."""
+    sizes = _checks.listed(shape)
+    modes = _checks.modes(
+        range(len(sizes)) if dim is None and len(sizes) > 1 else dim, require_tensor(t).dim()
+    )
+    growth = {}
+    for n, size in zip(modes, _checks.counts(shape, len(modes), "shape"), strict=True):
+        if size < t._modes[n]:
+            raise ValueError(f"mode {n} has size {t._modes[n]}, so it cannot be padded to {size}")
+        growth[n] = _padded(0, size - t._modes[n])
+    return t._along(growth) if fill_value == 0 else (t - fill_value)._along(growth) + fill_value
+
+
+def repeat(t: Tensor, counts: Sequence[Any]) -> Tensor:
+    counts = _checks.listed(counts[0]) if len(counts) == 1 else counts
+    if len(counts) < t.dim():
+        raise ValueError(f"repeat needs a count for each of the {t.dim()} modes, got {len(counts)}")
+    t = unsqueeze(t, range(t.dim(), len(counts)))
+    tiles = enumerate(_checks.counts(list(counts), len(counts), "each count"))
+    return t._along({n: functools.partial(torch.tile, dims=(count, 1)) for n, count in tiles})
+
+
+def stretched(mask: Tensor, sizes: Sequence[int]) -> Tensor:
+    """`mask` at these mode sizes, where its last entry along a mode stands for all beyond it."""
+    if require_tensor(mask, "mask").dim() != len(sizes):
+        raise ValueError(f"the mask has {mask.dim()} modes, and the tensor {len(sizes)}")
+
+    def stretch(x: torch.Tensor, size: int) -> torch.Tensor:
+        return x.index_select(-2, torch.arange(size, device=x.device).clamp_max(x.shape[-2] - 1))
+
+    return mask._along({n: functools.partial(stretch, size=size) for n, size in enumerate(sizes)})
+
+
+def mask(t: Tensor, mask: Tensor) -> Tensor:
+    """`t` times `mask`. A shorter mode of the mask repeats its last entry.
+
+    So a Boolean formula, with two entries a mode, tells index 0 from all the others.
+    """
+    like = stretched(mask, require_tensor(t)._modes).to(t.device)
+    return product(*alike([t, like if like.dtype.is_complex else like.to(t.dtype)]))
