@@ -21,7 +21,8 @@ from _more_data import Retrieval
 from _timing import hardware, markdown
 
 import tnlayers
-from tnlayers.compress import _check, _student
+from tnlayers.compress._distill import _student
+from tnlayers.compress._ranks import _trials
 
 STEPS = 40
 
@@ -45,10 +46,13 @@ def text(data: Path, resume: Path) -> str:
 
     dense = states(task.model)
     variants = {
-        "prices as estimated": ([(_check, "_ROUNDS", 0)], 0),
-        "corrected once by measured error": ([(_check, "_ROUNDS", 1)], 0),
+        "losses as estimated": ([(_trials, "_ROUNDS", 0)], 0),
+        "corrected once by measured error": ([(_trials, "_ROUNDS", 1)], 0),
         "allocated and checked again (the default)": ([], 0),
-        f"and {STEPS} steps of distillation on the outputs": ([(_student, "_INNER", 0.0)], STEPS),
+        f"and {STEPS} steps of distillation on the outputs": (
+            [(_student, "_FEATURE_WEIGHT", 0.0)],
+            STEPS,
+        ),
         "with inner features matched too (the default)": ([], STEPS),
     }
     for name, (patches, steps) in variants.items():

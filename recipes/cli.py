@@ -13,7 +13,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from recipes.callbacks import Export, SeedEachStep
 from tnlayers import CompressionError
-from tnlayers.compress._render import printable
+from tnlayers.compress._report import printable
 from tnlayers.lightning._checkpoints import read_checkpoint, require_match
 
 

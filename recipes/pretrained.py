@@ -10,7 +10,7 @@ from torch import nn
 from tnlayers import CompressionError
 from tnlayers._extras import require
 from tnlayers._inputs.models import open_model
-from tnlayers.compress._augment import views
+from tnlayers.compress._distill import random_views
 from tnlayers.lightning import Distiller
 
 
@@ -69,7 +69,7 @@ class Vision(Distiller):
 
     def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor:
         is_alone = isinstance(batch, torch.Tensor)
-        images = views(batch if is_alone else batch[0], None, self._zoom, self._mirrors)
+        images = random_views(batch if is_alone else batch[0], None, self._zoom, self._mirrors)
         return super().training_step(images if is_alone else (images, batch[1]), batch_idx)
 
 

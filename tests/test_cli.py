@@ -89,6 +89,7 @@ def test_a_language_model_and_a_text_file(run, tmp_path):
     assert (used["samples"] + used["held_out_samples"]) * 32 == 960
 
 
+@pytest.mark.slow
 def test_an_image_model_and_a_folder_with_stray_files(run, tmp_path):
     status, _, err = run(
         "compress resnet --keep-macs 0.5 --calibration photos --quiet -o", tmp_path / "a"
@@ -99,6 +100,7 @@ def test_an_image_model_and_a_folder_with_stray_files(run, tmp_path):
     assert tl.report(small).calibration["samples"] == 10
 
 
+@pytest.mark.slow
 def test_two_processes_under_torchrun_save_one_model(files, run, tmp_path):
     line = "compress gpt --keep-params 0.6 --calibration text.txt --quiet -o"
     launch = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d"
@@ -113,6 +115,7 @@ def test_two_processes_under_torchrun_save_one_model(files, run, tmp_path):
     assert tl.report(two).output_error == pytest.approx(tl.report(one).output_error, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_torchvision_name(run, tmp_path, monkeypatch):
     weights = torchvision.models.squeezenet1_1().state_dict()
     monkeypatch.setattr(

@@ -1,10 +1,11 @@
-"""The package as it is installed, and the direction of its imports."""
+"""The package as it is installed, and the rules of its layout that import-linter does not hold."""
 
+import ast
 import os
-import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -60,12 +61,25 @@ def test_it_does_its_job_when_installed_outside_the_checkout(source, tmp_path):
     assert "keep_params=0.5" in run(site / "bin" / "tnlayers", "report", "small", **outside)
 
 
-@pytest.mark.parametrize(
-    ("package", "allowed"),
-    [("core", {"core"}), ("nn", {"core", "nn"}), ("compress", {"core", "nn", "compress"})],
-)
-def test_imports_run_one_way(package, allowed):
-    text = "".join(
-        path.read_text(encoding="utf-8") for path in (ROOT / "tnlayers" / package).rglob("*.py")
-    )
-    assert set(re.findall(r"^\s*(?:from|import) tnlayers\.([a-z]+)", text, re.M)) == allowed
+def sources():
+    for path in sorted((ROOT / "tnlayers").rglob("*.py")):
+        yield ".".join(path.relative_to(ROOT).with_suffix("").parts), ast.parse(path.read_bytes())
+
+
+def test_a_folder_is_used_from_outside_only_through_its_init():
+    inits = [*ROOT.glob("tnlayers/co*/*/__init__.py")]
+    folders = [".".join(path.parent.relative_to(ROOT).parts) + "." for path in inits]
+    reaching_in = [
+        (name, node.module)
+        for name, tree in sources()
+        for node in ast.walk(tree)
+        for folder in (folders if isinstance(node, ast.ImportFrom) else ())
+        if node.module.startswith(folder) and not name.startswith(folder)
+    ]
+    assert len(folders) > 10 and reaching_in == []
+
+
+def test_no_two_classes_share_a_name():
+    classes = (node for _, tree in sources() for node in tree.body)
+    names = Counter(node.name.lstrip("_") for node in classes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

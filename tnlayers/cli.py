@@ -18,14 +18,11 @@ from tnlayers._inputs import images, text, tokens
 from tnlayers._inputs.models import Pretrained, open_model
 from tnlayers._version import __version__
 from tnlayers.compress import CompressionError, Report, compress_model, report
-from tnlayers.compress._folder import check_destination
-from tnlayers.compress._html import HEAD
-from tnlayers.compress._load import read_report
-from tnlayers.compress._registry import select_formats
-from tnlayers.compress._render import printable
+from tnlayers.compress._model import select_formats
+from tnlayers.compress._report import HTML_HEAD, printable
 from tnlayers.compress._request import make_request
-from tnlayers.compress._save import write
-from tnlayers.compress._team import Team
+from tnlayers.compress._runtime import ProcessGroup
+from tnlayers.compress._saving import check_destination, read_report, write_folder
 
 __all__ = ["main"]
 
@@ -128,14 +125,14 @@ def _calibration(args: argparse.Namespace, loaded: Pretrained, skipped: list[Pat
 
 
 @contextlib.contextmanager
-def _team() -> Iterator[Team]:
+def _process_group() -> Iterator[ProcessGroup]:
     """Under torchrun, the processes that it started."""
     joins = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "MASTER_ADDR" in os.environ
     joins = joins and dist.is_available() and not dist.is_initialized()
     if joins:
         dist.init_process_group("gloo")
     try:
-        yield Team(True)
+        yield ProcessGroup(True)
     finally:
         if joins:
             dist.destroy_process_group()
@@ -159,20 +156,20 @@ def _compress(args: argparse.Namespace) -> None:
         )
 
     skipped: list[Path] = []
-    with _team() as team:
-        loaded = team.together(lambda: open_model(args.model))
+    with _process_group() as group:
+        loaded = group.run(lambda: open_model(args.model))
         small = compress_model(
             loaded.model,
-            team.together(lambda: None if team.rank else _calibration(args, loaded, skipped)),
+            group.run(lambda: None if group.rank else _calibration(args, loaded, skipped)),
             include=args.include,
             exclude=args.exclude,
             formats=formats,
             progress=not args.quiet,
             **options,
         )
-    if team.rank:
+    if group.rank:
         return
-    write(small, args.output, getattr(loaded.processor, "save_pretrained", None))
+    write_folder(small, args.output, getattr(loaded.processor, "save_pretrained", None))
     _show(report(small))
     if skipped:
         names = [str(path.relative_to(args.calibration)) for path in sorted(skipped)]
@@ -184,7 +181,7 @@ def _compress(args: argparse.Namespace) -> None:
 def _write_page(page: str, path: Path) -> None:
     if path.is_file() and path.stat().st_size:
         with path.open(encoding="ascii", errors="replace") as file:
-            if file.read(len(HEAD)) != HEAD:
+            if file.read(len(HTML_HEAD)) != HTML_HEAD:
                 raise CompressionError(
                     f"{path} exists, and is not an earlier report; name a new file"
                 )

@@ -122,7 +122,6 @@ def test_a_model_with_nothing_to_compress(model):
         ({"forward": "logits"}, "forward must be"),
         ({"forward": lambda model, x: model(x).argmax(1)}, "no floating-point tensor"),
     ],
-    ids=str,
 )
 def test_bad_options(options, message):
     fails(message, ConvNet(), images(), **options)
@@ -140,7 +139,6 @@ def test_bad_options(options, message):
         ({"resume": True}, "path of a folder"),
         ({"resume": sys.executable}, "no writable folder"),
     ],
-    ids=str,
 )
 def test_bad_limits(options, message):
     fails(message, ConvNet(), images(), **options)
@@ -172,6 +170,7 @@ def test_things_that_are_not_ready_models():
         tl.report(ConvNet())
 
 
+@pytest.mark.slow
 def test_ctrl_c_at_any_call_of_the_model_leaves_everything_as_it_was():
     model, batches, calls = ConvNet(), images(1), []
 

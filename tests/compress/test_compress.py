@@ -116,9 +116,9 @@ def test_a_later_layer_makes_up_for_an_earlier_one():
         {"dilation": 2, "padding": "same", "padding_mode": "reflect"},
         {"stride": (2, 1), "bias": False, "padding": (0, 2)},
     ],
-    ids=str,
 )
 @pytest.mark.parametrize("name", ["lowrank", "cp", "tucker"])
+@pytest.mark.slow
 def test_convolution_settings_survive_a_full_rank_fit(options, name):
     model = nn.Sequential(nn.Conv2d(4, 8, (3, 2), **options), nn.Conv2d(8, 6, 3, **options))
     small = compress(
@@ -356,7 +356,6 @@ def test_a_compressed_model_can_be_compressed_again():
         ({"include": "down", "overrides": {"head": {"format": "tt", "rank": 2}}}, {"down", "head"}),
         ({"include": "down", "exclude": "head", "overrides": {"head": ("tt", 2)}}, {"down"}),
     ],
-    ids=str,
 )
 def test_filters_choose_the_layers_and_exclusion_wins(options, expected):
     model = ConvNet()

@@ -34,10 +34,11 @@ def efficient():
     return models.EfficientNet(blocks, 0.1, num_classes=10)
 
 
+BOUND = 0.005
 UNTOUCHED = {"init_weights": False, "num_classes": 10}
 # For each: how to build it, the side of its images, and what to compress if it cannot be narrow.
 VISION = {
-    "alexnet": (lambda: narrowed(models.alexnet(), 9216), 64, "features.[03]"),
+    "alexnet": (lambda: narrowed(models.alexnet(), 9216), 64, "classifier"),
     "convnext": (
         lambda: models.ConvNeXt(
             [convnext.CNBlockConfig(16, 32, 1), convnext.CNBlockConfig(32, None, 1)], layer_scale=1
@@ -104,20 +105,36 @@ def test_every_family_is_listed():
     assert {builder.__module__.rpartition(".")[2] for builder in builders} <= set(VISION)
 
 
+def plant_low_rank(model):
+    """Give every weight matrix a sixth of its rank, and the norm that it had."""
+    for name, weight in model.named_parameters():
+        if name.endswith("weight") and weight.dim() > 1:
+            rows, columns = weight.flatten(1).shape
+            rank = max(min(rows, columns) // 6, 2)
+            planted = (torch.randn(rows, rank) @ torch.randn(rank, columns)).view_as(weight)
+            weight.data = planted * (weight.norm() / planted.norm())
+
+
+def variation(outputs):
+    """What depends on the input: an untrained network's output is mostly a constant."""
+    return outputs - outputs.mean(0)
+
+
 @pytest.mark.filterwarnings("ignore:.*differs from what torchvision builds")
 @pytest.mark.parametrize("family", VISION)
+@pytest.mark.slow
 def test_a_torchvision_family(family, tmp_path):
     build, side, include = VISION[family]
     model, x = build(), torch.randn(16, 3, side, side)
     if family == "vision_transformer":
         nn.init.normal_(model.heads.head.weight)  # It starts at zero.
-    model.eval()
+    plant_low_rank(model.eval())
     for module in model.modules():
         if isinstance(module, nn.BatchNorm2d):
             module.train().momentum = 1.0
     with torch.no_grad():
         model(x)
-    keep = 0.6 if include is None else 0.97
+    keep = 0.7 if include is None else 0.97
     small = compress(model.eval(), [x], keep_macs=keep, include=include)
     # With hooks, such as the counter's, or with gradients, torch's attention is not fused.
     dense = tl.report(small).macs.before if family == "vision_transformer" else macs(model, x[:1])
@@ -128,9 +145,13 @@ def test_a_torchvision_family(family, tmp_path):
     with torch.no_grad():
         expected = tl.decompress(small)(x)
         assert error(small(x), expected) < 1e-3
-        # An untrained network of full depth blows up any change.
-        assert include is not None or error(expected, model(x)) < 0.9
         assert error(tl.load(tmp_path, build())(x), expected) < 1e-3
+        assert error(variation(expected), variation(model(x))) < BOUND
+        # The bound can fail: factors with noise in them miss it.
+        for layer in factorized(small).values():
+            factor = layer._factors()[0]
+            factor += 0.5 * factor.std() * torch.randn_like(factor)
+        assert error(variation(small(x)), variation(model(x))) > BOUND
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])

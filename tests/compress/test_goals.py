@@ -19,9 +19,12 @@ from tests.helpers import (
     same_weights,
     snapshot,
 )
-from tnlayers.compress import _check, _latency, _pipeline, _student
-from tnlayers.compress._augment import augmented, shortened
-from tnlayers.compress._loss import damage, slope
+from tnlayers.compress import _pipeline
+from tnlayers.compress._distill import _student
+from tnlayers.compress._distill._augment import augmented, shortened
+from tnlayers.compress._distill._objective import distillation_loss
+from tnlayers.compress._model._loss import output_loss
+from tnlayers.compress._ranks import _allocate, _latency, _trials
 
 
 def sharp():
@@ -35,10 +38,11 @@ def agreement(a, b, x):
 
 
 @pytest.mark.parametrize("kind", ["logits", "scores", "features"])
-def test_the_slope_is_the_gradient_of_the_damage(kind):
+def test_the_distillation_loss_has_the_gradient_that_autograd_gives(kind):
     dense, other = torch.randn(5, 7), torch.randn(5, 7, requires_grad=True)
-    (expected,) = torch.autograd.grad(damage(dense, other, kind), other)
-    torch.testing.assert_close(slope(dense, other.detach(), kind), expected)
+    ours, plain = distillation_loss([(dense, other)], kind), output_loss(dense, other, kind) / 10
+    torch.testing.assert_close(ours, plain)
+    torch.testing.assert_close(*(torch.autograd.grad(3 * loss, other) for loss in (ours, plain)))
 
 
 def test_distillation_helps_on_fresh_inputs_and_trains_only_the_new_layers():
@@ -122,7 +126,7 @@ def clock(monkeypatch):
     charge(nn.Conv2d, lambda layer, x, y: y.numel() * layer.weight[0].numel())
     charge(nn.ReLU, lambda layer, x, y: 60 * y.numel())
     for cls, factor in ((tl.CPConv2d, 20), (tl.TuckerConv2d, 1), (tl.LowRankConv2d, 1)):
-        charge(cls, lambda layer, x, y, factor=factor: factor * layer._macs(x.shape))
+        charge(cls, lambda layer, x, y, factor=factor: factor * layer.macs(x.shape))
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
 
     def seconds(model, x):
@@ -139,6 +143,7 @@ def convolutions():
 
 
 @pytest.mark.parametrize("more", [{}, {"keep_params": 0.8, "keep_macs": 0.8}], ids=str)
+@pytest.mark.slow
 def test_keep_latency_chooses_by_time_and_not_by_macs(clock, more):
     model, x, example = convolutions(), torch.randn(64, 32, 6, 6), torch.randn(3, 32, 9, 9)
     small = compress(model, x, keep_latency=0.6, example_inputs=example, **more)
@@ -160,7 +165,7 @@ def test_the_whole_model_is_timed_and_the_choice_corrected(clock, monkeypatch):
 
 
 def test_a_time_out_of_reach_fails_before_the_long_work(clock, monkeypatch):
-    monkeypatch.setattr(_pipeline, "observe", None)
+    monkeypatch.setattr(_pipeline, "collect_statistics", None)
     with pytest.raises(tl.BudgetError, match=r"0\.12 of the time.* on this device and input"):
         compress(convolutions(), torch.randn(8, 32, 6, 6), keep_latency=0.1)
 
@@ -174,16 +179,16 @@ def test_keep_macs_avoids_a_layer_that_would_lose_time(monkeypatch):
         return [
             m
             for m in factorized(small).values()
-            if m._macs(shape) + m._overhead(shape) > macs(layers[0], x[:32])
+            if m.macs(shape) + m._overhead(shape) > macs(layers[0], x[:32])
         ]
 
     assert not slow(compress(model, x, keep_macs=0.6))
-    monkeypatch.setattr(_pipeline, "_PRICE_OF_SPEED", 0)
+    monkeypatch.setattr(_allocate, "_LOSS_FOR_SPEED", 0)
     assert slow(compress(model, x, keep_macs=0.6))
 
 
 def test_checking_a_deep_model_takes_no_pass_for_each_layer(monkeypatch):
-    monkeypatch.setattr(_check, "_MOST_TRIALS", 4)
+    monkeypatch.setattr(_trials, "_MOST_TRIALS", 4)
 
     def calls(depth):
         count = []
@@ -201,10 +206,12 @@ def test_checking_a_deep_model_takes_no_pass_for_each_layer(monkeypatch):
     assert calls(60) < calls(6) + 15
 
 
-def test_no_format_is_priced_below_the_best_matrix_of_its_rank(monkeypatch):
-    found, price = [], _pipeline.price
-    monkeypatch.setattr(_pipeline, "price", lambda *args: found.append(price(*args)) or found[0])
+def test_no_format_is_estimated_below_the_best_matrix_of_its_rank(monkeypatch):
+    found, estimate = [], _pipeline.estimate_losses
+    monkeypatch.setattr(
+        _pipeline, "estimate_losses", lambda *args: found.append(estimate(*args)) or found[0]
+    )
     compress(convolutions(), torch.randn(64, 32, 6, 6), keep_params=0.5)
     for own in found[0].values():
-        prices = {option.name: cost for option, cost in own.damage.items()}
-        assert all(prices[f"CPConv2d-{r}"] >= prices[f"LowRankConv2d-{r}"] for r in (1, 2, 4, 8))
+        losses = {candidate.name: cost for candidate, cost in own.losses.items()}
+        assert all(losses[f"CPConv2d-{r}"] >= losses[f"LowRankConv2d-{r}"] for r in (1, 2, 4, 8))

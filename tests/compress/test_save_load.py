@@ -14,6 +14,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tnlayers as tl
+from examples.custom_format import BlockLinear
 from tests.helpers import ConvNet, factorized, gpt, images, macs, mlp, params, snapshot, tokens
 from tests.nn.cases import ALL
 
@@ -49,6 +50,7 @@ def swap(model, name, cls):
     return model.eval()
 
 
+@pytest.mark.slow
 def test_models_load_in_a_new_process_from_the_folder_alone(small_gpt, folder, tmp_path):
     resnet = timm.create_model("test_resnet", num_classes=7).eval()
     x, ids = torch.randn(8, 3, 32, 32), tokens(1)[0][:, :6]
@@ -184,8 +186,10 @@ def test_a_class_of_ones_own_loads_into_a_fresh_instance(where, tmp_path):
     ]
 
 
+@pytest.mark.usefixtures("own_formats")
 @pytest.mark.parametrize("case", ALL, ids=str)
 def test_every_layer_round_trips_and_stays_shared(case, tmp_path):
+    tl.register_format("blocks", BlockLinear)
     layer, x = case.layer(), case.input()
     tl.save(nn.Sequential(layer, layer), tmp_path)
     loaded = tl.load(tmp_path, model=nn.Sequential(case.dense(), case.dense()))

@@ -13,7 +13,9 @@ from torch import nn
 
 import tnlayers as tl
 from tests.helpers import ConvNet, compress, error, gpt, images, mlp, same_weights, tokens, vectors
-from tnlayers.compress import _calibration, _moments, _observe, _timing
+from tnlayers.compress._calibration import _amount
+from tnlayers.compress._runtime import _timing
+from tnlayers.compress._statistics import _collect, _moments
 
 ROOT = Path(__file__).parents[2]
 
@@ -21,15 +23,17 @@ ROOT = Path(__file__).parents[2]
 @pytest.fixture
 def moments(monkeypatch):
     """The bytes of all the moments that each pass of observation holds."""
-    held, feed = [], _observe._feed
+    held, feed = [], _collect._feed
 
-    def watched(run, observers, *args):
-        result = feed(run, observers, *args)
-        own = [m for observer in observers for m in (observer.inputs, *observer.gradients.values())]
+    def watched(model, batches, observers, *args):
+        result = feed(model, batches, observers, *args)
+        own = [
+            m for observer in observers for m in (observer._inputs, *observer._gradients.values())
+        ]
         held.append(sum(moment.total().nbytes for moment in own if moment.count))
         return result
 
-    monkeypatch.setattr(_observe, "_feed", watched)
+    monkeypatch.setattr(_collect, "_feed", watched)
     return held
 
 
@@ -73,6 +77,7 @@ def test_layers_that_share_an_input_share_its_statistics(moments, monkeypatch):
 
 
 @pytest.mark.parametrize("share", [0.1, 0.25, 0.4, 0.55, 0.8])
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_model(share, tmp_path, monkeypatch):
     monkeypatch.setattr(_timing, "_MOST_ROUNDS", 0)
     model, batches, calls, stop = ConvNet(), images(), [], [None]
@@ -104,7 +109,7 @@ def test_a_stopped_run_resumes_to_the_same_model(share, tmp_path, monkeypatch):
 def test_results_of_another_task_or_cut_short_are_not_taken(tmp_path):
     model, batches = mlp(), vectors()
     compress(model, batches, resume=tmp_path)
-    for path in tmp_path.rglob("prices-*"):
+    for path in tmp_path.rglob("estimates-*"):
         path.write_bytes(path.read_bytes()[:50])
     for arguments, options in (
         ((model, batches), {}),
@@ -129,9 +134,10 @@ model, batches = mlp(), vectors(8)
 """
 
 
+@pytest.mark.slow
 def test_a_killed_process_is_resumed_without_fitting_again(tmp_path, monkeypatch):
     body = """
-tl.compress._student.Student.step = lambda *args: os.kill(os.getpid(), signal.SIGKILL)
+tl.compress._distill._student.Student.step = lambda *args: os.kill(os.getpid(), signal.SIGKILL)
 compress(model, batches, keep_params=0.3, distill_steps=5, resume=sys.argv[1])
 """
     done = subprocess.run([sys.executable, "-c", script(body), tmp_path], cwd=ROOT)
@@ -145,13 +151,15 @@ compress(model, batches, keep_params=0.3, distill_steps=5, resume=sys.argv[1])
 
 
 TWO_RANKS = """
-from tnlayers.compress import _calibration, _fit, _moments
-_calibration._BATCH_ENTRIES = 2**13
+from tnlayers.compress._calibration import _amount
+from tnlayers.compress._fitting import _fit
+from tnlayers.compress._statistics import _moments
+_amount._BATCH_ENTRIES = 2**13
 rank, out = int(sys.argv[1]), sys.argv[2]
 torch.distributed.init_process_group("gloo", f"file://{out}/meeting", rank=rank, world_size=2)
-rows, fits, add, solve = [], [], _moments.Moment.add, _fit._solve
+rows, fits, add, solve = [], [], _moments.Moment.add, _fit.solve
 _moments.Moment.add = lambda self, x: rows.append(x.shape[1]) or add(self, x)
-_fit._solve = lambda *args: fits.append(0) or solve(*args)
+_fit.solve = lambda *args: fits.append(0) or solve(*args)
 found = {}
 for name, options in {"alone": {"distributed": False}, "shared": {}}.items():
     small = compress(model, batches, keep_params=0.3, **options)
@@ -172,6 +180,7 @@ torch.distributed.destroy_process_group()
 """
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_work_and_end_with_the_same_model(tmp_path):
     program = script("torch.set_num_threads(1)" + TWO_RANKS)
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
@@ -199,7 +208,7 @@ def test_two_processes_share_the_work_and_end_with_the_same_model(tmp_path):
 
 
 def test_a_deeper_model_gets_smaller_batches(monkeypatch):
-    monkeypatch.setattr(_calibration, "_PASS_ENTRIES", 2**10)
+    monkeypatch.setattr(_amount, "_PASS_ENTRIES", 2**10)
 
     def largest(depth):
         sizes, model = [], nn.Sequential(*(nn.Linear(8, 8) for _ in range(depth)))

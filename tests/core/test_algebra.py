@@ -119,6 +119,7 @@ def test_after_orthogonalizing_one_core_holds_the_norm(name):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", ["tt", "cp", "blend"])
+@pytest.mark.slow
 def test_a_tensor_of_fifty_modes_is_never_decompressed(name, dtype):
     a, b = (Kind(name, False, dtype).make(*[32] * 50, positive=True) for _ in range(2))
     point, other = tuple(range(25)) * 2, (3,) * 50

@@ -131,6 +131,7 @@ def test_a_checkpoint_from_another_network_is_refused_before_training(finished, 
         trainer(tmp_path, staged()).fit(other, loader(), ckpt_path=finished[0] / "epoch=3.ckpt")
 
 
+@pytest.mark.slow
 def test_two_processes_end_with_equal_weights_and_resume_to_them(tmp_path):
     def ranks(folder, *resume):
         command = [sys.executable, "-m", "tests.lightning.two_processes", folder, *resume]

@@ -23,6 +23,7 @@ from recipes.text import Words, passages
 from tests.helpers import factorized, gpt, params
 from tnlayers._inputs.models import Pretrained
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parent.parent.parent
 pytestmark = pytest.mark.filterwarnings("ignore:.*(sys.argv|logging interval|already exists)")
 
@@ -87,6 +88,7 @@ def test_the_vision_recipe_compresses_in_stages(classes, tmp_path, monkeypatch):
         torch.testing.assert_close(module.eval()(x), model(x))
 
 
+@pytest.mark.slow
 def test_a_torchvision_network_gets_a_new_head(monkeypatch):
     build = torchvision.models.get_model
     monkeypatch.setattr(torchvision.models, "get_model", lambda name, weights: build(name))

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 import tnlayers as tl
+from examples.custom_format import BlockLinear
 
 
 @dataclass
@@ -26,6 +27,10 @@ class Case:
     def takes_ids(self):
         return "Embedding" in self.cls.__name__
 
+    @property
+    def has_core_form(self):
+        return self.cls.factorized is not tl.FactorizedLayer.factorized
+
     def layer(self, rank=3, **more):
         return self.cls(*self.args, **self.options, **more, rank=rank)
 
@@ -42,10 +47,11 @@ class Case:
 
 
 def named(suffix):
-    return [getattr(tl, name) for name in tl.__all__ if name.endswith(suffix)]
+    names = [name for name in tl.__all__ if name.endswith(suffix)]
+    return [getattr(tl, name) for name in names if not name.startswith("Factorized")]
 
 
-LINEAR, EMBEDDING = named("Linear"), named("Embedding")
+LINEAR, EMBEDDING = [*named("Linear"), BlockLinear], named("Embedding")
 CONV = {axes: named(f"Conv{axes}d") for axes in (1, 2, 3)}
 
 

@@ -161,7 +161,7 @@ def test_from_dense_refuses_bad_input(case):
         case.cls.from_dense(dense, rank=2)
 
 
-@every
+@pytest.mark.parametrize("case", [case for case in ALL if case.has_core_form], ids=str)
 def test_factorized_holds_the_weight_and_shares_the_parameters(case):
     layer = case.layer()
     core = layer.factorized()
@@ -198,7 +198,7 @@ def test_fresh_layers_have_the_dense_variance(case):
 @every
 def test_the_stated_macs_are_those_counted(case):
     layer, x = case.layer(), case.input()
-    assert layer._macs(x.shape) == macs(layer, x)
+    assert layer.macs(x.shape) == macs(layer, x)
 
 
 @plain
@@ -228,8 +228,9 @@ def test_everything_stays_on_the_device(case, device):
     dense, x = case.dense(device=device), case.input().to(device)
     with torch.device("meta"):
         layer = case.cls.from_dense(dense, rank=2)
-        results = [layer(x), layer.to_dense()(x), layer.factorized().torch()]
-        results.append(case.layer(device=device)(x))
+        results = [layer(x), layer.to_dense()(x), case.layer(device=device)(x)]
+        if case.has_core_form:
+            results.append(layer.factorized().torch())
     assert {result.device for result in results} == {device}
 
 

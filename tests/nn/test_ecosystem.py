@@ -29,6 +29,7 @@ def value_and_gradients(function, layer, x):
 @pytest.mark.parametrize(
     "case", [*VARIED, Case(tl.TTEmbedding, (9, 6), {"scale_grad_by_freq": True})], ids=str
 )
+@pytest.mark.slow
 def test_compile_takes_the_whole_graph_at_any_batch_size(case):
     layer = case.layer()
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
@@ -52,6 +53,7 @@ class Network(nn.Module):
         return self.conv(self.linear(self.table(ids)).permute(0, 3, 1, 2))
 
 
+@pytest.mark.slow
 def test_the_default_compiler_runs_a_network():
     model, ids = Network(), torch.randint(200, (2, 5, 5))
     with torch.no_grad():
@@ -85,6 +87,7 @@ def in_onnxruntime(layer, example, folder):
 
 
 @plain
+@pytest.mark.slow
 def test_onnx_takes_any_batch_size(case, tmp_path):
     layer = case.layer()
     run = in_onnxruntime(layer, (case.input(3),), tmp_path)
@@ -93,12 +96,14 @@ def test_onnx_takes_any_batch_size(case, tmp_path):
 
 
 @pytest.mark.parametrize("cls", [tl.TTLinear, tl.CPLinear])
+@pytest.mark.slow
 def test_onnx_keeps_a_large_layer_small(cls, tmp_path):
     layer, x = cls(2048, 2048, rank=4), torch.randn(200, 2048)
     torch.testing.assert_close(in_onnxruntime(layer, (x[:3],), tmp_path)(x), layer(x))
     assert sum(path.stat().st_size for path in tmp_path.iterdir()) < 2048 * 2048 / 10
 
 
+@pytest.mark.slow
 def test_onnx_takes_ragged_bags(tmp_path):
     layer, ids = tl.TTEmbeddingBag(50, 6, mode="sum", rank=3), torch.randint(50, (11,))
     run = in_onnxruntime(layer, (ids[:7], torch.tensor([0, 2, 3])), tmp_path)
@@ -147,5 +152,6 @@ def _train_in_parallel(rank, store):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_ddp_averages_the_gradient_of_every_factor(tmp_path):
     torch.multiprocessing.spawn(_train_in_parallel, (tmp_path / "store",), nprocs=2)

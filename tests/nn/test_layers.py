@@ -41,7 +41,7 @@ def test_cp_convolution_takes_the_closed_form_macs():
 def test_every_tt_contraction_equals_the_dense_product(rows, options):
     layer, x = tl.TTLinear(1009, 1500, **options), torch.randn(rows, 1009)
     torch.testing.assert_close(layer(x), x @ layer.weight.T + layer.bias, atol=1e-4, rtol=1e-4)
-    assert layer._macs(x.shape) == pytest.approx(macs(layer, x), rel=0.01)
+    assert layer.macs(x.shape) == pytest.approx(macs(layer, x), rel=0.01)
 
 
 @pytest.mark.parametrize("cls", [tl.TTLinear, tl.CPLinear])

@@ -13,8 +13,8 @@ from typing import Any
 from tnlayers._extras import require
 from tnlayers.compress import CompressionError, load
 from tnlayers.compress._errors import brief
-from tnlayers.compress._folder import MANIFEST
-from tnlayers.compress._skeleton import descriptions, library_of
+from tnlayers.compress._libraries import descriptions, library_of
+from tnlayers.compress._saving import MANIFEST
 
 _FORMS = (
     "MODEL is a Hugging Face id (distilbert/distilgpt2), a timm id (timm/resnet18.a1_in1k), "
@@ -39,7 +39,7 @@ def _with_preprocessing(model: Any, source: str) -> Pretrained:
         return Pretrained(model, data.create_transform(**data.resolve_model_data_config(model)))
     if library == "torchvision":
         models = require("torchvision.models")
-        name = source if source in models.list_models() else next(descriptions(model))[0]["name"]
+        name = source if source in models.list_models() else next(descriptions(model)).base["name"]
         return Pretrained(model, models.get_model_weights(name).DEFAULT.transforms())
     transformers = require("transformers")
     try:

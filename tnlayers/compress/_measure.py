@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Sequence
-from typing import Any
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
-from tnlayers.compress import _batches, _timing
-from tnlayers.compress._batches import Caller
-from tnlayers.compress._discover import Unit
+from tnlayers.compress._calibration import Calibration
+from tnlayers.compress._distill import Distillation
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._fit import Fitted
-from tnlayers.compress._modules import attention_fast_path, stored_bytes
-from tnlayers.compress._outputs import Distance
-from tnlayers.compress._registry import format_name
+from tnlayers.compress._fitting import Fitted, Replacements
+from tnlayers.compress._model import (
+    Caller,
+    Distance,
+    Layer,
+    TracedModel,
+    count_macs,
+    describe_batch,
+    format_name,
+    input_volume,
+    sample_count,
+    stored_bytes,
+    tensors_in,
+)
 from tnlayers.compress._report import Change, LayerReport, Report
-from tnlayers.compress._run import Run
-from tnlayers.compress._trace import count_macs
+from tnlayers.compress._request import Request
+from tnlayers.compress._runtime import Executor, Stopwatch
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._ranks import size
 
@@ -29,71 +40,130 @@ _NO_DATA = {
 }
 
 
-def _layer_times(run: Run, units: Sequence[Unit], fitted: Fitted) -> dict[Unit, Change]:
-    def rivals(unit: Unit) -> list[FactorizedLayer]:
-        return [fitted.layers[unit]] if unit in fitted.layers else []
+class Outcome(NamedTuple):
+    """What the steps made for one budget."""
 
-    times = _timing.by_layer(run, {unit: unit for unit in units if unit.calls}, rivals, 2, 0.002)
-    return {unit: Change(1000 * own[0], 1000 * own[-1]) for unit, own in times.items()}
+    fitted: Fitted
+    distillation: Distillation | None
+    warnings: list[str]
 
 
-def _distance(run: Run, small: Caller) -> Distance:
-    assert run.outputs is not None
+@dataclass(frozen=True)
+class Measurements:
+    """What only a run of the model shows. The defaults are for one that has no input."""
+
+    macs: Change | None = None
+    macs_input: str | None = None
+    latency_ms: Change | None = None
+    latency_input: str | None = None
+    layer_ms: Mapping[Layer, Change] = field(default_factory=dict)
+    agreement: float | None = None
+    agreement_measure: str | None = None
+    output_error: float | None = None
+
+
+def _distance(model: TracedModel, small: Caller, batches: Iterable[Any]) -> Distance:
     distance = Distance()
-    held_out = run.calibration.all_held_out
-    for batch in run.progress.track(held_out or run.calibration.fit[:1], "Measuring"):
-        dense, compressed = (run.outputs.rows(call(batch), batch) for call in (run.call, small))
+    for batch in batches:
+        dense, compressed = model.rows(batch), model.outputs.rows(small(batch), batch)
         for before, after in zip(dense, compressed, strict=True):
             if bool((before.isfinite() & ~after.isfinite()).any()):
                 raise CompressionError(
                     "the compressed model's output holds NaN or infinite values; raise the "
                     "budget, or compress the model in float32"
                 )
-        run.outputs.compare(dense, compressed, distance)
-    return distance if held_out else Distance()
+        distance += model.outputs.distance(dense, compressed)
+    return distance
 
 
-def _layer(unit: Unit, fitted: Fitted, latency: Change | None) -> LayerReport:
-    new = fitted.layers.get(unit)
-    layer: Any = new or unit.module
-    is_factorized = isinstance(layer, FactorizedLayer)
-    rank: Any = layer.rank if is_factorized else None
-    params = Change(size(unit.module), size(layer))
-    if unit.lead is not None:  # The weight is counted once, with the lead.
-        bias = getattr(unit.module, "bias", None)
-        params = Change(*[0 if bias is None else bias.numel()] * 2)
-    total = sum(fitted.damage.values())
-    return LayerReport(
-        name=unit.name,
-        type=type(unit.module).__name__,
-        format=format_name(layer) if is_factorized else "dense",
-        rank=list(rank) if isinstance(rank, tuple) else rank,
-        params=params,
-        macs=Change(unit.macs(), unit.macs(new)) if unit.calls else None,
-        error=fitted.errors.get(unit.lead or unit),
-        reason=None if new else unit.reason,
-        latency_ms=latency,
-        error_share=fitted.damage[unit] / (total or 1) if unit in fitted.damage else None,
-        tied_to=unit.lead.name if unit.lead else None,
+def _layer_times(
+    layers: Sequence[Layer], replacements: Replacements, stopwatch: Stopwatch
+) -> dict[Layer, Change]:
+    def rivals(layer: Layer) -> list[FactorizedLayer]:
+        return [replacements[layer]] if layer in replacements else []
+
+    times = stopwatch.by_layer({layer: layer for layer in layers if layer.calls}, rivals, 2, 0.002)
+    return {layer: Change(1000 * own[0], 1000 * own[-1]) for layer, own in times.items()}
+
+
+def measure_model(
+    small: Caller,
+    layers: Sequence[Layer],
+    outcome: Outcome,
+    calibration: Calibration,
+    stopwatch: Stopwatch | None,
+    executor: Executor,
+) -> Measurements:
+    if stopwatch is None:
+        return Measurements()
+    model, held_out = stopwatch.model, calibration.all_held_out
+    macs = Change(model.macs, count_macs(small, model.sample))
+    # With nothing held out, one batch still shows whether the output is finite.
+    distance = _distance(model, small, executor.track(held_out or calibration.fit[:1], "Measuring"))
+    layer_ms = _layer_times(layers, outcome.fitted.replacements, stopwatch)
+    dense_seconds, small_seconds = stopwatch.beside_dense(small, stopwatch.final_rounds)
+    measured = Measurements(
+        macs=macs,
+        macs_input=describe_batch(model.sample),
+        latency_ms=Change(1000 * dense_seconds, 1000 * small_seconds),
+        latency_input=describe_batch(model.timed_batch),
+        layer_ms=layer_ms,
+    )
+    if not held_out or not distance.rows:
+        return measured
+    return dataclasses.replace(
+        measured,
+        agreement=distance.agreement,
+        agreement_measure="cosine" if model.outputs.kind == "features" else "top-1",
+        output_error=(distance.error / max(distance.energy, 1e-30)) ** 0.5,
     )
 
 
-def _calibration(run: Run) -> dict[str, Any]:
-    used = run.calibration
-    first = next(_batches.tensors_in(used.fit), None)
+def _layer_report(
+    layer: Layer, owner: Layer, fitted: Fitted, latency: Change | None
+) -> LayerReport:
+    """`owner` is the layer that this one is tied to, or else itself."""
+    replacement = fitted.replacements.get(layer)
+    module: Any = replacement or layer.module
+    is_factorized = isinstance(module, FactorizedLayer)
+    rank: Any = module.rank if is_factorized else None
+    params = Change(size(layer.module), size(module))
+    if owner is not layer:  # The weight is counted once, with its owner.
+        bias = getattr(layer.module, "bias", None)
+        count = 0 if bias is None else bias.numel()
+        params = Change(count, count)
+    loss, total = fitted.estimated_losses.get(layer), sum(fitted.estimated_losses.values())
+    return LayerReport(
+        name=layer.name,
+        type=type(layer.module).__name__,
+        format=format_name(module) if is_factorized else "dense",
+        rank=list(rank) if isinstance(rank, tuple) else rank,
+        params=params,
+        macs=Change(layer.macs(), layer.macs(replacement)) if layer.calls else None,
+        error=fitted.relative_errors.get(owner),
+        reason=None if replacement else layer.reason or "cheaper to save elsewhere",
+        latency_ms=latency,
+        error_share=None if loss is None else loss / (total or 1),
+        tied_to=layer.tied_to,
+    )
+
+
+def _calibration_record(calibration: Calibration) -> dict[str, Any]:
+    first = next(tensors_in(calibration.fit), None)
     is_text = first is not None and first.dim() == 2 and first.dtype in (torch.int32, torch.int64)
     return {
-        "source": used.source,
-        "samples": sum(map(_batches.length, used.fit)),
-        "tokens": sum(map(_batches.volume, used.fit)) if is_text else None,
-        "held_out_samples": sum(map(_batches.length, used.all_held_out)),
-        "used_all": used.used_all,
+        "source": calibration.source,
+        "samples": sum(map(sample_count, calibration.fit)),
+        "tokens": sum(map(input_volume, calibration.fit)) if is_text else None,
+        "held_out_samples": sum(map(sample_count, calibration.all_held_out)),
+        "used_all": calibration.used_all,
     }
 
 
-def _warnings(run: Run, latency: Change | None, agreement: float | None) -> list[str]:
-    found, source = [], run.calibration.source
-    limit = run.request.keeps.get("latency")
+def _warnings(measured: Measurements, source: str, request: Request) -> list[str]:
+    found = []
+    latency, agreement = measured.latency_ms, measured.agreement
+    limit = request.keeps.get("latency")
     if latency is not None and limit is not None and limit < latency.kept:
         found.append(
             f"In this last timing the model kept {latency.kept:.2f} of its time, though it was "
@@ -116,41 +186,53 @@ def _warnings(run: Run, latency: Change | None, agreement: float | None) -> list
         )
     elif agreement is None:
         found.append("The calibration is too small to hold any out, so agreement was not measured.")
-    return found + list(dict.fromkeys(run.warnings))
+    return found
 
 
-def measure(
-    run: Run, small: Caller, units: Sequence[Unit], fitted: Fitted, started: float
+def _describe_device(device: torch.device) -> str:
+    threads = torch.get_num_threads()
+    if device.type != "cpu":
+        return str(device)
+    return f"{device} with {threads} thread{'s' * (threads > 1)}"
+
+
+def make_report(
+    dense: nn.Module,
+    small: Caller,
+    layers: Sequence[Layer],
+    outcome: Outcome,
+    calibration: Calibration,
+    measured: Measurements,
+    request: Request,
+    seconds: float,
 ) -> Report:
-    probe, macs, latency, distance, times = run.probe, None, None, Distance(), {}
-    if probe is not None:
-        with attention_fast_path(False):
-            macs = Change(probe.macs, count_macs(small, probe.traced))
-            distance, times = _distance(run, small), _layer_times(run, units, fitted)
-        seconds = _timing.beside_dense(run, small, 7 if "latency" in run.request.keeps else 3)
-        latency = Change(*(1000 * own for own in seconds))
-    agreement = distance.agreement if distance.rows else None
-    by_cosine = run.outputs is not None and run.outputs.kind == "features"
-    count = torch.get_num_threads()
-    threads = f" with {count} thread{'s' * (count > 1)}" if small.device.type == "cpu" else ""
+    by_name = {layer.name: layer for layer in layers}
+    rows = [
+        _layer_report(
+            layer,
+            by_name[layer.tied_to or layer.name],
+            outcome.fitted,
+            measured.layer_ms.get(layer),
+        )
+        for layer in layers
+    ]
+    warnings = _warnings(measured, calibration.source, request)
     return Report(
         model=type(small.model).__name__,
-        budget=run.request.asked,
-        params=Change(size(run.call.model), size(small.model)),
-        bytes=Change(stored_bytes(run.call.model), stored_bytes(small.model)),
-        macs=macs,
-        macs_input=_batches.describe(probe.traced) if probe else None,
-        latency_ms=latency,
-        latency_input=_batches.describe(probe.timed) if probe else None,
-        device=f"{small.device}{threads}",
-        agreement=agreement,
-        agreement_measure=None if agreement is None else "cosine" if by_cosine else "top-1",
-        output_error=(distance.error / max(distance.energy, 1e-30)) ** 0.5
-        if distance.rows
-        else None,
-        calibration=_calibration(run),
-        seconds=time.monotonic() - started,
-        layers=[_layer(unit, fitted, times.get(unit)) for unit in units],
-        warnings=_warnings(run, latency, agreement),
-        distillation=fitted.distillation,
+        budget=request.asked,
+        params=Change(size(dense), size(small.model)),
+        bytes=Change(stored_bytes(dense), stored_bytes(small.model)),
+        macs=measured.macs,
+        macs_input=measured.macs_input,
+        latency_ms=measured.latency_ms,
+        latency_input=measured.latency_input,
+        device=_describe_device(small.device),
+        agreement=measured.agreement,
+        agreement_measure=measured.agreement_measure,
+        output_error=measured.output_error,
+        calibration=_calibration_record(calibration),
+        seconds=seconds,
+        layers=rows,
+        warnings=[*warnings, *calibration.warnings, *outcome.warnings],
+        distillation=None if outcome.distillation is None else outcome.distillation._asdict(),
     )

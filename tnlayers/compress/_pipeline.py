@@ -1,109 +1,209 @@
-"""The steps of the pipeline in their order, from a plan to fitted layers."""
+"""The steps of a compression, in their order. `docs/method.md` explains each."""
 
 from __future__ import annotations
 
-import dataclasses
-import functools
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-from tnlayers.compress import _latency
-from tnlayers.compress._allocate import allocate
-from tnlayers.compress._budget import BAND, Budget
-from tnlayers.compress._check import Checker, Damage
-from tnlayers.compress._discover import Unit
-from tnlayers.compress._distil import distil
-from tnlayers.compress._errors import BudgetError
-from tnlayers.compress._fit import Fitted, fit
-from tnlayers.compress._judge import Judge
-from tnlayers.compress._observe import observe
-from tnlayers.compress._options import Option
-from tnlayers.compress._plan import Plan
-from tnlayers.compress._price import price
-from tnlayers.compress._run import Run
-from tnlayers.compress._statistics import Known
-from tnlayers.compress._store import digest
+import torch
+from torch import nn
 
-# Under keep_macs, up to this much more damage is taken to avoid layers that lose time.
-_PRICE_OF_SPEED = 2.0
-_RESOLUTION = 0.02
+from tnlayers._version import __version__
+from tnlayers.compress._calibration import (
+    Calibration,
+    CalibrationReader,
+    Reserve,
+    first_batches,
+    read_calibration,
+)
+from tnlayers.compress._distill import distill, samples_per_step
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._fitting import Evaluator, PairedPasses, fit_layers
+from tnlayers.compress._measure import Outcome, make_report, measure_model
+from tnlayers.compress._model import (
+    Caller,
+    Forward,
+    Layer,
+    Selection,
+    TracedModel,
+    attention_fast_path,
+    changed_copy,
+    changes_for,
+    describe_batch,
+    evaluating,
+    join_ties,
+    light_copy,
+    named_tensors,
+    select_layers,
+    trace_model,
+    working_copy,
+)
+from tnlayers.compress._ranks import (
+    Budget,
+    Trials,
+    choose_ranks,
+    estimate_losses,
+    make_search_space,
+    smallest_agreeing,
+    trial_evaluator,
+)
+from tnlayers.compress._report import Report
+from tnlayers.compress._request import Request
+from tnlayers.compress._runtime import Executor, Stopwatch
+from tnlayers.compress._statistics import collect_statistics, require_memory
+from tnlayers.nn._ranks import size
 
-Choice = dict[Unit, Option]
+# Output rows to hold out, for picking a state in distillation and for holding min_agreement.
+_ROWS_TO_PICK = 128
+_ROWS_TO_HOLD = 1024
 
 
-def _slack(budgets: Sequence[Budget], chosen: Choice) -> float:
-    return min((b.room - b.spent(chosen.values())) / b.total for b in budgets)
+class Compressed(NamedTuple):
+    model: nn.Module  # a copy of the user's, with the changes made
+    changes: dict[Any, nn.Module]  # by the user's module, the one that takes its place
+    report: Report
 
 
-def _choose(plan: Plan, budgets: Sequence[Budget], damage: Mapping[Unit, Damage]) -> Choice:
-    offers = {unit: {plan.dense[unit]: 0.0} | own for unit, own in damage.items()}
-    best, resources = allocate(offers, budgets), {budget.resource for budget in budgets}
-    if resources - {"params"} != {"macs"} or not any(o.is_slow for o in best.values()):
-        return best
-    try:
-        quick = allocate(
-            {u: {o: cost for o, cost in own.items() if not o.is_slow} for u, own in offers.items()},
-            budgets,
+def run_pipeline(
+    model: nn.Module,
+    data: Any,
+    example_inputs: Any,
+    forward: Forward | None,
+    selection: Selection,
+    request: Request,
+    executor: Executor,
+) -> Compressed:
+    """A model for which there is no input is never run; `traced` is then `None` throughout."""
+    started, fast_path = time.monotonic(), torch.backends.mha.get_fastpath_enabled()
+    with attention_fast_path(False):
+        # 1. Find the layers, and see how the model calls them.
+        work, layers = working_copy(model)
+        layers = select_layers(work, layers, selection)
+        call = Caller(work, forward)
+        reader = CalibrationReader(data, call)
+        executor.once(lambda: _require_data(request, reader))
+        first, example = executor.once(lambda: first_batches(reader, call, example_inputs))
+        traced, stopwatch = None, None
+        if first is not None:
+            is_timed = "latency" in request.keeps
+            traced, layers = executor.each(trace_model, call, layers, first, example, is_timed)
+            reference = Caller(light_copy(model), forward)
+            stopwatch = Stopwatch(traced, reference, fast_path, final_rounds=7 if is_timed else 3)
+        layers = join_ties(layers)
+        settings = request.distill_steps, request.max_memory
+        executor.identify(lambda: _task(work, layers, traced, request), settings)
+
+        # 2. List each layer's candidates. What cannot be done fails by the end of this step.
+        keeps = request.keeps or {"params": 1.0}
+        space = make_search_space(layers, keeps, size(work), stopwatch, executor)
+        require_memory(space.replaceable, request.max_memory)
+        calibration = Calibration("weights")
+        if traced is not None:
+            reserve = _reserve(request, traced, executor.workers)
+            calibration = read_calibration(reader, traced, space.layers, reserve, executor)
+        _require_calibration(request, calibration)
+        executor.identify(lambda: (calibration.fit, calibration.held_out))
+
+        # 3. Collect the layer statistics.
+        statistics, warnings = collect_statistics(
+            traced, calibration.fit, space.replaceable, request.max_memory, executor
         )
-    except BudgetError:
-        return best
-    ours, least = (sum(offers[u][o] for u, o in chosen.items()) for chosen in (quick, best))
-    return quick if ours <= _PRICE_OF_SPEED * least and _slack(budgets, quick) <= BAND else best
 
+        # 4. Estimate the loss of every candidate.
+        typical_share = space.typical_share if request.min_agreement is None else 0.5
+        estimates = estimate_losses(space.candidates, statistics, typical_share, executor)
+        evaluator = trial_evaluator(traced, calibration.held_out) if traced else None
+        trials = Trials(estimates, statistics, evaluator, executor)
 
-def _realise(run: Run, plan: Plan, known: Known, chosen: Choice) -> Fitted:
-    blanks = plan.blanks(chosen)
-    name = digest([(unit.number, repr(blank)) for unit, blank in blanks.items()])
-    fitted = fit(run, blanks, known, name)
-    if run.request.distill_steps and blanks:
-        fitted.distillation = distil(run, fitted.layers, name)
-    return fitted
+        def compress_to(budgets: Sequence[Budget]) -> Outcome:
+            # 5. Choose formats and ranks, and correct the estimates by trials on the way.
+            choice, notes = choose_ranks(space, budgets, trials, stopwatch, executor)
 
+            # 6. Fit the factors, with error compensation.
+            passes = PairedPasses(traced, calibration.fit) if traced and calibration.fit else None
+            fitted = fit_layers(space.templates(choice), statistics, passes, executor)
 
-def _smallest(run: Run, plan: Plan, at: Callable[[Budget], Fitted], floor: float) -> Fitted:
-    """Bisect on the size, for the smallest model that holds `floor` on held-out calibration."""
-    (budget,), judge = plan.budgets, Judge(run, run.team.part(run.calibration.all_held_out))
-    lowest = (budget.fixed + plan.least(budget) + 0.5) / budget.total
-    low, high, best, most = lowest, 1.0, None, 0.0
-    while True:
-        is_last = high - low <= _RESOLUTION * high
-        if is_last and best is not None and low > lowest:
-            return best
-        keep = low if is_last and best is not None else (low + high) / 2
-        fitted = at(dataclasses.replace(budget, keep=keep))
-        agreement = judge.shared_distance(fitted.layers).agreement
-        if agreement >= floor - 1e-9 and fitted.layers:
-            best, high = fitted, keep
+            # 7. Distil.
+            distillation, more_notes = None, list[str]()
+            if traced and request.distill_steps and fitted.replacements:
+                distillation, more_notes = distill(
+                    traced,
+                    layers,
+                    fitted.replacements,
+                    calibration,
+                    request.distill_steps,
+                    executor,
+                )
+            return Outcome(fitted, distillation, [*warnings, *notes, *more_notes])
+
+        if traced and request.min_agreement is not None:
+            agreement = _agreement(Evaluator(traced, calibration.all_held_out), executor)
+            outcome = smallest_agreeing(space, request.min_agreement, compress_to, agreement)
         else:
-            low, most = keep, max(most, agreement if fitted.layers else 0)
-        if is_last and best is not None:
-            return best
-        if is_last:
-            raise BudgetError(
-                f"min_agreement={floor:g} is out of reach: the best smaller model that was tried "
-                f"has {most:.3f}. Lower it, give more calibration, or add distill_steps"
+            outcome = compress_to(space.budgets)
+
+        # 8. Build the result, and measure it beside the dense model.
+        changes = changes_for(model, outcome.fitted.replacements)
+        result = changed_copy(model, changes)
+
+        def measure() -> Report:
+            small = Caller(result, forward)
+            measured = measure_model(small, space.layers, outcome, calibration, stopwatch, executor)
+            seconds = time.monotonic() - started
+            return make_report(
+                work, small, space.layers, outcome, calibration, measured, request, seconds
             )
 
+        with evaluating(result):
+            return Compressed(result, changes, executor.once(measure))
 
-def execute(run: Run, plan: Plan) -> Fitted:
-    known, floor = observe(run, plan.units), run.request.min_agreement
-    typical = min(b.room / max(b.spent(plan.dense.values()), 1) for b in plan.budgets)
-    typical = min(max(typical, 0.01), 1.0) if floor is None else 0.5
-    checker = Checker(run, price(run, plan.ladders, known, typical), known)
 
-    def choice(*budgets: Budget) -> Choice:
-        return checker.choice(functools.partial(_choose, plan, budgets))
+def _require_data(request: Request, reader: CalibrationReader) -> None:
+    if request.min_agreement is not None and not reader.has_data:
+        raise CompressionError("min_agreement is measured on real inputs; pass calibration")
 
-    if floor is not None:
-        return _smallest(run, plan, lambda b: _realise(run, plan, known, choice(b)), floor)
-    chosen, (*others, last) = choice(*plan.budgets), plan.budgets
-    if last.resource == "latency":
 
-        def within(budget: Budget) -> Choice:
-            return _choose(plan, [*others, budget], checker.damage)
-
-        chosen = _latency.verified(run, last, plan.least(last), within, plan.blanks)
-    elif _slack(plan.budgets, chosen) > BAND:
-        run.warnings.append(
-            "The result is well below its budget: no allowed choice of ranks comes closer to it."
+def _require_calibration(request: Request, calibration: Calibration) -> None:
+    if request.distill_steps and not calibration.fit:
+        raise CompressionError(
+            "distill_steps needs inputs to train on, and none can be made up for this model; "
+            "pass calibration"
         )
-    return _realise(run, plan, known, chosen)
+    if request.min_agreement is not None and not calibration.all_held_out:
+        raise CompressionError(
+            "min_agreement is measured on held-out calibration, and there is too little to hold "
+            "any out; give more batches"
+        )
+
+
+def _reserve(request: Request, model: TracedModel, workers: int) -> Reserve:
+    rows = _ROWS_TO_PICK if request.distill_steps else 0
+    if request.min_agreement is not None:
+        rows = _ROWS_TO_HOLD
+    return Reserve(rows, request.distill_steps * samples_per_step(model) * workers)
+
+
+def _task(
+    work: nn.Module, layers: Sequence[Layer], traced: TracedModel | None, request: Request
+) -> tuple[Any, ...]:
+    """All that a cached result depends on, but for the calibration."""
+    choices = [
+        (own.names, own.reason, [entry.name for entry in own.formats], repr(own.forced), own.calls)
+        for own in layers
+    ]
+    task = __version__, named_tensors(work), choices, request.asked, request.seed
+    if traced is None:
+        return task
+    # Code cannot be compared, so the size of what it computes stands for it.
+    sizes = [f"{float(rows.nan_to_num(0, 0, 0).norm()):.3g}" for rows in traced.rows(traced.sample)]
+    return *task, describe_batch(traced.timed_batch), sizes
+
+
+def _agreement(evaluator: Evaluator, executor: Executor) -> Callable[[Outcome], float]:
+    def agreement(outcome: Outcome) -> float:
+        replacements = outcome.fitted.replacements
+        # A model in which nothing was replaced agrees, but it is no result.
+        return evaluator.split_distance(replacements, executor).agreement if replacements else 0.0
+
+    return agreement

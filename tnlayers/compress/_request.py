@@ -11,9 +11,9 @@ from typing import Any
 
 import torch
 
-from tnlayers.compress._budget import parse_budgets
 from tnlayers.compress._errors import BudgetError, CompressionError
-from tnlayers.compress._modules import usable_device
+from tnlayers.compress._model import usable_device
+from tnlayers.compress._ranks import parse_budgets
 from tnlayers.core._kernels import is_count
 
 
@@ -42,7 +42,8 @@ def _bytes(given: Any) -> int | None:
         return None
     value, pattern = given, r"\s*(\d+\.?\d*(?:e\d\d?)?)\s*(?:([kmgt])(i)?)?b?\s*"
     if isinstance(given, str) and (match := re.fullmatch(pattern, given.lower())):
-        value = float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
+        number, prefix, is_binary = match.groups()
+        value = float(number) * (1024 if is_binary else 1000) ** " kmgt".index(prefix or " ")
     if not _is_real(value) or not 1 <= value < float("inf"):
         raise CompressionError(
             f"max_memory must be a number of bytes, or a size such as '4GB'; got {given!r}"
@@ -93,5 +94,12 @@ def make_request(
         )
     if not is_count(seed) or not 0 <= seed < 2**63:
         raise CompressionError(f"seed must be a whole number from 0 to 2**63 - 1, got {seed!r}")
-    limits = usable_device(device), _bytes(max_memory), _folder(resume)
-    return Request(keeps, min_agreement, int(distill_steps), *limits, int(seed))
+    return Request(
+        keeps=keeps,
+        min_agreement=min_agreement,
+        distill_steps=int(distill_steps),
+        device=usable_device(device),
+        max_memory=_bytes(max_memory),
+        resume=_folder(resume),
+        seed=int(seed),
+    )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import glob
 import inspect
 import itertools
 import warnings
@@ -14,13 +13,8 @@ import pytorch_lightning as pl
 import torch
 from torch import nn
 
-from tnlayers.compress import CompressionError, _report, compress_model
-from tnlayers.compress._api import STALE_OPTIMIZERS
-from tnlayers.compress._errors import brief
-from tnlayers.compress._modules import aliases, duplicate
-from tnlayers.compress._plan import require_candidates
-from tnlayers.compress._replace import own_modules, restored, working_copy
-from tnlayers.compress._select import listed, select
+from tnlayers.compress import CompressionError, compress_model
+from tnlayers.compress._training import brief, check_selection, compress_stage
 from tnlayers.core._kernels import count
 from tnlayers.lightning import _checkpoints, _rewire
 from tnlayers.lightning._distiller import Distiller
@@ -100,7 +94,8 @@ class CompressionCallback(pl.Callback):
                 stacklevel=2,
             )
         if not history.stages:
-            self._check_choice(pl_module.get_submodule(history.network))
+            # A filter that matches nothing should not wait for its stage to say so.
+            check_selection(pl_module.get_submodule(history.network), self._options)
         _rewire.regroup(trainer, history.groups)
         history.groups = []
 
@@ -121,26 +116,13 @@ class CompressionCallback(pl.Callback):
         for name in ("params", "macs"):
             change = (history.report or {}).get(name)
             if change is not None:
-                values |= {name: change["after"], f"kept_{name}": _report.Change(**change).kept}
+                values[name] = change["after"]
+                values[f"kept_{name}"] = (
+                    change["after"] / change["before"] if change["before"] else 1
+                )
         pl_module.log_dict(
             {f"compression/{k}": float(v) for k, v in values.items()}, sync_dist=True
         )
-
-    def _check_choice(self, network: nn.Module) -> None:
-        """A filter that matches nothing should not wait for its stage to say so."""
-        work, units = working_copy(network)
-        select(
-            work,
-            units,
-            *map(self._selection(network).get, ("include", "exclude", "formats", "overrides")),
-        )
-        require_candidates(units)
-
-    def _selection(self, network: nn.Module) -> dict[str, Any]:
-        """The options, with the layers that came factorized left as they are."""
-        given = self._options.get("exclude")
-        own = [glob.escape(names[0]) for names in own_modules(network).values() if names[0]]
-        return self._options | {"exclude": [*(() if given is None else listed(given)), *own]}
 
     def _find_network(self, module: pl.LightningModule) -> str:
         children = [name for name, child in module.named_children() if size(child)]
@@ -191,24 +173,14 @@ class CompressionCallback(pl.Callback):
         """The layers that this stage replaces, and what it adds to the history."""
         history = _checkpoints.history_of(module)
         network, prefix = module.get_submodule(history.network), f"{history.network}.".lstrip(".")
-        # Earlier stages are undone on a copy, so that ranks are shared out afresh, of one total.
-        earlier: list[Any] = [module.get_submodule(name) for name in history.made]
-        work = duplicate(network, restored(earlier))
-        kept = own_modules(work)
         options: dict[str, Any] = {"progress": trainer.progress_bar_callback is not None}
         if isinstance(module, Distiller) and history.network == "student":
             options["forward"] = module._forward
-        options |= self._selection(work) | budget
-        compress_model(work, self._batches(trainer), inplace=True, distributed=False, **options)
-        changes: dict[str, nn.Module] = {}
-        made, new = [], own_modules(work).keys() - kept
-        for layer, names in aliases(work).items():
-            made += [prefix + names[0]] * (layer in new)
-            if layer in new or prefix + names[0] in history.made:
-                changes |= {prefix + name: layer for name in names}
-        record = getattr(work, _report.ATTRIBUTE)
-        record["warnings"].remove(STALE_OPTIMIZERS)  # They are rewired next.
-        return changes, {"made": made, "report": record}
+        earlier = [name.removeprefix(prefix) for name in history.made]
+        options |= self._options | budget
+        stage = compress_stage(network, earlier, self._batches(trainer), options)
+        changes = {prefix + name: layer for name, layer in stage.changes.items()}
+        return changes, {"made": [prefix + name for name in stage.made], "report": stage.report}
 
     def _advance(self, trainer: pl.Trainer, module: pl.LightningModule, stages: int) -> None:
         """The first rank compresses. The others follow its plan, and get its weights from DDP."""

@@ -11,12 +11,15 @@ import pytorch_lightning as pl
 import torch
 from torch import nn
 
-from tnlayers.compress import CompressionError, _report
-from tnlayers.compress._blanks import Mismatch, build_layers, tie_layers
-from tnlayers.compress._errors import brief
-from tnlayers.compress._manifest import describe_layers
-from tnlayers.compress._modules import aliases, install, take_flags
-from tnlayers.compress._replace import own_modules, restored
+from tnlayers.compress import CompressionError
+from tnlayers.compress._training import (
+    WrongModelError,
+    brief,
+    describe_layers,
+    install,
+    layers_to_match,
+    set_report,
+)
 
 _M = TypeVar("_M", bound=pl.LightningModule)
 
@@ -57,9 +60,9 @@ def replacements(
                 f"the checkpoint's plan has version {plan['version']}, which is newer than this "
                 f"tnlayers reads (up to {VERSION}); upgrade tnlayers"
             )
-        blanks = build_layers(plan["layers"], module)
         module.get_submodule(plan["network"])
-    except Mismatch as error:
+        return layers_to_match(module, plan["layers"], anew)
+    except WrongModelError as error:
         raise CompressionError(
             f"the checkpoint is from another network than this {type(module).__name__}: {error}"
         ) from None
@@ -70,30 +73,13 @@ def replacements(
             f"the checkpoint's compression plan is damaged, or is for another network "
             f"({brief(error)})"
         ) from error
-    known = aliases(module)
-    gone = [m for m, names in own_modules(module).items() if names[0] not in blanks]
-    changes = restored(m for m in gone if describe_layers(m))
-    for current, (name, *_) in known.items():
-        blank = blanks.get(name)
-        if blank is not None and (
-            name in anew or describe_layers(blank) != describe_layers(current)
-        ):
-            like = next(current.parameters())
-            changes[current] = blank.to(like.dtype).to_empty(device=like.device)
-            take_flags(blank, current)
-    named = {name: new for current, new in changes.items() for name in known[current]}
-    tie_layers(plan["layers"], {name: new for name, new in named.items() if name in blanks})
-    return named
 
 
 def adopt(module: nn.Module, plan: Mapping[str, Any], changes: Mapping[str, nn.Module]) -> None:
     install(module, changes)
     history = History(**{name: copy.deepcopy(plan[name]) for name in asdict(History())})
     vars(module)["_tnlayers_history"] = history
-    network = vars(module.get_submodule(history.network))
-    network.pop(_report.ATTRIBUTE, None)
-    if history.report is not None:
-        network[_report.ATTRIBUTE] = history.report
+    set_report(module.get_submodule(history.network), history.report)
 
 
 def _save(module: Any, checkpoint: dict[str, Any]) -> None:

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.compress import CompressionError, _features
-from tnlayers.compress._batches import Caller, Forward, length, map_tensors
-from tnlayers.compress._discover import find_units
-from tnlayers.compress._loss import damage
-from tnlayers.compress._modules import duplicate
-from tnlayers.compress._outputs import Outputs
-from tnlayers.compress._trace import trace
+from tnlayers.compress import CompressionError
+from tnlayers.compress._training import (
+    Caller,
+    Forward,
+    Teacher,
+    duplicate,
+    map_tensors,
+    sample_count,
+)
 from tnlayers.lightning._checkpoints import Compressible
 
 _WARM_UP = 0.05
@@ -26,7 +28,7 @@ _WARM_UP = 0.05
 class Distiller(Compressible):
     """Train a compressed `student` to give the outputs of its `teacher`, with or without labels.
 
-    The loss is the one by which `compress_model` weighs damage: the KL divergence for logits, and
+    The loss is the one by which `compress_model` weighs layers: the KL divergence for logits, and
     else the squared error, over all but padding tokens. The teacher runs frozen, in evaluation
     mode, and is in no checkpoint. The student trains in the mode that it is in. The optimizer is
     AdamW, with a short warm-up and a cosine decay.
@@ -45,6 +47,8 @@ class Distiller(Compressible):
         temperature: by which both sides' logits are divided.
         forward: `forward(model, batch)`, for a model that is called in an unusual way.
     """
+
+    _traced: Teacher | None = None  # the teacher, once it has seen a batch
 
     def __init__(
         self,
@@ -75,8 +79,6 @@ class Distiller(Compressible):
         self.label_weight, self.temperature = label_weight, temperature
         self.lr, self.weight_decay = lr, weight_decay
         self.feature_weight, self._forward = feature_weight, forward
-        self._shares: dict[str, float] = {}
-        self._outputs: Outputs | None = None
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.student(*args, **kwargs)
@@ -100,27 +102,31 @@ class Distiller(Compressible):
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
         }
 
-    def _taught(self, inputs: Any) -> tuple[list[torch.Tensor], dict[str, torch.Tensor]]:
-        """The teacher's outputs, as rows, and its inner features."""
+    def _distilled(
+        self, inputs: Any, run: Callable[[], Any]
+    ) -> tuple[Any, dict[str, torch.Tensor]]:
+        """The student's output, which `run` gives, and its losses against the teacher."""
         teacher, like = vars(self)["teacher"], next(self.student.parameters())
         if next(teacher.parameters()).device != like.device:
             with torch.inference_mode(False):
                 teacher.to(like.device)
-        modes = [(module, module.training) for module in teacher.modules()]
-        call, dtype = Caller(teacher.eval(), self._forward), next(teacher.parameters()).dtype
-        inputs = map_tensors(lambda t: t.to(dtype) if t.dtype == like.dtype else t, inputs)
-        try:
-            if self._outputs is None:
-                with torch.inference_mode(False):
-                    units, output, last_shape = trace(call, find_units(teacher), inputs)
-                    self._outputs = Outputs(teacher, output, last_shape)
-                shares = _features.shares(teacher, units) if self.feature_weight else {}
-                self._shares = {n: shares[m] for n, m in teacher.named_modules() if m in shares}
-            with torch.no_grad(), _features.inputs_of(teacher, self._shares) as features:
-                return self._outputs.rows(call.run(inputs), inputs), features
-        finally:
-            for module, training in modes:
-                module.training = training
+            self._traced = None
+        dtype = next(teacher.parameters()).dtype
+        cast = map_tensors(lambda t: t.to(dtype) if t.dtype == like.dtype else t, inputs)
+        if self._traced is None:
+            self._traced = Teacher(teacher, self._forward, cast, bool(self.feature_weight))
+        taught = self._traced(cast)
+        with self._traced.recording(self.student) as features:
+            output = run()
+        losses = self._traced.losses(taught, output, features, inputs, self.temperature)
+        if self.feature_weight:
+            if "feature_loss" not in losses:
+                raise CompressionError(
+                    "feature_weight is above 0, and no layer of the student has the name and the "
+                    "input shape of one of the teacher's"
+                )
+            losses["loss"] = losses["loss"] + self.feature_weight * losses["feature_loss"]
+        return output, losses
 
     def _step(self, batch: Any, stage: str) -> torch.Tensor:
         call, labels = Caller(self.student, self._forward), _labels(batch)
@@ -133,19 +139,11 @@ class Distiller(Compressible):
         uses_labels = labels is not None and (self.label_weight > 0 or stage != "train")
         # A Hugging Face model knows best how its labels line up with its logits.
         is_own = uses_labels and isinstance(batch, Mapping) and hasattr(self.student, "config")
-        taught, truths = self._taught(inputs) if self.label_weight < 1 else ([], {})
-        with _features.inputs_of(self.student, truths) as features:
-            output, logs = call.run(batch if is_own else inputs), {}
-        loss: Any = 0.0
-        if self.label_weight < 1:
-            pairs = self._paired(taught, output, inputs)
-            loss = self._divergence(pairs)
-            if self.feature_weight:
-                logs["feature_loss"] = self._feature_error(truths, features, inputs)
-                loss = loss + self.feature_weight * logs["feature_loss"]
-            loss = (1 - self.label_weight) * loss
-            if stage != "train" and self._outputs and self._outputs.kind != "features":
-                logs["agreement"] = (pairs[0][0].argmax(1) == pairs[0][1].argmax(1)).float().mean()
+        run = functools.partial(call.run, batch if is_own else inputs)
+        output, logs = self._distilled(inputs, run) if self.label_weight < 1 else (run(), {})
+        loss: Any = (1 - self.label_weight) * logs.pop("loss", 0.0)
+        if stage == "train":
+            logs.pop("agreement", None)
         if labels is not None and uses_labels:
             logs |= {"label_loss": output["loss"]} if is_own else _against_labels(output, labels)
             if self.label_weight:
@@ -156,43 +154,10 @@ class Distiller(Compressible):
                     )
                 loss = loss + self.label_weight * logs["label_loss"]
         named = {f"{stage}_{name}": value for name, value in ({"loss": loss} | logs).items()}
-        self.log_dict(named, prog_bar=True, sync_dist=stage != "train", batch_size=length(inputs))
+        self.log_dict(
+            named, prog_bar=True, sync_dist=stage != "train", batch_size=sample_count(inputs)
+        )
         return loss
-
-    def _paired(self, taught: list[torch.Tensor], output: Any, inputs: Any) -> list[Any]:
-        assert self._outputs is not None
-        own = self._outputs.rows(output, inputs)
-        shapes = [[tuple(rows.shape) for rows in side] for side in (taught, own)]
-        if shapes[0] != shapes[1]:
-            raise CompressionError(
-                f"the teacher gives outputs of shapes {shapes[0]}, and the student {shapes[1]}"
-            )
-        return list(zip(taught, own, strict=True))
-
-    def _feature_error(
-        self, truths: dict[str, torch.Tensor], features: dict[str, torch.Tensor], inputs: Any
-    ) -> torch.Tensor:
-        assert self._outputs is not None
-        masks = {mask.shape: mask for mask in self._outputs.paddings(inputs)}
-        errors = [
-            self._shares[name] * _features.relative_error(truths[name], x, masks)
-            for name, x in features.items()
-            if x.shape == truths[name].shape
-        ]
-        if not errors:
-            raise CompressionError(
-                "feature_weight is above 0, and no layer of the student has the name and the input "
-                "shape of one of the teacher's"
-            )
-        return torch.stack(errors).sum()
-
-    def _divergence(self, pairs: list[Any]) -> torch.Tensor:
-        assert self._outputs is not None
-        kind = self._outputs.kind
-        heat = 1.0 if kind == "features" else self.temperature
-        pairs = pairs if heat == 1 else [(a / heat, b / heat) for a, b in pairs]
-        total = torch.stack([damage(a, b, kind) for a, b in pairs]).sum()
-        return total * heat**2 / (2 * max(sum(len(a) for a, _ in pairs), 1))
 
 
 def _rate(step: int, steps: float) -> float:

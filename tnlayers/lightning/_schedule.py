@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from tnlayers.compress import BudgetError
-from tnlayers.compress._budget import parse_budgets
+from tnlayers.compress._training import parse_budgets
 from tnlayers.core._kernels import is_count
 
 

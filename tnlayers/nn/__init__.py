@@ -16,8 +16,11 @@ from tnlayers.nn._conv import (
     TuckerConv2d,
     TuckerConv3d,
 )
+from tnlayers.nn._conv_base import FactorizedConv
 from tnlayers.nn._embedding import CPEmbedding, LowRankEmbedding, TTEmbedding, TuckerEmbedding
+from tnlayers.nn._embedding_base import FactorizedEmbedding
 from tnlayers.nn._linear import CPLinear, LowRankLinear, TTLinear, TuckerLinear
+from tnlayers.nn._linear_base import FactorizedLinear
 from tnlayers.nn._optimizer import RiemannianSGD
 from tnlayers.nn._ring import TRConv2d, TRLinear
 
@@ -27,7 +30,10 @@ __all__ = [
     "CPConv3d",
     "CPEmbedding",
     "CPLinear",
+    "FactorizedConv",
+    "FactorizedEmbedding",
     "FactorizedLayer",
+    "FactorizedLinear",
     "LowRankConv1d",
     "LowRankConv2d",
     "LowRankConv3d",

@@ -23,7 +23,7 @@ class TTEmbeddingBag(TrainTable):
     torch.Size([2, 32])
     """
 
-    _DENSE = nn.EmbeddingBag
+    dense_type = nn.EmbeddingBag
 
     def __init__(
         self,

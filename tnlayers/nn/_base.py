@@ -8,12 +8,13 @@ from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import nn
+from torch.utils.flop_counter import FlopCounterMode
 
 from tnlayers.core import relative_error
-from tnlayers.core._fit import Metric
-from tnlayers.core._kernels import _checks, tiny, widened, working
+from tnlayers.core._fit import Metric, refine
+from tnlayers.core._kernels import _checks, gaussian, tiny, widened, working
 from tnlayers.nn._deferred import deferred
-from tnlayers.nn._ranks import Ladder, lower_of, size
+from tnlayers.nn._ranks import RankSearch, lower_of, size
 
 Rank = int | Sequence[int]
 Factors = list[torch.Tensor]
@@ -22,23 +23,74 @@ Layout = dict[str, Any]
 _L = TypeVar("_L", bound="FactorizedLayer")
 
 _MOST_REBUILT = 2**26
+_STEPS = 200  # of L-BFGS, in a thorough fit
 
 
 class FactorizedLayer(nn.Module):
     """The base of every tnlayers layer: a dense layer whose weight is stored as factors.
 
-    Use it with `isinstance`. The constructor of a subclass takes the dense layer's arguments, then
-    a keyword-only `rank`. A rank above what the shape allows is lowered to that.
+    The constructor of a subclass takes the dense layer's arguments, then a keyword-only `rank`. A
+    rank above what the shape allows is lowered to that.
+
+    To add a format, derive from `FactorizedLinear`, `FactorizedConv` or `FactorizedEmbedding`, and
+    define `max_rank`, `factor_shapes` and `rebuild`. All else has a default. Define `forward` to
+    make the layer fast, and `initial_factors` to make its fit good.
+
+    Attributes:
+        dense_type: the `torch.nn` layer that this class replaces.
     """
 
-    # A kind (linear, convolution, embedding) supplies the dense layer's side.
-    _DENSE: ClassVar[type[nn.Module]]
+    dense_type: ClassVar[type[nn.Module]]
+    rank: Any
+    bias: torch.Tensor | None
+
     _replaces: str | None = None  # the name of the type that `compress_model` put this in place of
     _deferred: tuple[int, ...] | None = None  # the weight's shape, if the model itself reads it
     _is_tied = False
 
-    rank: Any
-    bias: torch.Tensor | None
+    # What a format defines.
+
+    def max_rank(self) -> int:
+        """The rank at which the format holds any weight of this layer's shape."""
+        raise NotImplementedError(f"{type(self).__name__} must define max_rank")
+
+    def factor_shapes(self) -> Layout:
+        """The shape of each factor at `self.rank`, by the name that its parameter gets.
+
+        A list of shapes becomes an `nn.ParameterList`. Every list of factors has this order.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define factor_shapes")
+
+    def rebuild(self, factors: Factors) -> torch.Tensor:
+        """The dense layer's weight, as a differentiable function of `factors` alone."""
+        raise NotImplementedError(f"{type(self).__name__} must define rebuild")
+
+    def initial_factors(self, weight: torch.Tensor) -> Factors:
+        """Factors close to a dense `weight`, from which L-BFGS goes on. By default random ones.
+
+        This layer's own parameters have no values yet when a fit calls it.
+        """
+        generator = torch.Generator().manual_seed(0)
+        scale = (weight.square().mean() / self._terms()) ** (0.5 / len(self._factors()))
+        return [scale * gaussian(factor.shape, weight, generator) for factor in self._factors()]
+
+    def macs(self, input_shape: Sequence[int]) -> int:
+        """The multiply-accumulates of `forward`. By default `FlopCounterMode` counts them."""
+        takes_ids = self.dense_type is nn.Embedding
+        # All leading axes count as a batch, though a convolution takes only one.
+        axes = len(self.kernel_size) + 1 if hasattr(self, "kernel_size") else 1  # type: ignore[arg-type]
+        input_shape = math.prod(input_shape[:-axes]), *input_shape[-axes:]
+        example = torch.empty(*input_shape, dtype=torch.long if takes_ids else None, device="meta")
+        template = self._at(self.rank).eval()
+        with torch.no_grad(), FlopCounterMode(display=False) as counter:
+            template(example)
+        return counter.get_total_flops() // 2
+
+    def factorized(self) -> Any:
+        """The weight as a `tnlayers.core` object that shares this layer's parameters."""
+        raise NotImplementedError(f"{type(self).__name__} has no counterpart in tnlayers.core")
+
+    # What a kind of layer (linear, convolution, embedding) defines.
 
     @classmethod
     def _arguments(cls, layer: Any) -> dict[str, Any]:
@@ -49,29 +101,30 @@ class FactorizedLayer(nn.Module):
         """A dense weight as the stack of matrices (groups, outputs, inputs) that it applies."""
         raise NotImplementedError
 
+    def _from_matrix(self, matrix: torch.Tensor) -> torch.Tensor:
+        """The inverse of `_matrix`."""
+        raise NotImplementedError
+
     @property
     def _matrix_shape(self) -> tuple[int, int, int]:
         raise NotImplementedError
 
-    # A format supplies the rest.
+    # Where the built-in formats do better than a default that serves any format.
 
     _THOROUGH_ERROR: ClassVar[float] = 1.0  # a long weighted fit's at best, over a quick one's
 
-    def _set_rank(self, rank: Any) -> Layout:
-        """Set `self.rank`, and all that follows from it."""
-        raise NotImplementedError
+    def _set_rank(self, rank: Any) -> None:
+        self.rank = min(_checks.count(rank, "rank"), self.max_rank())
 
     def _terms(self) -> int:
         """How many products of the factors' entries add up to one entry of the weight."""
-        return self.rank
-
-    def _rebuild(self, factors: Factors) -> torch.Tensor:
-        """The dense weight that these values of the factors stand for."""
-        raise NotImplementedError
+        ones = [torch.ones(factor.shape, device="cpu") for factor in self._factors()]
+        return max(round(float(self.rebuild(ones).abs().mean())), 1)
 
     def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> Factors:
         """The factors, up to a reshape. `effort` scales the iterations, and 1 is thorough."""
-        raise NotImplementedError
+        start = self.initial_factors(self._from_matrix(matrix))
+        return refine(start, self._approximation, matrix, metric, math.ceil(_STEPS * effort))
 
     def _spectrum(
         self, matrix: torch.Tensor, metric: Metric
@@ -84,32 +137,23 @@ class FactorizedLayer(nn.Module):
         return None
 
     def _lowered(self, factors: Factors, to: Any) -> Factors:
-        """The factors of the layer `to`, of lower rank, fitted without forming the weight."""
-        raise NotImplementedError
-
-    def _macs(self, input_shape: Sequence[int]) -> int:
-        """The multiply-accumulates of `forward`, as `FlopCounterMode` counts them."""
-        raise NotImplementedError
+        """The factors of the layer `to`, of lower rank."""
+        return to._fit(self._approximation(factors), Metric(), 1.0)
 
     def _overhead(self, input_shape: Sequence[int]) -> int:
         """Roughly the time that `forward` takes besides its MACs, in MACs of a large product."""
         return 0
 
-    def _max_level(self) -> int:
-        """The level at which any weight can be held exactly."""
-        raise NotImplementedError
-
     def _rank_at(self, level: int) -> Rank:
-        """The ranks in order of size, so that a search runs over one number."""
+        """The ranks in order of size, so that a search over several ranks runs over one number."""
         return level
+
+    def _max_level(self) -> int:
+        return self.max_rank()
 
     def _options(self) -> dict[str, Any]:
         """The keyword-only constructor arguments."""
         return {"rank": self.rank}
-
-    def factorized(self) -> Any:
-        """The weight as a `tnlayers.core` object that shares this layer's parameters."""
-        raise NotImplementedError
 
     @property
     def weight(self) -> torch.Tensor:
@@ -119,11 +163,11 @@ class FactorizedLayer(nn.Module):
         return self._weight()
 
     def _weight(self) -> torch.Tensor:
-        return self._rebuild(self._factors())
+        return self.rebuild(self._factors())
 
     def _defer(self) -> None:
         """From now on, rebuild `weight` only where its values are used."""
-        dense: Any = self._DENSE(**self._arguments(self), device="meta")
+        dense: Any = self.dense_type(**self._arguments(self), device="meta")
         self._deferred = tuple(dense.weight.shape)
 
     def reset_parameters(self) -> None:
@@ -153,9 +197,12 @@ class FactorizedLayer(nn.Module):
             keep_params: the fraction of the layer's parameters to keep, at most.
             shapes: `in_shape` and `out_shape`, for a layer that takes them.
         """
-        if not isinstance(layer, cls._DENSE) or type(layer).forward is not cls._DENSE.forward:
+        if (
+            not isinstance(layer, cls.dense_type)
+            or type(layer).forward is not cls.dense_type.forward
+        ):
             raise TypeError(
-                f"{cls.__name__}.from_dense takes an nn.{cls._DENSE.__name__} with its usual "
+                f"{cls.__name__}.from_dense takes an nn.{cls.dense_type.__name__} with its usual "
                 f"forward, got {type(layer).__module__}.{type(layer).__name__}"
             )
         if rank is None and eps is None and keep_params is None:
@@ -166,33 +213,33 @@ class FactorizedLayer(nn.Module):
         weight: Any = layer.weight
         _require_values(weight)
         with torch.inference_mode(False), torch.no_grad(), uncast(weight):
-            result = cls._blank(layer, 1 if rank is None else rank, **shapes)
+            result = cls._template(layer, 1 if rank is None else rank, **shapes)
             if eps is not None or keep_params is not None:
                 result = result._sized(layer, rank is not None, eps, keep_params)
             return result._filled(layer, result._fit(result._target(layer), Metric(), 1.0))
 
     def _sized(self, dense: nn.Module, capped: bool, eps: float | None, keep: float | None) -> Any:
-        ladder = Ladder(self, capped)
+        search = RankSearch(self, capped)
         if keep is not None:
-            ladder.most = ladder.last_within(keep * size(dense))
-            if not ladder.most:
+            search.most = search.last_within(keep * size(dense))
+            if not search.most:
                 raise ValueError(
                     f"keep_params={keep:g} is out of reach: at rank 1 a {type(self).__name__} "
-                    f"keeps {size(ladder.blank(1)) / size(dense):.3g} of this layer's parameters"
+                    f"keeps {size(search.template(1)) / size(dense):.3g} of this layer's parameters"
                 )
         if eps is None:
-            return ladder.blank(ladder.most)
+            return search.template(search.most)
         target = self._target(dense)
         spectrum = self._spectrum(target, Metric())
 
         def error(level: int) -> float:
             if spectrum is not None:
                 return float(spectrum[0][level] / spectrum[0][0].clamp_min(tiny(target))) ** 0.5
-            blank = ladder.blank(level)
-            fit = blank._approximation(blank._fit(target, Metric(), 1.0))
+            template = search.template(level)
+            fit = template._approximation(template._fit(target, Metric(), 1.0))
             return float(relative_error(target, fit))
 
-        return ladder.blank(ladder.first_within(eps, _noise(target), error))
+        return search.template(search.first_within(eps, _noise(target), error))
 
     def truncate(self: _L, rank: Rank | None = None, *, eps: float | None = None) -> _L:
         """Lower the rank in place, keeping the weight as close as possible. Returns this layer.
@@ -220,16 +267,18 @@ class FactorizedLayer(nn.Module):
             to: FactorizedLayer = self._at(self.rank if rank is None else rank)
             to = self._at(lower_of(to._ranks_in_full(), self._ranks_in_full()))
 
-            def lowered(blank: FactorizedLayer) -> Factors:
-                return factors if size(blank) == size(self) else self._lowered(factors, blank)
+            def lowered(template: FactorizedLayer) -> Factors:
+                return factors if size(template) == size(self) else self._lowered(factors, template)
 
             if eps is not None:
-                ladder, distance = Ladder(to, capped=True), self._distance_from(factors)
-                to = ladder.blank(
-                    ladder.first_within(
+                search, distance = RankSearch(to, capped=True), self._distance_from(factors)
+                to = search.template(
+                    search.first_within(
                         eps,
                         _noise(working(like)),
-                        lambda level: distance(ladder.blank(level), lowered(ladder.blank(level))),
+                        lambda level: distance(
+                            search.template(level), lowered(search.template(level))
+                        ),
                     )
                 )
             if size(to) < size(self):
@@ -246,15 +295,15 @@ class FactorizedLayer(nn.Module):
             weight = self._approximation(factors)
             return lambda to, values: float(relative_error(weight, to._approximation(values)))
 
-        def flat(blank: Any, values: Factors) -> Any:
-            whole = self._at(blank.rank)._assign(values, factors[0]).factorized()
+        def flat(template: Any, values: Factors) -> Any:
+            whole = self._at(template.rank)._assign(values, factors[0]).factorized()
             return whole.flatten() if hasattr(whole, "flatten") else whole
 
         return lambda to, values: float(relative_error(flat(self, factors), flat(to, values)).max())
 
     def to_dense(self) -> nn.Module:
         """The equal `torch.nn` layer, with parameters of its own."""
-        dense = self._DENSE(**self._arguments(self), device="meta")
+        dense = self.dense_type(**self._arguments(self), device="meta")
         factors = self._factors()
         with torch.no_grad(), uncast(factors[0]):
             weight = self._weight().clone(memory_format=torch.contiguous_format)
@@ -265,7 +314,8 @@ class FactorizedLayer(nn.Module):
         return dense.train(self.training)
 
     def _create(self, rank: Any, device: Any, dtype: Any) -> None:
-        layout = self._set_rank(rank)
+        self._set_rank(rank)
+        layout = self.factor_shapes()
         self._names = tuple(layout)
         for name, shape in layout.items():
             if isinstance(shape, list):
@@ -285,12 +335,17 @@ class FactorizedLayer(nn.Module):
         return getattr(self, "_ranks", self.rank)
 
     @classmethod
-    def _blank(cls: type[_L], dense: nn.Module, rank: Any, **shapes: Any) -> _L:
+    def _template(cls: type[_L], dense: nn.Module, rank: Any, **shapes: Any) -> _L:
         """A layer with the settings of `dense`, and parameters that take no memory."""
         return cls(**cls._arguments(dense), device="meta", rank=rank, **shapes)
 
     def _at(self: _L, rank: Any) -> _L:
-        return self._blank(self, **(self._options() | {"rank": rank}))
+        return self._template(self, **(self._options() | {"rank": rank}))
+
+    def _initialised_like(self: _L, like: torch.Tensor) -> _L:
+        """A layer of these shapes, with random values of the dtype and the device of `like`."""
+        settings = self._arguments(self) | self._options()
+        return type(self)(**settings, device=like.device, dtype=like.dtype)
 
     def _target(self, dense: Any) -> torch.Tensor:
         return self._matrix(working(dense.weight.detach()))
@@ -298,23 +353,23 @@ class FactorizedLayer(nn.Module):
     def _approximation(self, factors: Factors) -> torch.Tensor:
         """The matrices that the result of `_fit` stands for."""
         shaped = [f.reshape(p.shape) for f, p in zip(factors, self._factors(), strict=True)]
-        return self._matrix(self._rebuild(shaped))
+        return self._matrix(self.rebuild(shaped))
 
     def _assign(self: _L, factors: Factors, like: torch.Tensor) -> _L:
         """Make these the parameters, with the dtype, device and `requires_grad` of `like`."""
         names = {id(parameter): name for name, parameter in self.named_parameters()}
-        for blank, value in zip(self._factors(), factors, strict=True):
+        for template, value in zip(self._factors(), factors, strict=True):
             # Such entries add nothing, and their denormal products slow a CPU many times over.
             value = torch.where(value.abs() < 1e-12 * value.abs().max(), 0, value.detach())
-            value = value.reshape(blank.shape).to(like).contiguous()
+            value = value.reshape(template.shape).to(like).contiguous()
             if not bool(value.isfinite().all()):
                 raise ValueError(f"the factors are not finite in {like.dtype}; fit in float32")
-            owner, _, name = names[id(blank)].rpartition(".")
+            owner, _, name = names[id(template)].rpartition(".")
             setattr(self.get_submodule(owner), name, nn.Parameter(value, like.requires_grad))
         return self
 
     def _filled(self: _L, dense: Any, factors: Factors) -> _L:
-        """Give a blank layer these factors, and all else from `dense`."""
+        """Give a template layer these factors, and all else from `dense`."""
         return self._assign(factors, dense.weight)._take_rest(dense)
 
     def _take_rest(self: _L, dense: Any) -> _L:

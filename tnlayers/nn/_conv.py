@@ -12,7 +12,7 @@ class LowRankConv2d(LowRankConv):
     torch.Size([1, 128, 8, 8])
     """
 
-    _DENSE = nn.Conv2d
+    dense_type = nn.Conv2d
 
 
 class CPConv2d(CPConv):
@@ -25,7 +25,7 @@ class CPConv2d(CPConv):
     torch.Size([1, 64, 8, 8])
     """
 
-    _DENSE = nn.Conv2d
+    dense_type = nn.Conv2d
 
 
 class TuckerConv2d(TuckerConv):
@@ -38,7 +38,7 @@ class TuckerConv2d(TuckerConv):
     torch.Size([32, 16, 3, 3])
     """
 
-    _DENSE = nn.Conv2d
+    dense_type = nn.Conv2d
 
 
 class TTConv2d(TTConv):
@@ -51,52 +51,52 @@ class TTConv2d(TTConv):
     [(24, 16, 3, 1), (32, 24, 1, 3)]
     """
 
-    _DENSE = nn.Conv2d
+    dense_type = nn.Conv2d
 
 
 class LowRankConv1d(LowRankConv):
     """`LowRankConv2d`, in place of an `nn.Conv1d`."""
 
-    _DENSE = nn.Conv1d
+    dense_type = nn.Conv1d
 
 
 class CPConv1d(CPConv):
     """`CPConv2d`, in place of an `nn.Conv1d`."""
 
-    _DENSE = nn.Conv1d
+    dense_type = nn.Conv1d
 
 
 class TuckerConv1d(TuckerConv):
     """`TuckerConv2d`, in place of an `nn.Conv1d`."""
 
-    _DENSE = nn.Conv1d
+    dense_type = nn.Conv1d
 
 
 class TTConv1d(TTConv):
     """`TTConv2d`, in place of an `nn.Conv1d`."""
 
-    _DENSE = nn.Conv1d
+    dense_type = nn.Conv1d
 
 
 class LowRankConv3d(LowRankConv):
     """`LowRankConv2d`, in place of an `nn.Conv3d`."""
 
-    _DENSE = nn.Conv3d
+    dense_type = nn.Conv3d
 
 
 class CPConv3d(CPConv):
     """`CPConv2d`, in place of an `nn.Conv3d`."""
 
-    _DENSE = nn.Conv3d
+    dense_type = nn.Conv3d
 
 
 class TuckerConv3d(TuckerConv):
     """`TuckerConv2d`, in place of an `nn.Conv3d`."""
 
-    _DENSE = nn.Conv3d
+    dense_type = nn.Conv3d
 
 
 class TTConv3d(TTConv):
     """`TTConv2d`, in place of an `nn.Conv3d`."""
 
-    _DENSE = nn.Conv3d
+    dense_type = nn.Conv3d

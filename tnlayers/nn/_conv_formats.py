@@ -29,13 +29,13 @@ from tnlayers.core._fit import (
 )
 from tnlayers.core._kernels import _checks, contract, mode_product, round_to_ranks
 from tnlayers.nn._base import Factors, Layout, Rank, as_given, equal_norms
-from tnlayers.nn._conv_base import Conv, output_pixels
+from tnlayers.nn._conv_base import output_pixels
+from tnlayers.nn._conv_steps import StepwiseConv
 from tnlayers.nn._lowrank import LowRank
 
 
-class LowRankConv(LowRank, Conv):
-    def _set_rank(self, rank: Any) -> Layout:
-        self.rank = min(_checks.count(rank, "rank"), self._max_level())
+class LowRankConv(LowRank, StepwiseConv):
+    def factor_shapes(self) -> Layout:
         return {
             "in_factor": (self.groups * self.rank, self._group_shape[1], *self.kernel_size),
             "out_factor": (self.out_channels, self.rank),
@@ -51,25 +51,27 @@ class LowRankConv(LowRank, Conv):
         splits = self._tap_cores(self._identity(taps, taps))
         return self._tensor([self._by_group(self.out_factor)[:, None], first, *splits])
 
-    def _rebuild(self, factors: Factors) -> torch.Tensor:
-        return self._kernel(self._by_group(factors[1]) @ self._by_group(factors[0]))
+    def rebuild(self, factors: Factors) -> torch.Tensor:
+        return self._from_matrix(self._by_group(factors[1]) @ self._by_group(factors[0]))
 
 
-class CPConv(Conv):
+class CPConv(StepwiseConv):
     _THOROUGH_ERROR = 0.65
 
     in_factor: torch.Tensor
     kernel: torch.Tensor
 
-    def _set_rank(self, rank: Any) -> Layout:
-        self.rank = min(_checks.count(rank, "rank"), self._max_level())
+    def factor_shapes(self) -> Layout:
         return {
             "in_factor": (self.groups * self.rank, self._group_shape[1]),
             "kernel": (self.groups * self.rank, 1, *self.kernel_size),
             "out_factor": (self.out_channels, self.rank),
         }
 
-    def _max_level(self) -> int:
+    def _terms(self) -> int:
+        return self.rank
+
+    def max_rank(self) -> int:
         return max_cp_rank(self._group_shape)
 
     def _nodes(self, factors: Factors) -> Factors:
@@ -85,8 +87,8 @@ class CPConv(Conv):
         last, first, kernel = self._nodes(self._factors())
         return self._tensor([last, first, *self._tap_cores(kernel.mT)])
 
-    def _rebuild(self, factors: Factors) -> torch.Tensor:
-        return self._kernel(cp_matrix(self._nodes(factors)))
+    def rebuild(self, factors: Factors) -> torch.Tensor:
+        return self._from_matrix(cp_matrix(self._nodes(factors)))
 
     def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> Factors:
         _, inputs, taps = self._group_shape
@@ -105,14 +107,17 @@ class CPConv(Conv):
         return self._stored(fewer_terms(self._nodes(factors), to.rank))
 
 
-class TuckerConv(Conv):
+class TuckerConv(StepwiseConv):
     in_factor: torch.Tensor
     kernel: torch.Tensor
 
-    def _set_rank(self, rank: Any) -> Layout:
+    def _set_rank(self, rank: Any) -> None:
         wanted = (*_checks.counts(rank, 2, "rank"), self._group_shape[2])
-        self._ranks = outputs, inputs = feasible_tucker_ranks(self._group_shape, wanted)[:2]
+        self._ranks = feasible_tucker_ranks(self._group_shape, wanted)[:2]
         self.rank = as_given(rank, self._ranks)
+
+    def factor_shapes(self) -> Layout:
+        outputs, inputs = self._ranks
         return {
             "in_factor": (self.groups * inputs, self._group_shape[1]),
             "kernel": (self.groups * outputs, inputs, *self.kernel_size),
@@ -122,11 +127,11 @@ class TuckerConv(Conv):
     def _terms(self) -> int:
         return math.prod(self._ranks)
 
-    def _max_level(self) -> int:
+    def max_rank(self) -> int:
         return max(self._group_shape[:2])
 
     def _rank_at(self, level: int) -> Rank:
-        return tuple(math.ceil(level * size / self._max_level()) for size in self._group_shape[:2])
+        return tuple(math.ceil(level * size / self.max_rank()) for size in self._group_shape[:2])
 
     def _parts(self, factors: Factors) -> tuple[torch.Tensor, dict[int, torch.Tensor]]:
         """The core (groups, r, s, taps), and the factors of the outputs and the inputs."""
@@ -140,9 +145,9 @@ class TuckerConv(Conv):
         cores = [self._identity(1, rank, rank), core, *self._tap_cores(self._identity(taps, taps))]
         return self._tensor(cores, list(bases.values()))
 
-    def _rebuild(self, factors: Factors) -> torch.Tensor:
+    def rebuild(self, factors: Factors) -> torch.Tensor:
         core, bases = self._parts(factors)
-        return self._kernel(bases[0] @ mode_product(core, bases[1], 1).flatten(2))
+        return self._from_matrix(bases[0] @ mode_product(core, bases[1], 1).flatten(2))
 
     def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> Factors:
         _, inputs, taps = self._group_shape
@@ -163,7 +168,7 @@ class TuckerConv(Conv):
         return equal_norms([bases[1].mT, core, bases[0]])
 
 
-class TTConv(Conv):
+class TTConv(StepwiseConv):
     """The train runs from the input channels, over each axis of the kernel, to the outputs."""
 
     in_factor: torch.Tensor
@@ -174,10 +179,13 @@ class TTConv(Conv):
         outputs, inputs, _ = self._group_shape
         return inputs, *self.kernel_size, outputs
 
-    def _set_rank(self, rank: Any) -> Layout:
+    def _set_rank(self, rank: Any) -> None:
         axes = range(len(self.kernel_size))
         ranks = feasible_tt_ranks(self._sizes, _checks.counts(rank, len(axes) + 1, "rank"))
         self._ranks, self.rank = ranks, as_given(rank, ranks)
+
+    def factor_shapes(self) -> Layout:
+        axes, ranks = range(len(self.kernel_size)), self._ranks
         extents = [[size if k == a else 1 for k, size in enumerate(self.kernel_size)] for a in axes]
         return {
             "in_factor": (self.groups * ranks[0], self._sizes[0]),
@@ -188,7 +196,7 @@ class TTConv(Conv):
     def _terms(self) -> int:
         return math.prod(self._ranks)
 
-    def _max_level(self) -> int:
+    def max_rank(self) -> int:
         return max(feasible_tt_ranks(self._sizes, [math.prod(self._sizes)] * len(self._ranks)))
 
     def _middle(self, images: torch.Tensor, *kernels: torch.Tensor) -> torch.Tensor:
@@ -197,7 +205,7 @@ class TTConv(Conv):
             images = self._spatial(images, kernel, only=axis)
         return images
 
-    def _macs(self, input_shape: Sequence[int]) -> int:
+    def macs(self, input_shape: Sequence[int]) -> int:
         total = math.prod(input_shape) // self.in_channels * self.in_factor.numel()
         for axis, kernel in enumerate(self.kernels):
             total += output_pixels(self, input_shape, axis + 1) * kernel.numel()
@@ -218,8 +226,8 @@ class TTConv(Conv):
         """`weight.movedim(0, -1)` as a TT `Tensor`; with groups, a batch of one for each."""
         return self._tensor(self._chain(self._factors()))
 
-    def _rebuild(self, factors: Factors) -> torch.Tensor:
-        return self._kernel(contract(self._chain(factors)).movedim(-1, 1)).contiguous()
+    def rebuild(self, factors: Factors) -> torch.Tensor:
+        return self._from_matrix(contract(self._chain(factors)).movedim(-1, 1)).contiguous()
 
     def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> Factors:
         outputs, inputs, _ = metric.mode_weights(*self._group_shape[1:])

@@ -14,34 +14,33 @@ from tnlayers.core import Tensor
 from tnlayers.core._fit import feasible_tucker_ranks, smaller_core, tucker
 from tnlayers.core._kernels import _checks, exact_cores, mode_product, pair_modes, unpair_modes
 from tnlayers.nn._base import Factors, Layout, as_given, equal_norms
-from tnlayers.nn._embedding_base import Embedding, TensorizedEmbedding
+from tnlayers.nn._embedding_base import FactorizedEmbedding, TensorizedEmbedding
 from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._tensorized import KroneckerFormat, TrainFormat
 
 
-class LowRankEmbedding(LowRank, Embedding):
+class LowRankEmbedding(LowRank, FactorizedEmbedding):
     """A table of short vectors and one matrix that widens them: `W = in_factor @ out_factor`.
 
     >>> LowRankEmbedding(50257, 768, rank=64)(torch.tensor([[3, 1, 4]])).shape
     torch.Size([1, 3, 768])
     """
 
-    def _set_rank(self, rank: Any) -> Layout:
-        self.rank = min(_checks.count(rank, "rank"), self._max_level())
+    def factor_shapes(self) -> Layout:
         # These are the shapes of a `LowRankLinear` head's two factors, so the two can be tied.
         return {
             "in_factor": (self.num_embeddings, self.rank),
             "out_factor": (self.rank, self.embedding_dim),
         }
 
-    def _lookup(self, ids: torch.Tensor) -> torch.Tensor:
+    def lookup(self, ids: torch.Tensor) -> torch.Tensor:
         return F.embedding(ids, self.in_factor) @ self.out_factor
 
     def factorized(self) -> Tensor:
         """The table as a two-mode CP `Tensor`, without the row of `padding_idx` put in."""
         return Tensor([self.in_factor, self.out_factor.T])
 
-    def _rebuild(self, factors: Factors) -> torch.Tensor:
+    def rebuild(self, factors: Factors) -> torch.Tensor:
         return factors[0] @ factors[1]
 
     def _sides(self, factors: Factors) -> Factors:
@@ -50,7 +49,7 @@ class LowRankEmbedding(LowRank, Embedding):
     def _stored(self, left: torch.Tensor, right: torch.Tensor) -> Factors:
         return [right, left.mT]
 
-    def _macs(self, input_shape: Sequence[int]) -> int:
+    def macs(self, input_shape: Sequence[int]) -> int:
         return math.prod(input_shape) * self.out_factor.numel()
 
 
@@ -70,7 +69,7 @@ class TrainTable(TrainFormat, TensorizedEmbedding):
         states = (math.prod(self.out_shape[: k + 1]) * s for k, s in enumerate(self._ranks))
         return max(*states, *(r * n * s for r, _, n, s in self._shapes))
 
-    def _macs(self, input_shape: Sequence[int]) -> int:
+    def macs(self, input_shape: Sequence[int]) -> int:
         steps = enumerate(self._shapes[1:], 2)
         per_id = sum(math.prod(self.out_shape[:k]) * r * s for k, (r, _, _, s) in steps)
         return math.prod(input_shape) * per_id
@@ -113,7 +112,7 @@ class CPEmbedding(KroneckerFormat, TensorizedEmbedding):
     def _widest(self) -> int:
         return self.rank * max(math.prod(self.out_shape[:-1]), self.out_shape[-1])
 
-    def _macs(self, input_shape: Sequence[int]) -> int:
+    def macs(self, input_shape: Sequence[int]) -> int:
         return math.prod(input_shape) * math.prod(self.out_shape) * self.rank
 
 
@@ -135,10 +134,13 @@ class TuckerEmbedding(TensorizedEmbedding):
     core: torch.Tensor
     factors: nn.ParameterList
 
-    def _set_rank(self, rank: Any) -> Layout:
+    def _set_rank(self, rank: Any) -> None:
         wanted = _checks.counts(rank, len(self._sizes), "rank")
-        self._ranks = first, *others = feasible_tucker_ranks(self._sizes, wanted)
+        self._ranks = feasible_tucker_ranks(self._sizes, wanted)
         self.rank = as_given(rank, self._ranks)
+
+    def factor_shapes(self) -> Layout:
+        first, *others = self._ranks
         return {
             "core": (first, math.prod(others)),
             "factors": list(zip(self.in_shape, self.out_shape, self._ranks, strict=True)),
@@ -147,7 +149,7 @@ class TuckerEmbedding(TensorizedEmbedding):
     def _terms(self) -> int:
         return math.prod(self._ranks)
 
-    def _max_level(self) -> int:
+    def max_rank(self) -> int:
         return max(self._sizes)
 
     def _tables(self) -> Factors:
@@ -178,7 +180,7 @@ class TuckerEmbedding(TensorizedEmbedding):
     def _widest(self) -> int:
         return max(self._states())
 
-    def _macs(self, input_shape: Sequence[int]) -> int:
+    def macs(self, input_shape: Sequence[int]) -> int:
         per_id = sum(n * r for n, r in zip(self._states()[1:], self._ranks[1:], strict=True))
         return self._sizes[0] * self.core.numel() + math.prod(input_shape) * per_id
 

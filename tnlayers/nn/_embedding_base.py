@@ -14,7 +14,7 @@ from tnlayers.core import Tensor
 from tnlayers.core._kernels import _checks, as_tt
 from tnlayers.nn._base import FactorizedLayer, Factors, Rank, uncast
 from tnlayers.nn._chunks import in_chunks, is_plain_inference, rows_at_once
-from tnlayers.nn._shapes import cropped
+from tnlayers.nn._shapes import choose_shapes, cropped
 from tnlayers.nn._tensorized import Tensorized
 
 _SETTINGS = (
@@ -30,8 +30,10 @@ _CACHE_BYTES = 2**22
 _MANY_IDS = 512
 
 
-class Embedding(FactorizedLayer):
-    _DENSE: ClassVar[type[nn.Module]] = nn.Embedding
+class FactorizedEmbedding(FactorizedLayer):
+    """The base of the formats for `nn.Embedding`. It has that layer's attributes."""
+
+    dense_type: ClassVar[type[nn.Module]] = nn.Embedding
 
     padding_row: torch.Tensor | None
 
@@ -70,7 +72,7 @@ class Embedding(FactorizedLayer):
         if _weight is not None:
             raise ValueError(
                 f"{type(self).__name__} does not take _weight: a table has to be fitted. "
-                f"Use from_dense(nn.{self._DENSE.__name__}.from_pretrained(table), rank=...)"
+                f"Use from_dense(nn.{self.dense_type.__name__}.from_pretrained(table), rank=...)"
             )
         self.padding_idx, self.max_norm, self.norm_type = padding_idx, max_norm, norm_type
         self.scale_grad_by_freq, self.sparse = scale_grad_by_freq, sparse
@@ -86,15 +88,18 @@ class Embedding(FactorizedLayer):
         if self.padding_row is not None:
             self.padding_row.zero_()
 
-    def _lookup(self, ids: torch.Tensor) -> torch.Tensor:
-        # (n,) → (n, embedding_dim)
-        raise NotImplementedError
+    def lookup(self, ids: torch.Tensor) -> torch.Tensor:
+        """The rows (n, embedding_dim) of `ids` (n,). A format defines this in place of `forward`.
+
+        Padding and `max_norm` are applied afterwards. By default the whole table is rebuilt.
+        """
+        return F.embedding(ids, self.rebuild(self._factors()))
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
         return self._rows(input.reshape(-1)).reshape(*input.shape, self.embedding_dim)
 
     def _rows(self, ids: torch.Tensor) -> torch.Tensor:
-        rows = self._with_padding(self._lookup(ids), ids)
+        rows = self._with_padding(self.lookup(ids), ids)
         if self.max_norm is not None:
             # The dense layer rescales its rows outside of autograd, and so does this.
             length = torch.linalg.vector_norm(rows.detach(), self.norm_type, dim=1, keepdim=True)
@@ -117,7 +122,7 @@ class Embedding(FactorizedLayer):
     def _weight(self) -> torch.Tensor:
         factors = self._factors()
         with uncast(factors[0]):
-            table = self._rebuild(factors)
+            table = self.rebuild(factors)
         return self._with_padding(table, torch.arange(len(table), device=table.device))
 
     @classmethod
@@ -129,6 +134,9 @@ class Embedding(FactorizedLayer):
             # No fit should spend anything on a row that is stored apart.
             weight = weight.index_fill(0, torch.tensor(self.padding_idx, device=weight.device), 0)
         return weight.T[None]
+
+    def _from_matrix(self, matrix: torch.Tensor) -> torch.Tensor:
+        return matrix[0].T
 
     @property
     def _matrix_shape(self) -> tuple[int, int, int]:
@@ -146,7 +154,7 @@ class Embedding(FactorizedLayer):
         return ", ".join(f"{k}={v}" for k, v in shown.items() if v is not None and v is not False)
 
 
-class TensorizedEmbedding(Tensorized, Embedding):
+class TensorizedEmbedding(Tensorized, FactorizedEmbedding):
     """An id is written in the digits `in_shape`, and a column in the digits `out_shape`."""
 
     _IS_TABLE = True
@@ -175,7 +183,8 @@ class TensorizedEmbedding(Tensorized, Embedding):
         super().__init__(num_embeddings, embedding_dim, *settings, device, dtype, rank=rank)
 
     def _create(self, rank: Any, device: Any, dtype: Any) -> None:
-        self._set_shapes(*self._asked_shapes)
+        sizes = self.num_embeddings, self.embedding_dim
+        self.in_shape, self.out_shape = choose_shapes(*sizes, *self._asked_shapes)
         super()._create(rank, device, dtype)
 
     def _tables(self) -> Factors:
@@ -190,7 +199,7 @@ class TensorizedEmbedding(Tensorized, Embedding):
         """Entries, for each id, of the largest intermediate of `_combine`."""
         raise NotImplementedError
 
-    def _lookup(self, ids: torch.Tensor) -> torch.Tensor:
+    def lookup(self, ids: torch.Tensor) -> torch.Tensor:
         if ids.dtype not in (torch.int32, torch.int64):
             raise RuntimeError(f"{type(self).__name__} takes int32 or int64 ids, got {ids.dtype}")
         # An id in the padding must fail as any other out of range does; -1 makes the lookup say so.

@@ -16,7 +16,7 @@ from tnlayers.core._kernels import _checks, cp_sweep, exact_cores, merge_cores, 
 from tnlayers.nn import _plans
 from tnlayers.nn._base import Factors, Layout, Rank, as_given, entries, equal_norms
 from tnlayers.nn._chunks import in_chunks, is_eager, is_plain_inference, rows_at_once
-from tnlayers.nn._linear_base import Linear, TensorizedLinear
+from tnlayers.nn._linear_base import FactorizedLinear, TensorizedLinear
 from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._plans import Plan
 from tnlayers.nn._tensorized import KroneckerFormat, TrainFormat
@@ -24,7 +24,7 @@ from tnlayers.nn._tensorized import KroneckerFormat, TrainFormat
 _CACHE_BYTES = 2**21
 
 
-class LowRankLinear(LowRank, Linear):
+class LowRankLinear(LowRank, FactorizedLinear):
     """A linear layer whose weight is a product of two thin matrices: `W = out_factor @ in_factor`.
 
     It has `rank · (in_features + out_features)` weights, and as many MACs for each row.
@@ -33,22 +33,7 @@ class LowRankLinear(LowRank, Linear):
     torch.Size([2, 3072])
     """
 
-    def __init__(
-        self,
-        in_features: int,
-        out_features: int,
-        bias: bool = True,
-        device: Any = None,
-        dtype: Any = None,
-        *,
-        rank: int,
-    ) -> None:
-        super().__init__(in_features, out_features, bias, device, dtype)
-        self._create(rank, device, dtype)
-        self.reset_parameters()
-
-    def _set_rank(self, rank: Any) -> Layout:
-        self.rank = min(_checks.count(rank, "rank"), self._max_level())
+    def factor_shapes(self) -> Layout:
         return {
             "in_factor": (self.rank, self.in_features),
             "out_factor": (self.out_features, self.rank),
@@ -61,10 +46,10 @@ class LowRankLinear(LowRank, Linear):
         """The weight as a two-mode CP `Tensor` of shape (out_features, in_features)."""
         return Tensor([self.out_factor, self.in_factor.T])
 
-    def _rebuild(self, factors: Factors) -> torch.Tensor:
+    def rebuild(self, factors: Factors) -> torch.Tensor:
         return factors[1] @ factors[0]
 
-    def _macs(self, input_shape: Sequence[int]) -> int:
+    def macs(self, input_shape: Sequence[int]) -> int:
         return math.prod(input_shape[:-1]) * self.rank * (self.in_features + self.out_features)
 
     def _overhead(self, input_shape: Sequence[int]) -> int:
@@ -101,7 +86,7 @@ class PlannedLinear(TensorizedLinear):
     def _rebuilding(self, x: torch.Tensor) -> torch.Tensor:
         is_small = self.in_features * self.out_features * x.element_size() <= 2 * _CACHE_BYTES
         if is_small or not is_plain_inference(x, *self.parameters()):
-            return F.linear(x, self._rebuild(self._factors()), self.bias)
+            return F.linear(x, self.rebuild(self._factors()), self.bias)
         # A band of the weight at a time is used while it is in cache, and the whole never exists.
         first, rest = self._halves(self._factors())
         rest, y = rest.transpose(0, 1).contiguous(), x.new_empty(len(x), self.out_features)
@@ -115,7 +100,7 @@ class PlannedLinear(TensorizedLinear):
                 torch.addmm(self.bias[own], x, band, out=y[:, own])
         return y
 
-    def _macs(self, input_shape: Sequence[int]) -> int:
+    def macs(self, input_shape: Sequence[int]) -> int:
         rows = math.prod(input_shape[:-1])
         plan = _plans.cheapest(self._plans, rows)
         per_row = self.in_features * self.out_features if plan.rebuilds else plan.row_macs
@@ -124,7 +109,7 @@ class PlannedLinear(TensorizedLinear):
     def _overhead(self, input_shape: Sequence[int]) -> int:
         rows = math.prod(input_shape[:-1])
         plan = _plans.cheapest(self._plans, rows)
-        return max(plan.fixed_cost + rows * plan.row_cost - self._macs(input_shape), 0)
+        return max(plan.fixed_cost + rows * plan.row_cost - self.macs(input_shape), 0)
 
 
 class TTLinear(TrainFormat, PlannedLinear):
@@ -142,10 +127,9 @@ class TTLinear(TrainFormat, PlannedLinear):
         in_shape, out_shape: the modes. A product above the number of features pads with zeros.
     """
 
-    def _set_rank(self, rank: Any) -> Layout:
-        layout = super()._set_rank(rank)
+    def _set_rank(self, rank: Any) -> None:
+        super()._set_rank(rank)
         self._plans = _plans.for_train(self._shapes)
-        return layout
 
     def _operands(self, plan: Plan) -> Factors:
         cores = entries(self.cores)
@@ -172,10 +156,9 @@ class CPLinear(KroneckerFormat, PlannedLinear):
     6144
     """
 
-    def _set_rank(self, rank: Any) -> Layout:
-        layout = super()._set_rank(rank)
+    def _set_rank(self, rank: Any) -> None:
+        super()._set_rank(rank)
         self._plans = _plans.for_terms(self.in_shape, self.out_shape, self.rank)
-        return layout
 
     def _operands(self, plan: Plan) -> Factors:
         return [node[None] for node in self._nodes(self._factors())]
@@ -202,12 +185,15 @@ class TuckerLinear(TensorizedLinear):
     core: torch.Tensor
     factors: nn.ParameterList
 
-    def _set_rank(self, rank: Any) -> Layout:
+    def _set_rank(self, rank: Any) -> None:
         modes, sizes = len(self.in_shape), (*self.out_shape, *self.in_shape)
         is_shared = isinstance(rank, list | tuple) and len(rank) == modes
         wanted = _checks.counts((*rank, *rank) if is_shared else rank, 2 * modes, "rank")
         self._ranks = feasible_tucker_ranks(sizes, wanted)
         self.rank = as_given(rank, self._ranks)
+
+    def factor_shapes(self) -> Layout:
+        modes, sizes = len(self.in_shape), (*self.out_shape, *self.in_shape)
         return {
             "core": (math.prod(self._ranks[:modes]), math.prod(self._ranks[modes:])),
             "factors": list(zip(sizes, self._ranks, strict=True)),
@@ -216,8 +202,11 @@ class TuckerLinear(TensorizedLinear):
     def _terms(self) -> int:
         return math.prod(self._ranks)
 
+    def max_rank(self) -> int:
+        return max(*self.in_shape, *self.out_shape)
+
     def _max_level(self) -> int:
-        return len(self._ranks) * max(*self.in_shape, *self.out_shape)
+        return len(self._ranks) * self.max_rank()
 
     def _rank_at(self, level: int) -> Rank:
         # One mode at a time, since a step in all of them multiplies the core's size.
@@ -242,7 +231,7 @@ class TuckerLinear(TensorizedLinear):
             state = F.linear(state.reshape(factor.shape[1], -1).T, factor)  # … → (rows, outputs…)
         return self._finish(state.reshape(x.shape[0], math.prod(self.out_shape)), bias)
 
-    def _macs(self, input_shape: Sequence[int]) -> int:
+    def macs(self, input_shape: Sequence[int]) -> int:
         modes, total = len(self.in_shape), self.core.numel()
         entries = math.prod(self.in_shape)
         for size, rank in zip(self.in_shape[::-1], self._ranks[::-1], strict=False):

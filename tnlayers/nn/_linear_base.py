@@ -12,20 +12,34 @@ from torch import nn
 
 from tnlayers.core._kernels import _checks
 from tnlayers.nn._base import FactorizedLayer, Rank, parameter
-from tnlayers.nn._shapes import cropped
+from tnlayers.nn._shapes import choose_shapes, cropped
 from tnlayers.nn._tensorized import Tensorized
 
 
-class Linear(FactorizedLayer):
-    _DENSE = nn.Linear
+class FactorizedLinear(FactorizedLayer):
+    """The base of the formats for `nn.Linear`. It has `in_features`, `out_features` and `bias`."""
+
+    dense_type = nn.Linear
 
     def __init__(
-        self, in_features: int, out_features: int, bias: bool, device: Any, dtype: Any
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = True,
+        device: Any = None,
+        dtype: Any = None,
+        *,
+        rank: Rank,
     ) -> None:
         super().__init__()
         self.in_features = _checks.count(in_features, "in_features")
         self.out_features = _checks.count(out_features, "out_features")
         self.register_parameter("bias", parameter((out_features,), device, dtype) if bias else None)
+        self._create(rank, device, dtype)
+        self.reset_parameters()
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        return F.linear(input, self._weight(), self.bias)
 
     @classmethod
     def _arguments(cls, layer: Any) -> dict[str, Any]:
@@ -38,6 +52,9 @@ class Linear(FactorizedLayer):
     def _matrix(self, weight: torch.Tensor) -> torch.Tensor:
         return weight[None]
 
+    def _from_matrix(self, matrix: torch.Tensor) -> torch.Tensor:
+        return matrix[0]
+
     @property
     def _matrix_shape(self) -> tuple[int, int, int]:
         return 1, self.out_features, self.in_features
@@ -46,7 +63,7 @@ class Linear(FactorizedLayer):
         return ", ".join(f"{k}={v}" for k, v in (self._arguments(self) | self._options()).items())
 
 
-class TensorizedLinear(Tensorized, Linear):
+class TensorizedLinear(Tensorized, FactorizedLinear):
     def __init__(
         self,
         in_features: int,
@@ -59,10 +76,13 @@ class TensorizedLinear(Tensorized, Linear):
         in_shape: Sequence[int] | None = None,
         out_shape: Sequence[int] | None = None,
     ) -> None:
-        super().__init__(in_features, out_features, bias, device, dtype)
-        self._set_shapes(in_shape, out_shape)
-        self._create(rank, device, dtype)
-        self.reset_parameters()
+        self.in_shape, self.out_shape = choose_shapes(
+            _checks.count(in_features, "in_features"),
+            _checks.count(out_features, "out_features"),
+            in_shape,
+            out_shape,
+        )
+        super().__init__(in_features, out_features, bias, device, dtype, rank=rank)
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
         if input.dim() == 0 or input.shape[-1] != self.in_features:

@@ -17,7 +17,10 @@ class LowRank(FactorizedLayer):
     in_factor: torch.Tensor
     out_factor: torch.Tensor
 
-    def _max_level(self) -> int:
+    def _terms(self) -> int:
+        return self.rank
+
+    def max_rank(self) -> int:
         return min(self._matrix_shape[1:])
 
     def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> Factors:

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from tnlayers.core._kernels import working
-from tnlayers.core.riemannian._frame import Frame
+from tnlayers.core.riemannian import _Frame as Frame
 from tnlayers.nn._base import equal_norms
 from tnlayers.nn._tensorized import TrainFormat
 

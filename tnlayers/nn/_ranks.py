@@ -5,15 +5,12 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import nn
 
 from tnlayers.core._fit import first_true
 from tnlayers.core._kernels import _checks
-
-if TYPE_CHECKING:
-    from tnlayers.nn._base import FactorizedLayer
 
 
 def size(module: nn.Module) -> int:
@@ -27,23 +24,24 @@ def lower_of(rank: Any, cap: Any) -> Any:
     return tuple(map(min, *pairs)) if length else min(rank, cap)
 
 
-class Ladder:
+class RankSearch:
     """Layers without values, like `widest` but for their ranks, by a level from 1 to `most`."""
 
-    def __init__(self, widest: FactorizedLayer, capped: bool) -> None:
+    def __init__(self, widest: Any, capped: bool) -> None:
         @functools.cache
-        def blank(level: int) -> FactorizedLayer:
+        def template(level: int) -> Any:
             rank = widest._rank_at(level)
             return widest._at(lower_of(rank, widest._ranks_in_full()) if capped else rank)
 
-        self.blank = blank
+        self.template = template
         self.most = widest._max_level()
         if capped:
-            self.most = first_true(lambda k: size(blank(k)) >= size(widest), self.most) or self.most
+            at_cap = first_true(lambda k: size(template(k)) >= size(widest), self.most)
+            self.most = at_cap or self.most
 
     def last_within(self, params: float) -> int:
         """The highest level with at most this many parameters, or 0 if there is none."""
-        over = first_true(lambda level: size(self.blank(level)) > params, self.most)
+        over = first_true(lambda level: size(self.template(level)) > params, self.most)
         return self.most if over is None else over - 1
 
     def first_within(self, eps: float, noise: float, error: Callable[[int], float]) -> int:
@@ -52,8 +50,8 @@ class Ladder:
         level = first_true(lambda k: error(k) <= max(eps, noise), self.most)
         if level is None:
             warnings.warn(
-                f"rank {self.blank(self.most).rank}, the largest allowed, reaches a relative error "
-                f"of {error(self.most):.3g}, above eps={eps:g}",
+                f"rank {self.template(self.most).rank}, the largest allowed, reaches a relative "
+                f"error of {error(self.most):.3g}, above eps={eps:g}",
                 stacklevel=4,
             )
         return level or self.most

@@ -15,7 +15,8 @@ from tnlayers.core._fit import Metric, _ring, feasible_tt_ranks, refine
 from tnlayers.core._kernels import _checks, merge_modes
 from tnlayers.nn import _plans
 from tnlayers.nn._base import FactorizedLayer, Factors, Layout, as_given, equal_norms
-from tnlayers.nn._conv_base import Conv, output_pixels
+from tnlayers.nn._conv_base import output_pixels
+from tnlayers.nn._conv_steps import StepwiseConv
 from tnlayers.nn._linear_base import TensorizedLinear
 
 
@@ -33,8 +34,7 @@ class _Ring(FactorizedLayer):
         """The inverse of `_chain`, up to a reshape."""
         return chain
 
-    def _set_ranks(self, rank: Any) -> list[tuple[int, int, int]]:
-        """Gives the shape of each core."""
+    def _set_rank(self, rank: Any) -> None:
         sizes = self._ring_sizes()
         closing, *inner = _checks.counts(rank, len(sizes), "rank")
         # No bond needs more than the first mode has, or than a train through the closing one.
@@ -42,12 +42,15 @@ class _Ring(FactorizedLayer):
         ends = [closing * sizes[0], *sizes[1:-1], sizes[-1] * closing]
         self._ranks = (closing, *feasible_tt_ranks(ends, inner))
         self.rank = as_given(rank, self._ranks)
-        return list(zip(self._ranks, sizes, (*self._ranks[1:], closing), strict=True))
+
+    def _core_shapes(self) -> list[tuple[int, int, int]]:
+        following = (*self._ranks[1:], self._ranks[0])
+        return list(zip(self._ranks, self._ring_sizes(), following, strict=True))
 
     def _terms(self) -> int:
         return math.prod(self._ranks)
 
-    def _max_level(self) -> int:
+    def max_rank(self) -> int:
         sizes = self._ring_sizes()
         ends = [sizes[0] ** 2, *sizes[1:-1], sizes[-1] * sizes[0]]
         return max(feasible_tt_ranks(ends, [math.prod(ends)] * (len(ends) - 1)))
@@ -79,8 +82,9 @@ class TRLinear(_Ring, TensorizedLinear):
     def _ring_sizes(self) -> tuple[int, ...]:
         return *self.out_shape, *self.in_shape
 
-    def _set_rank(self, rank: Any) -> Layout:
-        shapes = self._set_ranks(rank)
+    def _set_rank(self, rank: Any) -> None:
+        super()._set_rank(rank)
+        shapes = self._core_shapes()
         modes, inputs, outputs = len(self.in_shape), self.in_features, self.out_features
         merging = sum(
             side[0][0] * math.prod(size for _, size, _ in side[: k + 1]) * r * s
@@ -89,7 +93,9 @@ class TRLinear(_Ring, TensorizedLinear):
             if k
         )
         self._plans = _plans.for_thin(inputs, outputs, shapes[0][0] * shapes[modes][0], merging)
-        return {"cores": shapes}
+
+    def factor_shapes(self) -> Layout:
+        return {"cores": self._core_shapes()}
 
     def _chain(self, factors: Factors) -> Factors:
         return [core[None] for core in factors]
@@ -107,7 +113,7 @@ class TRLinear(_Ring, TensorizedLinear):
             return F.linear(x, left @ right.T, self.bias)
         return F.linear(x @ right, left, self.bias)
 
-    def _macs(self, input_shape: Sequence[int]) -> int:
+    def macs(self, input_shape: Sequence[int]) -> int:
         rows = math.prod(input_shape[:-1])
         plan = _plans.cheapest(self._plans, rows)
         return plan.fixed_macs + rows * plan.row_macs
@@ -124,7 +130,7 @@ class TRLinear(_Ring, TensorizedLinear):
         return self._fitted(matrix.mT.reshape(1, *self._ring_sizes()), effort)
 
 
-class TRConv2d(_Ring, Conv):
+class TRConv2d(_Ring, StepwiseConv):
     """A convolution whose weight is a ring over its outputs, its inputs and its kernel's taps.
 
     It runs as a 1 × 1 step to `rank²` channels, one small convolution on each `rank` of them, and
@@ -134,7 +140,7 @@ class TRConv2d(_Ring, Conv):
     TensorRing(shape=(128, 64, 3, 3), ranks=[4, 4, 4, 12, 4])
     """
 
-    _DENSE = nn.Conv2d
+    dense_type = nn.Conv2d
 
     in_factor: torch.Tensor
     kernel: torch.Tensor
@@ -142,8 +148,8 @@ class TRConv2d(_Ring, Conv):
     def _ring_sizes(self) -> tuple[int, ...]:
         return self._group_shape
 
-    def _set_rank(self, rank: Any) -> Layout:
-        (a, _, b), (_, inputs, c), (_, taps, _) = self._set_ranks(rank)
+    def factor_shapes(self) -> Layout:
+        (a, _, b), (_, inputs, c), (_, taps, _) = self._core_shapes()
         return {
             "in_factor": (self.groups * b * c, inputs),
             "kernel": (self.groups * c, taps, a),
@@ -166,7 +172,7 @@ class TRConv2d(_Ring, Conv):
         kernel = self.kernel.reshape(self.groups, 1, c, -1, a).movedim(4, 2)
         return self.in_factor, [kernel.expand(-1, b, -1, -1, -1).reshape(-1, c, *self.kernel_size)]
 
-    def _macs(self, input_shape: Sequence[int]) -> int:
+    def macs(self, input_shape: Sequence[int]) -> int:
         before = math.prod(input_shape) // self.in_channels * self.in_factor.numel()
         after = self._ranks[1] * self.kernel.numel() + self.out_factor.numel()
         return before + output_pixels(self, input_shape) * after
@@ -178,8 +184,8 @@ class TRConv2d(_Ring, Conv):
         is_batch = self.groups > 1
         return TensorRing([core if is_batch else core[0] for core in cores], batch=is_batch)
 
-    def _rebuild(self, factors: Factors) -> torch.Tensor:
-        return self._kernel(_ring.contract(self._chain(factors)))
+    def rebuild(self, factors: Factors) -> torch.Tensor:
+        return self._from_matrix(_ring.contract(self._chain(factors)))
 
     def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> Factors:
         start = self._fitted(matrix.unflatten(2, self._group_shape[1:]), effort)

@@ -25,7 +25,7 @@ from tnlayers.core._fit import (
 )
 from tnlayers.core._kernels import _checks, merge_cores, pair_modes, round_to_ranks
 from tnlayers.nn._base import FactorizedLayer, Factors, Layout, as_given, equal_norms
-from tnlayers.nn._shapes import Shape, choose_shapes, cropped, padded
+from tnlayers.nn._shapes import Shape, cropped, padded
 
 
 class Tensorized(FactorizedLayer):
@@ -35,10 +35,6 @@ class Tensorized(FactorizedLayer):
 
     in_shape: Shape
     out_shape: Shape
-
-    def _set_shapes(self, in_shape: Sequence[int] | None, out_shape: Sequence[int] | None) -> None:
-        _, outputs, inputs = self._matrix_shape
-        self.in_shape, self.out_shape = choose_shapes(inputs, outputs, in_shape, out_shape)
 
     @property
     def _sizes(self) -> list[int]:
@@ -63,7 +59,7 @@ class Tensorized(FactorizedLayer):
         """The factors for a padded matrix (1, inputs, outputs), under the plain norm."""
         raise NotImplementedError
 
-    def _rebuild(self, factors: Factors) -> torch.Tensor:
+    def rebuild(self, factors: Factors) -> torch.Tensor:
         _, outputs, inputs = self._matrix_shape
         rows, columns = (inputs, outputs) if self._IS_TABLE else (outputs, inputs)
         if inputs * outputs > 2**28 and not torch.compiler.is_compiling():
@@ -85,12 +81,14 @@ class TrainFormat(Tensorized):
 
     cores: nn.ParameterList
 
-    def _set_rank(self, rank: Any) -> Layout:
+    def _set_rank(self, rank: Any) -> None:
         wanted = _checks.counts(rank, len(self._sizes) - 1, "rank")
         self._ranks = feasible_tt_ranks(self._sizes, wanted)
         self.rank = as_given(rank, self._ranks)
         chain = (1, *self._ranks, 1)
         self._shapes = tuple(zip(chain, self.in_shape, self.out_shape, chain[1:], strict=False))
+
+    def factor_shapes(self) -> Layout:
         if self._IS_TABLE:
             return {"cores": [(m, r * n * s) for r, m, n, s in self._shapes]}
         return {"cores": [(r * n, m * s) for r, m, n, s in self._shapes]}
@@ -98,7 +96,7 @@ class TrainFormat(Tensorized):
     def _terms(self) -> int:
         return math.prod(self._ranks)
 
-    def _max_level(self) -> int:
+    def max_rank(self) -> int:
         return max(feasible_tt_ranks(self._sizes, [math.prod(self._sizes)] * len(self._ranks)))
 
     def _nodes(self, factors: Factors) -> Factors:
@@ -142,12 +140,14 @@ class KroneckerFormat(Tensorized):
 
     factors: nn.ParameterList
 
-    def _set_rank(self, rank: Any) -> Layout:
-        self.rank = min(_checks.count(rank, "rank"), self._max_level())
+    def factor_shapes(self) -> Layout:
         shapes = [(m, n, self.rank) for m, n in zip(self.in_shape, self.out_shape, strict=True)]
         return {"factors": [shape if self._IS_TABLE else shape[::-1] for shape in shapes]}
 
-    def _max_level(self) -> int:
+    def _terms(self) -> int:
+        return self.rank
+
+    def max_rank(self) -> int:
         return max_cp_rank(self._sizes)
 
     def _nodes(self, factors: Factors) -> Factors:

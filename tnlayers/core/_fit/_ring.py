@@ -237,12 +237,17 @@ def _fitted(data: torch.Tensor, ranks: Sequence[int], max_iter: int, tol: float)
     """Cores of exactly these ranks, by TR-ALS, or by TR-SVD where that does better."""
     scale = norm(data).detach().clamp_min(tiny(data))
     data = data / scale.reshape(-1, *[1] * (data.dim() - 1))
-    cores = _from_noise(data, ranks, max_iter, tol) if max_iter else []
     # TR-SVD splits its first cut arbitrarily. It is tried where that cannot matter, or it is cheap.
-    if not cores or data[0].numel() <= _SMALL or min(ranks[:2]) == 1 or ranks[1] >= data.shape[1]:
-        direct = padded(tr_svd(data, ranks[0], ranks[1:], None), ranks)
-        wins = None if not cores else _residual(data, direct) <= _residual(data, cores)
-        cores = direct if wins is None else _either(wins, direct, cores)
+    is_cut_harmless = min(ranks[:2]) == 1 or ranks[1] >= data.shape[1]
+    if max_iter and data[0].numel() > _SMALL and not is_cut_harmless:
+        return _sweeps.spread(_from_noise(data, ranks, max_iter, tol), scale.log())
+    cores = padded(tr_svd(data, ranks[0], ranks[1:], None), ranks)
+    error = _residual(data, cores)
+    # At ranks that hold the data exactly, ALS has nothing to gain, and its systems are huge.
+    is_exact = error <= 20 * torch.finfo(error.dtype).eps
+    if max_iter and not bool(is_exact.all()):
+        iterated = _from_noise(data, ranks, max_iter, tol)
+        cores = _either(is_exact | (error <= _residual(data, iterated)), cores, iterated)
     return _sweeps.spread(cores, scale.log())
 
 

@@ -1,0 +1,93 @@
+"""Calibration for a model that came with none: its own text, or synthetic images."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import nn
+
+from tnlayers.compress._calibration._images import synthesize_images
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._libraries import (
+    continue_text,
+    preprocessing,
+    random_tokens,
+    takes_tokens,
+    writes_text,
+)
+from tnlayers.compress._model import Caller, TracedModel, is_images, tensors_in
+from tnlayers.compress._runtime import Executor
+
+_WRITTEN_AT_ONCE = 64
+_MOST_TOKENS = 40_000
+_IMAGE_SIDES = (224, 32, 28, 64, 96, 128, 256, 299, 384)
+
+
+def _guesses(model: Any) -> Iterator[Any]:
+    config = getattr(model, "config", None)
+    if takes_tokens(model):
+        yield from random_tokens(model)
+        return
+    kinds = (nn.Linear, nn.modules.conv._ConvNd, nn.Embedding)
+    first = next(
+        (m for m in model.modules() if isinstance(m, kinds) or hasattr(m, "in_channels")), None
+    )
+    dtype = next(p.dtype for p in model.parameters())
+    if isinstance(first, nn.Linear):
+        yield torch.randn(8, first.in_features, dtype=dtype, device="cpu")
+    stated = preprocessing(model).get("input_size", ())[1:]
+    stated = stated or getattr(config, "image_size", None) or getattr(model, "image_size", None)
+    sizes = [(s, s) if isinstance(s, int) else tuple(s) for s in (stated, *_IMAGE_SIDES) if s]
+    channels: Any = getattr(first, "in_channels", None)
+    for size in sizes if isinstance(channels, int) else ():
+        yield torch.randn(8, channels, *size, dtype=dtype, device="cpu")
+
+
+def guess_input(call: Caller) -> Any:
+    """A batch that the model accepts, judged by its config or its first layer; or `None`."""
+    for batch in () if call.forward is not None else _guesses(call.model):
+        try:
+            call(batch)
+        except CompressionError:
+            continue
+        return batch
+    return None
+
+
+def write_text(call: Caller, length: int, count: int, executor: Executor) -> list[torch.Tensor]:
+    """Batches of ids, of `count` texts in all, sampled from a causal language model."""
+    model: Any = call.model
+    vocabulary = model.get_input_embeddings().weight.shape[0]
+    # Every text starts on a random token, for variety; half have the model's start token first.
+    generator = executor.random.generator("calibration")
+    prompts = torch.randint(vocabulary, (count, 2), generator=generator, device="cpu")
+    start = model.generation_config.bos_token_id
+    if start is not None and start < vocabulary:
+        prompts[::2, 0] = start
+    batches = prompts.split(_WRITTEN_AT_ONCE)
+    if length <= 2:
+        return [ids[:, :length] for ids in batches]
+    ticks = executor.track(range(len(batches) * (length - 2)), "Writing calibration text")
+    texts = [
+        continue_text(model, ids.to(call.device), length, lambda: next(ticks, None)).cpu()
+        for ids in batches
+    ]
+    next(ticks, None)
+    return [ids[:, :length] for ids in texts]
+
+
+def synthesize(model: TracedModel, count: int, executor: Executor) -> tuple[str, list[Any]]:
+    """The kind of made-up calibration that suits this model, and about `count` samples of it."""
+    sample, call = model.sample, model.call
+    first: Any = next(tensors_in(sample), None)
+    if writes_text(call.model) and call.forward is None:
+        ids = sample.get("input_ids", first) if isinstance(sample, Mapping) else first
+        length = ids.shape[-1]
+        count = max(min(count, _MOST_TOKENS // length), 2)
+        texts = write_text(call, length, count, executor)
+        return "generated text", [{"input_ids": ids} for ids in texts]
+    if is_images(sample):
+        return "synthetic images", synthesize_images(model, count * len(first), executor)
+    return "weights", []

@@ -1,0 +1,103 @@
+"""Settling what the model is calibrated on."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from tnlayers.compress._calibration._amount import batch_size, samples_wanted
+from tnlayers.compress._calibration._no_data import guess_input, synthesize
+from tnlayers.compress._calibration._source import (
+    Calibration,
+    CalibrationReader,
+    Demand,
+    prepare_batch,
+)
+from tnlayers.compress._model import (
+    Caller,
+    Layer,
+    TracedModel,
+    batch_signature,
+    input_volume,
+    sample_count,
+)
+from tnlayers.compress._runtime import Executor
+
+_SHAPES_TRIED = 8
+_MOST_POOLED = 2**28  # entries
+
+
+class Reserve(NamedTuple):
+    """What later steps need beyond the fit's own calibration."""
+
+    held_out_rows: int  # of the model's output
+    training_samples: int
+
+
+def first_batches(reader: CalibrationReader, call: Caller, example_inputs: Any) -> tuple[Any, Any]:
+    """The batch to trace the model on, and another to time it on. Either may be `None`."""
+    first = reader.first if reader.has_data else None
+    example = None
+    if example_inputs is not None:
+        example = prepare_batch(call, example_inputs, "example_inputs")
+    if reader.has_data:
+        return first, example
+    return guess_input(call) if example is None else example, None
+
+
+def _try_other_shapes(model: TracedModel, calibration: Calibration) -> None:
+    """A batch of another shape that the model rejects should stop the run now, not near its end."""
+    batches = (*calibration.fit, *calibration.all_held_out)
+    by_shape = {batch_signature(batch): batch for batch in batches}
+    by_shape.pop(batch_signature(model.sample), None)
+    for batch in list(by_shape.values())[:_SHAPES_TRIED]:
+        model.call(batch)
+
+
+def _is_small(model: TracedModel, layers: Sequence[Layer], calibration: Calibration) -> bool:
+    """Whether much of the model saw fewer input rows than it has features."""
+    samples = model.sample_equivalents(calibration.fit)
+    fitted = [layer for layer in layers if layer.reason is None and not layer.rows.is_wide]
+    starved = [layer for layer in fitted if layer.row_count * samples < layer.rows.features]
+    few, whole = (sum(layer.dense.weight.numel() for layer in own) for own in (starved, fitted))
+    return few > 0.25 * whole
+
+
+def read_calibration(
+    reader: CalibrationReader,
+    model: TracedModel,
+    layers: Sequence[Layer],
+    reserve: Reserve,
+    executor: Executor,
+) -> Calibration:
+    """From the user's data, or else from data made up for the model."""
+    samples, each = samples_wanted(model, layers), max(input_volume(model.sample), 1)
+    demand = Demand(
+        volume=samples * each,
+        held_out=reserve.held_out_rows / max(model.output_rows, 1) * each,
+        pool=min(reserve.training_samples * each, _MOST_POOLED),
+        batch_size=batch_size(layers) if model.is_separable else None,
+    )
+
+    def read(reader: CalibrationReader) -> Calibration:
+        calibration = reader.read(demand, executor.random.seed)
+        _try_other_shapes(model, calibration)
+        return calibration
+
+    if not executor.once(lambda: reader.has_data):
+        source, batches = executor.once(lambda: synthesize(model, samples, executor), "made-up")
+        if not batches:
+            return Calibration(source)
+        calibration = executor.once(lambda: read(CalibrationReader(batches, model.call)))
+        return dataclasses.replace(calibration, source=source, used_all=True)
+
+    calibration = executor.once(lambda: read(reader))
+    if not _is_small(model, layers, calibration):
+        return calibration
+    warning = (
+        "The calibration is small: many layers saw fewer inputs than they have features. "
+        f"About {math.ceil(samples * sample_count(model.sample)):,} samples would do better."
+    )
+    return dataclasses.replace(calibration, warnings=[warning])

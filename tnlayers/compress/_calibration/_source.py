@@ -1,0 +1,162 @@
+"""Reading the user's calibration once, and no further than is needed."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch.utils.data import Dataset, IterableDataset
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._libraries import with_decoder_input
+from tnlayers.compress._model import Caller, input_volume, regroup, samples_of
+
+HELD_OUT_SHARE = 1 / 8
+_MOST_BATCHES = 96
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """`source` is "data", "generated text", "synthetic images" or "weights"."""
+
+    source: str
+    fit: Sequence[Any] = ()
+    held_out: Sequence[Any] = ()
+    used_all: bool = True
+    # What was read beyond the needs of the fit: single samples to distil on, and more to hold out.
+    pool: Sequence[Any] = ()
+    more_held_out: Sequence[Any] = ()
+    warnings: Sequence[str] = ()
+
+    @property
+    def all_held_out(self) -> list[Any]:
+        return [*self.held_out, *self.more_held_out]
+
+
+class Demand(NamedTuple):
+    """How much to read, in the units of `input_volume`."""
+
+    volume: float  # for the fit, with the share that is held out from it
+    held_out: float  # the least that is held out
+    pool: float
+    batch_size: int | None  # samples in a batch; `None` if batches must stay as they are
+
+
+def prepare_batch(call: Caller, batch: Any, what: str) -> Any:
+    return with_decoder_input(call, call.prepare(batch, what))
+
+
+class CalibrationReader:
+    """The `calibration` argument. Nothing of it is touched until a batch is asked for."""
+
+    def __init__(self, calibration: Any, call: Caller) -> None:
+        self._given, self._call = calibration, call
+
+    @property
+    def has_data(self) -> bool:
+        return self._given is not None
+
+    @functools.cached_property
+    def _batches(self) -> Iterable[Any]:
+        given = self._given
+        if isinstance(given, torch.Tensor | np.ndarray | Mapping):
+            return [given]
+        if isinstance(given, Dataset) and not isinstance(given, IterableDataset):
+            # A data set holds samples; its order is seeded by the caller.
+            return torch.utils.data.DataLoader(given, 8, shuffle=len(given) > 0)  # type: ignore[arg-type]
+        if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+            raise CompressionError(
+                "calibration must be an iterable of batches, such as a list of tensors or a "
+                f"DataLoader, or None; got {type(given).__name__}"
+            )
+        return given
+
+    @functools.cached_property
+    def _unread(self) -> Iterator[Any]:
+        return self._prepared(enumerate(self._batches))
+
+    @functools.cached_property
+    def first(self) -> Any:
+        for batch in self._unread:
+            return batch
+        raise CompressionError(
+            "calibration is empty (a generator that was read before, perhaps); give at least "
+            "one batch, or calibration=None to work without data"
+        )
+
+    def _prepared(self, numbered: Iterable[tuple[int, Any]]) -> Iterator[Any]:
+        for number, raw in numbered:
+            batch = prepare_batch(self._call, raw, f"calibration batch {number}")
+            if input_volume(batch):
+                yield batch
+
+    def _pieces(self, demand: Demand, generator: torch.Generator) -> Iterator[Any]:
+        """Single samples if batches may be regrouped, and else whole batches."""
+        batches = self._batches
+        stream: Iterator[Any] = itertools.chain([self.first], self._unread)
+        is_list = isinstance(batches, Sequence)
+        if is_list and len(batches) * input_volume(self.first) > 1.5 * demand.volume:  # type: ignore[arg-type]
+            # A long list is often sorted by class or by document, so its start is no fair sample.
+            listed: Any = batches
+            stream = self._prepared(
+                (k, listed[k]) for k in _shuffled(range(len(listed)), generator)
+            )
+        if demand.batch_size is not None:
+            stream = (piece for b in stream for piece in _shuffled(samples_of(b), generator))
+        return filter(input_volume, stream)
+
+    def read(self, demand: Demand, seed: int) -> Calibration:
+        generator, size = torch.Generator().manual_seed(seed), demand.batch_size
+        supply = _Supply(self._pieces(demand, generator), generator)
+        pieces = supply.take(demand.volume, 2 * _MOST_BATCHES if size is None else math.inf)
+        held = math.ceil(len(pieces) * HELD_OUT_SHARE) if len(pieces) > 1 else 0
+        grown = size and max(size, math.ceil(len(pieces) / _MOST_BATCHES))
+        fit, held_out = regroup(pieces[held:], grown), regroup(pieces[:held], grown)
+        is_cut = len(fit) > 2 * _MOST_BATCHES
+
+        missing = max(demand.held_out - sum(map(input_volume, held_out)), 0)
+        extra = supply.take(missing + demand.pool, math.inf)
+        count = len(extra)
+        if demand.pool:
+            starts = itertools.accumulate(map(input_volume, extra), initial=0)
+            needed = sum(start < missing for start in starts)
+            count = min(needed, math.ceil(len(extra) * 2 * HELD_OUT_SHARE))
+        return Calibration(
+            "data",
+            fit[: 2 * _MOST_BATCHES],
+            held_out,
+            used_all=supply.is_empty and not is_cut,
+            pool=extra[count:],
+            more_held_out=regroup(extra[:count], size),
+        )
+
+
+class _Supply:
+    """Hands out pieces, and looks one ahead to know when none is left."""
+
+    def __init__(self, pieces: Iterator[Any], generator: torch.Generator) -> None:
+        self._pieces, self._generator = pieces, generator
+        self._next = next(pieces)
+
+    @property
+    def is_empty(self) -> bool:
+        return self._next is None
+
+    def take(self, volume: float, most: float) -> list[Any]:
+        taken: list[Any] = []
+        while not self.is_empty and volume > 0 and len(taken) < most:
+            taken.append(self._next)
+            volume -= input_volume(self._next)
+            self._next = next(self._pieces, None)
+        return _shuffled(taken, self._generator)
+
+
+def _shuffled(items: Sequence[Any], generator: torch.Generator) -> list[Any]:
+    order = torch.randperm(len(items), generator=generator, device="cpu")
+    return [items[k] for k in order.tolist()]

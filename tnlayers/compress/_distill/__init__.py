@@ -1,0 +1,7 @@
+"""Distillation: training factors to give the dense model's outputs, and the loss that it lowers."""
+
+from tnlayers.compress._distill._augment import random_views
+from tnlayers.compress._distill._distill import Distillation, distill, samples_per_step
+from tnlayers.compress._distill._teacher import Teacher
+
+__all__ = ["Distillation", "Teacher", "distill", "random_views", "samples_per_step"]

@@ -1,0 +1,144 @@
+"""Training the new layers to give the dense model's outputs, and keeping their best state."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from tnlayers.compress._calibration import Calibration
+from tnlayers.compress._distill._augment import augmented, channels_last, shortened
+from tnlayers.compress._distill._student import Student
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._fitting import Evaluator, Replacements, choice_key
+from tnlayers.compress._libraries import writes_text
+from tnlayers.compress._model import (
+    Layer,
+    TracedModel,
+    is_images,
+    regroup,
+    sample_count,
+    samples_of,
+)
+from tnlayers.compress._runtime import Executor, SeededRandom
+
+_CHECKS = 5
+_STEP_MACS = 19 * 10**9
+_STEP_ROWS = 10
+
+
+class Distillation(NamedTuple):
+    """As `Report.distillation` describes it."""
+
+    steps: int
+    best_step: int
+    samples: int
+    divergence_before: float
+    divergence_after: float
+
+
+def samples_per_step(model: TracedModel) -> int:
+    """How many inputs like the traced sample make a step."""
+    if not model.is_separable:
+        return 1
+    cheap = min(_STEP_MACS // max(model.macs, 1), 128)
+    return max(cheap, math.ceil(_STEP_ROWS / max(model.output_rows, 1)))
+
+
+def _batches(model: TracedModel, calibration: Calibration, random: SeededRandom) -> Iterator[Any]:
+    """Training batches without end. The pool comes first, as no fit has seen it."""
+    size = samples_per_step(model) if model.is_separable else None
+    fitted_on = [
+        own for batch in calibration.fit for own in (samples_of(batch) if size else [batch])
+    ]
+    pieces = [*calibration.pool, *fitted_on]
+    for epoch in itertools.count():
+        generator = random.generator("epoch", epoch)
+        order = torch.randperm(len(pieces), generator=generator, device="cpu").tolist()
+        if epoch == 0:
+            order.sort(key=lambda k: k >= len(calibration.pool))
+        yield from regroup([pieces[k] for k in order], size)
+
+
+def _takes_channels_last(model: TracedModel) -> bool:
+    """Whether images may come in the layout that trains fastest; a `view` in a model may not."""
+    if not is_images(model.sample):
+        return False
+    try:
+        usual, other = model.rows(model.sample), model.rows(channels_last(model.sample))
+    except CompressionError:
+        return False
+    distance = model.outputs.distance(usual, other)
+    return distance.error <= 1e-6 * distance.energy
+
+
+def _augmentation(model: TracedModel) -> Callable[[Any, torch.Generator], Any]:
+    if model.macs > _STEP_MACS and writes_text(model.call.model) and not model.call.forward:
+        return shortened
+    if _takes_channels_last(model):
+        return lambda batch, generator: channels_last(augmented(batch, generator))
+    return augmented
+
+
+def distill(
+    model: TracedModel,
+    layers: Sequence[Layer],
+    replacements: Replacements,
+    calibration: Calibration,
+    steps: int,
+    executor: Executor,
+) -> tuple[Distillation | None, list[str]]:
+    """Improve `replacements` in place. Returns what was done, and any warnings."""
+    if not calibration.all_held_out:
+        return None, ["Nothing was distilled: that needs calibration to hold out."]
+    evaluator = Evaluator(model, calibration.all_held_out)
+    student = Student(model, layers, replacements, steps)
+
+    def held_out_loss() -> float:
+        distance = evaluator.split_distance(replacements, executor)
+        loss = distance.loss / max(distance.rows, 1)
+        return loss if math.isfinite(loss) else math.inf
+
+    checks = sorted({math.ceil(steps * k / _CHECKS) for k in range(_CHECKS + 1)})
+    key = f"distill-{choice_key(replacements)}-{steps}"
+    if (saved := executor.restore(key)) is None:
+        losses, best = [held_out_loss()], student.values()
+    else:
+        losses, best, state = saved
+        student.restore(state)
+
+    done, augment = checks[len(losses) - 1], _augmentation(model)
+    batches = _batches(model, calibration, executor.random)
+    batches = itertools.islice(batches, done * executor.workers, None)
+    warnings = []
+    for step in executor.track(range(done, steps), "Distilling"):
+        # Two rises in a row mean that it is learning its batches by heart, or diverging.
+        if len(losses) > 2 and losses[-3] < losses[-2] < losses[-1]:
+            break
+        views = [
+            functools.partial(augment, next(batches), executor.random.generator("views", step, k))
+            for k in range(executor.workers)
+        ]
+        if not student.step(step, views, executor):
+            warnings.append("Distillation stopped: no gradient could be taken through the model.")
+            break
+        if step + 1 in checks:
+            values = student.values()
+            student.publish(values)
+            losses.append(held_out_loss())
+            if losses[-1] < min(losses[:-1]):
+                best = values
+            executor.checkpoint(key, step, (losses, best, student.state()))
+    student.publish(best)
+    result = Distillation(
+        steps=checks[len(losses) - 1],
+        best_step=checks[losses.index(min(losses))],
+        samples=sum(map(sample_count, (*calibration.fit, *calibration.pool))),
+        divergence_before=losses[0],
+        divergence_after=min(losses),
+    )
+    return result, warnings

@@ -1,0 +1,172 @@
+"""One step of distillation: the gradient, and a learning rate that finds itself."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from tnlayers.compress._distill._objective import (
+    Features,
+    distillation_loss,
+    feature_loss,
+    feature_shares,
+    recorded_inputs,
+)
+from tnlayers.compress._distill._soap import Soap
+from tnlayers.compress._fitting import Replacements
+from tnlayers.compress._model import Layer, TracedModel, intercepted, map_tensors
+from tnlayers.compress._runtime import Executor
+from tnlayers.core._kernels import working
+
+_FEATURE_WEIGHT = 5.0
+_PACE = 0.06  # how far a window of steps moves the output, as a share of its loss
+_SHORT = 50  # steps; the noise of a longer run adds up, so it takes a slower pace
+_WINDOW = 10
+_FIRST_RATE = 5e-4  # of each tensor's root mean square
+_MOST_RATE = 3e-2
+
+
+class _Movement(NamedTuple):
+    """What a step found, for steering the rate."""
+
+    moved: float = 0.0  # the loss between the outputs before and after the last window
+    remaining: float = 0.0
+    failures: int = 0
+
+
+class Student:
+    """Copies of the new layers in at least float32, with their optimizer, for `steps` steps."""
+
+    def __init__(
+        self, model: TracedModel, layers: Sequence[Layer], replacements: Replacements, steps: int
+    ) -> None:
+        self._model, self._steps = model, steps
+        copies = dict(zip(replacements, copy.deepcopy(list(replacements.values())), strict=True))
+        for module in copies.values():
+            module.to(working(module._factors()[0]).dtype).requires_grad_(False)
+        real: dict[torch.Tensor, torch.Tensor] = {}
+        for layer, module in copies.items():
+            for name, parameter in module.named_parameters():
+                if name != "bias" or not layer.bias_is_shared:
+                    real[parameter.requires_grad_()] = replacements[layer].get_parameter(name)
+        self._parameters, self._real = list(real), list(real.values())
+        self._handlers = {
+            layer.module: functools.partial(_call_widened, module, layer.dense.weight.dtype)
+            for layer, module in copies.items()
+        }
+        # Factors differ in scale by orders of magnitude, and the optimizer's steps have none.
+        self._scales = [float(p.detach().square().mean().sqrt()) for p in self._parameters]
+        self._optimizer = Soap({"params": [parameter]} for parameter in self._parameters)
+        self._rate, self._earlier = _FIRST_RATE, self.values()
+        self._shares = feature_shares(model.call.model, layers) if _FEATURE_WEIGHT else {}
+
+    def values(self) -> list[torch.Tensor]:
+        return [parameter.detach().clone() for parameter in self._parameters]
+
+    def publish(self, values: list[torch.Tensor]) -> None:
+        """Give the real layers these values."""
+        for real, value in zip(self._real, values, strict=True):
+            real.copy_(value)
+
+    def _assign(self, values: list[torch.Tensor]) -> None:
+        for parameter, value in zip(self._parameters, values, strict=True):
+            parameter.copy_(value)
+
+    def state(self) -> tuple[Any, ...]:
+        return self._optimizer.state_dict(), self.values(), self._earlier, self._rate
+
+    def restore(self, state: tuple[Any, ...]) -> None:
+        optimizer, values, self._earlier, self._rate = state
+        self._optimizer.load_state_dict(optimizer)
+        self._assign(values)
+
+    def _run(self, batch: Any, handlers: Any) -> tuple[list[torch.Tensor], Features]:
+        matched = {module: module for module in self._shares}
+        with intercepted(handlers), recorded_inputs(matched) as features:
+            return self._model.rows(batch), features
+
+    def _rows_a_window_ago(self, batch: Any) -> list[torch.Tensor]:
+        now = self.values()
+        self._assign(self._earlier)
+        rows, _ = self._run(batch, self._handlers)
+        self._assign(now)
+        self._earlier = now
+        return rows
+
+    def _feature_weight(self, dense: list[torch.Tensor]) -> Any:
+        outputs = self._model.outputs
+        weight = _FEATURE_WEIGHT * (1 + outputs.mse_weight(sum(map(len, dense))))
+        if outputs.kind != "features":
+            return weight
+        # Such an output has a scale of its own, which the relative errors must be given.
+        return weight * torch.cat([rows.flatten() for rows in dense]).var()
+
+    def _backward(self, batch: Any, ends_window: bool) -> _Movement:
+        outputs = self._model.outputs
+        before = self._rows_a_window_ago(batch) if ends_window else []
+        dense, truths = self._run(batch, {})
+        with torch.enable_grad():
+            ours, features = self._run(batch, self._handlers)
+            pairs = [(a, b) for a, b in zip(dense, ours, strict=False) if a.shape == b.shape]
+            if any(rows.requires_grad for _, rows in pairs):
+                loss = distillation_loss(pairs, outputs.kind)
+                inner = feature_loss(truths, features, self._shares, outputs.paddings(batch))
+                if inner is not None:
+                    loss = loss + self._feature_weight(dense) * inner
+                # A batch counts by its rows, beside those of other processes and other steps.
+                (loss * sum(map(len, dense))).backward(inputs=self._parameters)
+        if not ends_window:
+            return _Movement()
+        moved, remaining = (outputs.distance(other, ours) for other in (before, dense))
+        return _Movement(outputs.mean_loss(moved), outputs.mean_loss(remaining))
+
+    def _adapt(self, movement: _Movement, window: int, decay: float) -> None:
+        """Models differ widely in how far a step moves them, so the rate is set by that."""
+        pace = _PACE * min(_SHORT / self._steps, 1) ** 0.5
+        wanted = pace * movement.remaining * (decay * window / _WINDOW) ** 2
+        if 0 < movement.moved < math.inf and wanted > 0:
+            self._rate *= min(max((wanted / movement.moved) ** 0.3, 0.4), 2.0)
+        self._rate = min(self._rate, _MOST_RATE)
+
+    def step(self, number: int, batches: Sequence[Callable[[], Any]], executor: Executor) -> bool:
+        """Take one of `batches` in each process. Returns whether there was any gradient."""
+        window = _WINDOW if number > 2 * _WINDOW else _WINDOW // 2
+        ends_window, decay = number > 0 and number % window == 0, 1 - number / self._steps
+
+        def backward(share: Sequence[Callable[[], Any]]) -> _Movement:
+            try:
+                return self._backward(share[0](), ends_window)
+            except torch.OutOfMemoryError:
+                raise
+            except RuntimeError:
+                return _Movement(failures=1)  # The model overwrites what its gradient needs.
+
+        self._optimizer.zero_grad()
+        movement = executor.total(executor.split(batches, backward))
+        if movement.failures:
+            return False
+        if ends_window:
+            self._adapt(movement, window, decay)
+        named = {str(k): parameter for k, parameter in enumerate(self._parameters)}
+        gradients = executor.total({k: p.grad for k, p in named.items() if p.grad is not None})
+        for name, gradient in gradients.items():
+            named[name].grad = gradient.nan_to_num_(0, 0, 0).to(named[name].device)
+        for group, scale in zip(self._optimizer.param_groups, self._scales, strict=True):
+            group["lr"] = self._rate * decay * scale
+        self._optimizer.step()
+        return bool(gradients)
+
+
+def _call_widened(
+    module: Any, result_dtype: torch.dtype, *args: Any, **kwargs: Any
+) -> torch.Tensor:
+    dtype = module._factors()[0].dtype
+    args, kwargs = map_tensors(
+        lambda t: t.to(dtype) if t.is_floating_point() else t, (args, kwargs)
+    )
+    return module(*args, **kwargs).to(result_dtype)

@@ -1,0 +1,25 @@
+"""Fitting the chosen factors, layer after layer, and measuring what replacements lose."""
+
+from tnlayers.compress._fitting._evaluator import Evaluator
+from tnlayers.compress._fitting._fit import (
+    Fitted,
+    Replacements,
+    build_replacements,
+    choice_key,
+    fit_layers,
+    mean_error,
+    solver_work,
+)
+from tnlayers.compress._fitting._streams import PairedPasses
+
+__all__ = [
+    "Evaluator",
+    "Fitted",
+    "PairedPasses",
+    "Replacements",
+    "build_replacements",
+    "choice_key",
+    "fit_layers",
+    "mean_error",
+    "solver_work",
+]

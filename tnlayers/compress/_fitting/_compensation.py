@@ -1,0 +1,137 @@
+"""Gathering, from paused passes, the moments that error compensation needs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+
+from tnlayers.compress._fitting._regression import (
+    FitProblem,
+    GapMoments,
+    GapSums,
+    best_ridge,
+    compensated,
+)
+from tnlayers.compress._fitting._streams import PairedPasses
+from tnlayers.compress._model import Layer
+from tnlayers.compress._runtime import Executor
+from tnlayers.compress._statistics import Statistics, require_finite_input, rows_wanted
+from tnlayers.core._fit import ModeWeight
+
+_VALIDATING = 6  # One batch in this many validates the regression, before it joins the others.
+_VALIDATION_ROWS = 2048
+
+
+class _RowSample(NamedTuple):
+    x: torch.Tensor  # the compressed model's input rows
+    gap: torch.Tensor
+    weight: float  # how many rows each stands for
+
+
+@dataclass(frozen=True)
+class Compensation:
+    """What the layers before have done to the input that a group of layers shares."""
+
+    moments: GapMoments
+    is_output_gap: bool  # The gap has been through the weight, of the group's only layer.
+    ridge: float = 1.0
+
+    def moments_of(self, layer: Layer, weight: torch.Tensor) -> GapMoments:
+        moments = self.moments if self.is_output_gap else self.moments.through(weight)
+        return moments.without_means() if layer.absorbs_mean else moments
+
+    def problem(self, layer: Layer, weight: torch.Tensor, rows: ModeWeight) -> FitProblem:
+        moments = self.moments_of(layer, weight)
+        return compensated(weight, moments, self.ridge, rows, layer.absorbs_mean)
+
+
+def _batches_needed(layer: Layer, passes: PairedPasses) -> int:
+    # An early convolution has thousands of rows an image and large activations, so it takes few
+    # batches; the others start only when a later layer needs them.
+    available = layer.row_count * passes.model.sample_equivalents(passes.batches)
+    share = 8 * rows_wanted(layer) / max(available, 1)
+    return math.ceil(min(max(share, 1 / 6), 1) * len(passes.batches))
+
+
+def _sample_rows(
+    layer: Layer, k: int, quota: int, live: Any, passes: PairedPasses, executor: Executor
+) -> _RowSample | None:
+    dense, compressed = passes.inputs(layer.module, k)
+    if dense is None or compressed is None or dense.shape != compressed.shape:
+        return None
+    index = torch.arange(layer.rows.count_for(compressed), device=compressed.device)
+    if live is not None and len(live) == len(index):
+        index = index[live.to(index.device)]
+    chosen = executor.random.subsample(index, quota, "fit", k, layer.number)
+    if not len(chosen):
+        return None
+    dense, x = (executor.place(layer.rows.inputs(own, chosen)) for own in (dense, compressed))
+    return _RowSample(x, dense.sub_(x), len(index) / len(chosen))
+
+
+def _validation_rows(samples: Mapping[int, _RowSample], executor: Executor) -> list[torch.Tensor]:
+    """Some `x` and their gaps from all of these samples, or nothing."""
+    count = executor.total({"samples": len(samples)})["samples"]
+    each = math.ceil(_VALIDATION_ROWS / max(count, 1))
+    picks = {
+        f"{k:06} {side}": rows[:, :: math.ceil(rows.shape[1] / each)]
+        for k, sample in samples.items()
+        for side, rows in enumerate((sample.x, sample.gap))
+    }
+    found = [rows for _, rows in sorted(executor.total(picks).items())]
+    return [torch.cat(found[side::2], 1) for side in range(2) if found]
+
+
+def gather_compensation(
+    group: list[Layer], statistics: Statistics, passes: PairedPasses, executor: Executor
+) -> Compensation | None:
+    """Advance the passes to a group of layers with one input. `None` if no rows get there."""
+    layer = group[0]
+    weight, live = layer.matrix(executor.device), statistics.live_rows(layer)
+    # Of the two ways to bracket W (x − x̃) x̃ᵀ, this is the cheaper for a layer of few outputs.
+    is_output_gap = len(group) == 1 and 2 * weight.shape[1] < weight.shape[2]
+    batches = _batches_needed(layer, passes)
+    quota = math.ceil(rows_wanted(layer) / batches)
+    sums = GapSums()
+    validation: dict[int, _RowSample] = {}
+
+    def read(share: Sequence[int]) -> None:
+        for k in share:
+            sample = _sample_rows(layer, k, quota, live.get(k), passes, executor)
+            if sample is None:
+                continue
+            if is_output_gap:
+                sample = sample._replace(gap=sample.gap @ weight.mT)
+            if k % _VALIDATING == 1:
+                validation[k] = sample
+            else:
+                sums.add(*sample)
+
+    def so_far(ridge: float) -> Compensation | None:
+        total = executor.total(sums.total())
+        if total is None:
+            return None
+        moments = total.averaged()
+        for moment in (moments.second, moments.cross, moments.mean, moments.drift):
+            require_finite_input(moment, layer)
+        return Compensation(moments, is_output_gap, ridge)
+
+    def validated_ridge() -> float:
+        training, rows = so_far(1.0), _validation_rows(validation, executor)
+        if training is None or not rows or not bool(rows[1].any()):
+            return 1.0
+        moments, (x, gap) = training.moments_of(layer, weight), rows
+        gap = gap if is_output_gap else gap @ weight.mT
+        if layer.absorbs_mean:
+            x, gap = x - moments.mean[:, None], gap - moments.drift[:, None]
+        return executor.once(lambda: best_ridge(moments, x, gap, statistics[layer].metric.rows))
+
+    executor.split(range(batches), read)
+    ridge = validated_ridge()
+    while validation:
+        sums.add(*validation.popitem()[1])
+    return so_far(ridge)

@@ -1,0 +1,108 @@
+"""Error compensation: least squares from a layer's compressed input to its dense output.
+
+With `x` the dense model's input to a layer and `x̃` the compressed model's, the weight `W + C` maps
+`x̃` closest to `W x`, where `C` is the ridge regression of the gap `W (x − x̃)` on `x̃`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+
+from tnlayers.compress._statistics import Moment, centred, damped, input_damping, input_weight
+from tnlayers.core._fit import Metric, ModeWeight
+
+_RIDGES = (1, 4, 16, 64, 256)  # times the damping of the norm
+
+
+class FitProblem(NamedTuple):
+    """Fit `target` under `metric`; the mean input `mean` is to give `target @ mean + shift`."""
+
+    target: torch.Tensor
+    metric: Metric
+    mean: torch.Tensor | None
+    shift: torch.Tensor | float = 0.0
+
+
+class GapMoments(NamedTuple):
+    """Sums over rows, or their means. The gap is `x − x̃`, or `W` times that."""
+
+    second: torch.Tensor  # x̃ x̃ᵀ: (groups, inputs, inputs)
+    cross: torch.Tensor  # gap x̃ᵀ: (groups, gap, inputs)
+    mean: torch.Tensor  # x̃
+    drift: torch.Tensor  # gap
+    population: float  # the rows that the sample stands for
+    sampled: int
+
+    def averaged(self) -> GapMoments:
+        second, cross, mean, drift = (total / self.population for total in self[:4])  # type: ignore[operator]
+        return self._replace(second=second, cross=cross, mean=mean, drift=drift)
+
+    def through(self, weight: torch.Tensor) -> GapMoments:
+        """From those of the gap in the input to those of the gap in the output."""
+        drift = (weight @ self.drift[..., None])[..., 0]
+        return self._replace(cross=weight @ self.cross, drift=drift)
+
+    def without_means(self) -> GapMoments:
+        cross = self.cross - self.drift[:, :, None] * self.mean[:, None, :]
+        return self._replace(second=centred(self.second, self.mean), cross=cross)
+
+    def regression(self, ridge: float) -> torch.Tensor:
+        """The transpose of `C`."""
+        damping = ridge * input_damping(self.second, self.sampled)
+        return damped(self.second, damping).solve(self.cross.mT)
+
+
+class GapSums:
+    """Accumulates `GapMoments`."""
+
+    def __init__(self) -> None:
+        self._second = Moment()
+        self._cross: Any = None
+        self._mean: Any = 0
+        self._drift: Any = 0
+        self._population = 0.0
+
+    def add(self, x: torch.Tensor, gap: torch.Tensor, weight: float) -> None:
+        """Rows (groups, n, features), each of which stands for `weight` rows. `x` is used up."""
+        if self._cross is None:
+            self._cross = (gap.mT @ x).mul_(weight)
+        else:
+            self._cross.baddbmm_(gap.mT, x, alpha=weight)
+        self._mean = self._mean + weight * x.sum(1)
+        self._drift = self._drift + weight * gap.sum(1)
+        self._population += weight * x.shape[1]
+        self._second.add(x.mul_(weight**0.5))
+
+    def total(self) -> GapMoments | None:
+        if not self._second.count:
+            return None
+        sums = self._second.total(), self._cross, self._mean, self._drift
+        return GapMoments(*sums, self._population, self._second.count)
+
+
+def best_ridge(moments: GapMoments, x: torch.Tensor, gap: torch.Tensor, rows: ModeWeight) -> float:
+    """The ridge at which the regression does best on rows `x` and `gap` that it has not seen.
+
+    The rows of one image or text are much alike, so their number says little about that.
+    """
+    best, least = 1.0, math.inf
+    for ridge in _RIDGES:
+        residual = (gap - x @ moments.regression(ridge)).mT
+        error = float((rows.apply(residual) * residual).sum())
+        if not error < least:
+            break
+        best, least = ridge, error
+    return best
+
+
+def compensated(
+    weight: torch.Tensor, moments: GapMoments, ridge: float, rows: ModeWeight, has_bias: bool
+) -> FitProblem:
+    """The ridge pulls the target towards the dense weight, in directions that few rows show."""
+    correction = moments.regression(ridge).mT
+    shift = moments.drift - (correction @ moments.mean[..., None])[..., 0]
+    metric = Metric(rows, input_weight(moments.second, moments.sampled))
+    return FitProblem(weight + correction, metric, moments.mean if has_bias else None, shift)

@@ -1,0 +1,30 @@
+"""What tnlayers knows of other libraries' models, with one file for each library.
+
+Each file has `describe(model)`, which gives `Description`s that may rebuild a model, and
+`builder(description)`, which gives the function that does. `_architecture.py` chooses among them.
+"""
+
+from tnlayers.compress._libraries._architecture import build_architecture, descriptions, library_of
+from tnlayers.compress._libraries._description import CONFIG_FILES, Description
+from tnlayers.compress._libraries._timm import preprocessing
+from tnlayers.compress._libraries._transformers import (
+    continue_text,
+    random_tokens,
+    takes_tokens,
+    with_decoder_input,
+    writes_text,
+)
+
+__all__ = [
+    "CONFIG_FILES",
+    "Description",
+    "build_architecture",
+    "continue_text",
+    "descriptions",
+    "library_of",
+    "preprocessing",
+    "random_tokens",
+    "takes_tokens",
+    "with_decoder_input",
+    "writes_text",
+]

@@ -1,0 +1,72 @@
+"""Describing a known architecture, and building it again without its weights."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import nn
+
+from tnlayers.compress._libraries import _timm, _torch, _torchvision, _transformers
+from tnlayers.compress._libraries._description import Description
+from tnlayers.compress._model import tensors_in
+
+_LIBRARIES: dict[str, Any] = {
+    "torch": _torch,
+    "transformers": _transformers,
+    "timm": _timm,
+    "torchvision": _torchvision,
+}
+
+
+def library_of(model: nn.Module) -> str | None:
+    """The library of pretrained models that defines this one's class."""
+    package = type(model).__module__.partition(".")[0]
+    return package if package in _LIBRARIES and package != "torch" else None
+
+
+def descriptions(model: nn.Module) -> Iterator[Description]:
+    """Descriptions that may rebuild `model`; none for a class of the user's own."""
+    library = "torch" if type(model) is nn.Sequential else library_of(model)
+    if library is None:
+        return
+    with contextlib.suppress(AttributeError, KeyError, StopIteration):
+        for base, configs in _LIBRARIES[library].describe(model):
+            as_saved = json.dumps([{"library": library, **base}, configs], default=str)
+            yield Description(*json.loads(as_saved))
+
+
+@contextlib.contextmanager
+def _parameters_on_meta() -> Iterator[None]:
+    thread = threading.get_ident()
+
+    def move(module: nn.Module, name: str, parameter: nn.Parameter) -> nn.Parameter | None:
+        if threading.get_ident() != thread or parameter.is_meta:
+            return None
+        return nn.Parameter(parameter.detach().to("meta"), parameter.requires_grad)
+
+    with nn.modules.module.register_module_parameter_registration_hook(move):  # type: ignore[arg-type]
+        yield
+
+
+def build_architecture(description: Description, is_stored: Callable[[str], bool]) -> nn.Module:
+    """The model, with no memory behind its parameters, or behind the buffers that a file holds."""
+    if description.base["library"] not in _LIBRARIES:
+        raise description.unknown()
+    build = _LIBRARIES[description.base["library"]].builder(description)
+    with warnings.catch_warnings(), torch.random.fork_rng([]):
+        warnings.simplefilter("ignore")
+        with contextlib.suppress(RuntimeError, NotImplementedError), torch.device("meta"):
+            model = build()
+            attributes = [v for m in model.modules() for k, v in vars(m).items() if k[0] != "_"]
+            has_loose_tensors = next(tensors_in(attributes), None) is not None
+            if not has_loose_tensors and all(is_stored(name) for name, _ in model.named_buffers()):
+                return model
+        # This constructor computes with tensors, or makes some that no file holds.
+        with _parameters_on_meta():
+            return build()

@@ -1,0 +1,164 @@
+"""Hugging Face transformers. Its conventions are recognised by behaviour, not by class."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from tnlayers._extras import require
+from tnlayers.compress._errors import CompressionError, brief
+from tnlayers.compress._libraries._description import Builder, Description
+from tnlayers.compress._model import Caller, input_volume, map_tensors
+
+_LONGEST = 96  # tokens of an answer
+_WINDOW = 512
+# Any other value could name code to download, or a file to unpickle.
+_ATTENTION = (None, "eager", "sdpa", "flex_attention", "flash_attention_2", "flash_attention_3")
+_CODE_KEYS = (
+    "auto_map",
+    "attn_implementation",
+    "_attn_implementation",
+    "_attn_implementation_internal",
+    "experts_implementation",
+    "_experts_implementation",
+    "_experts_implementation_internal",
+)
+
+
+def describe(model: Any) -> Iterator[Description]:
+    config = json.loads(model.config.to_json_string(use_diff=False))
+    config.pop("_name_or_path", None)
+    configs = {"config.json": config | {"architectures": [type(model).__name__]}}
+    if model.can_generate() and getattr(model, "generation_config", None) is not None:
+        configs["generation_config.json"] = json.loads(model.generation_config.to_json_string())
+    attention = model.config._attn_implementation
+    yield Description(
+        {"name": type(model).__name__, "attention": attention if attention in _ATTENTION else None},
+        configs,
+    )
+
+
+def _without_code(config: Any) -> Any:
+    if not isinstance(config, dict):
+        return config
+    return {key: _without_code(value) for key, value in config.items() if key not in _CODE_KEYS}
+
+
+def builder(description: Description) -> Builder:
+    transformers, (base, configs) = require("transformers"), description
+    cls: Any = getattr(transformers, base["name"], None)
+    is_model = isinstance(cls, type) and issubclass(cls, transformers.PreTrainedModel)
+    if not is_model or base.get("attention") not in _ATTENTION or description.options:
+        raise description.unknown()
+
+    def build() -> nn.Module:
+        config = cls.config_class.from_dict(_without_code(configs["config.json"]))
+        config._attn_implementation = base["attention"]
+        model = cls(config)
+        if "generation_config.json" in configs:
+            settings = configs["generation_config.json"]
+            model.generation_config = transformers.GenerationConfig.from_dict(settings)
+        return model
+
+    return build
+
+
+def takes_tokens(model: nn.Module) -> bool:
+    return getattr(model, "main_input_name", None) == "input_ids"
+
+
+def _can_generate(model: Any) -> bool:
+    return callable(getattr(model, "can_generate", None)) and bool(model.can_generate())
+
+
+def writes_text(model: Any) -> bool:
+    """Whether it is a causal language model."""
+    return _can_generate(model) and takes_tokens(model) and not model.config.is_encoder_decoder
+
+
+def random_tokens(model: Any) -> Iterator[dict[str, torch.Tensor]]:
+    """Batches of the longest windows that a model of text may take."""
+    config = getattr(model, "config", None)
+    window = min(getattr(config, "max_position_embeddings", None) or _WINDOW, _WINDOW)
+    vocabulary = model.get_input_embeddings().weight.shape[0]
+    for length in (window, window - 2):  # Some encoders reserve their first positions.
+        ids = torch.randint(vocabulary, (2, length), device="cpu")
+        has_decoder = getattr(config, "is_encoder_decoder", False)
+        yield {"input_ids": ids} | ({"decoder_input_ids": ids} if has_decoder else {})
+
+
+def continue_text(
+    model: Any, prompts: torch.Tensor, length: int, on_token: Callable[[], object]
+) -> torch.Tensor:
+    """Sample from a causal language model until each prompt has `length` tokens."""
+
+    def watch(ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+        on_token()
+        return scores
+
+    # Plain sampling, whatever the model's own settings are: its whole distribution is wanted.
+    saved = model.generation_config
+    model.generation_config = type(saved)(do_sample=True, top_k=0, pad_token_id=0, use_cache=True)
+    try:
+        return model.generate(
+            prompts,
+            attention_mask=torch.ones_like(prompts),
+            max_new_tokens=length - prompts.shape[1],
+            logits_processor=[watch],
+        )
+    except Exception as error:
+        raise CompressionError(
+            f"the model could not write its own calibration text ({brief(error)}); pass calibration"
+        ) from error
+    finally:
+        model.generation_config = saved
+
+
+def with_decoder_input(call: Caller, batch: Any) -> Any:
+    """An encoder-decoder that is given no target is calibrated on its own answers."""
+    model: Any = call.model
+    has_decoder = getattr(getattr(model, "config", None), "is_encoder_decoder", False)
+    if call.forward is not None or not has_decoder:
+        return batch
+    batch = {model.main_input_name: batch} if isinstance(batch, torch.Tensor) else batch
+    targets = {"labels", "decoder_input_ids", "decoder_inputs_embeds"}
+    if not isinstance(batch, Mapping) or targets & batch.keys() or not input_volume(batch):
+        return batch
+    inputs = map_tensors(lambda t: t.to(call.device), batch)
+    return {**batch, **map_tensors(lambda t: t.cpu(), _own_answers(model, inputs))}
+
+
+def _own_answers(model: Any, inputs: Mapping[str, Any]) -> dict[str, torch.Tensor]:
+    """What the model writes for `inputs`; for one that cannot write, its input once more."""
+    config = model.config
+    if not _can_generate(model):
+        if "input_ids" not in inputs:
+            return {}
+        start = getattr(config, "decoder_start_token_id", None) or 0
+        return {"decoder_input_ids": F.pad(inputs["input_ids"][:, :-1], (1, 0), value=start)}
+    limits = (
+        getattr(config, f"max_{n}", None) for n in ("target_positions", "position_embeddings")
+    )
+    longest = min([_LONGEST, *(limit // 2 for limit in limits if limit)])
+    try:
+        ids = model.generate(
+            **inputs,
+            max_length=longest,
+            do_sample=False,
+            num_beams=1,
+            return_dict_in_generate=True,
+        ).sequences
+    except Exception as error:
+        raise CompressionError(
+            f"the calibration has no target for the decoder, and the model could not write one "
+            f"({brief(error)}); add 'labels' or 'decoder_input_ids' to each batch"
+        ) from error
+    ends = model.generation_config.eos_token_id
+    is_end = torch.isin(ids, torch.tensor(-1 if ends is None else ends, device=ids.device))
+    is_end[:, 0] = False  # Some decoders start on their end token.
+    return {"decoder_input_ids": ids, "decoder_attention_mask": (is_end.cumsum(1) == 0).long()}

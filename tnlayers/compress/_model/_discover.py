@@ -1,0 +1,161 @@
+"""Finding a model's layers, and which of them can be replaced."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.utils import parametrize
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._model._layer import Layer
+from tnlayers.compress._model._modules import aliases, named_tensors
+from tnlayers.compress._model._registry import CUSTOM, as_standard, is_layer, layer_classes
+from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._attention import SplitAttention
+
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_UNSUPPORTED = (nn.modules.conv._ConvNd, nn.RNNBase, nn.MultiheadAttention, nn.Bilinear)
+_MOST_REBUILT = 2**29
+
+Sharers = dict[int, list[tuple[nn.Module, torch.Tensor]]]
+
+
+def check_weights(model: nn.Module) -> None:
+    if next(model.parameters(), None) is None:
+        raise CompressionError("the model has nothing to compress: it has no parameters")
+    for name, tensor in named_tensors(model).items():
+        if nn.parameter.is_lazy(tensor) or tensor.is_meta:
+            raise CompressionError(
+                f"{name!r} has no values yet; load the weights, or run a lazy model once, first"
+            )
+        if not tensor.is_floating_point() or tensor.is_sparse:
+            continue
+        # A buffer may be a mask, and hold infinities on purpose.
+        is_parameter = isinstance(tensor, nn.Parameter)
+        if bool((~tensor.isfinite() if is_parameter else tensor.isnan()).any()):
+            raise CompressionError(
+                f"the model's {name!r} holds NaN or infinite values; load a sound checkpoint"
+            )
+
+
+def _extent(tensor: torch.Tensor) -> tuple[str, int, int]:
+    # Without an address, only the very same tensor counts as shared.
+    if tensor.is_meta or not tensor.numel() or tensor.layout is not torch.strided:
+        return "", id(tensor), id(tensor) + 1
+    last = sum((n - 1) * stride for n, stride in zip(tensor.shape, tensor.stride(), strict=True))
+    start = tensor.data_ptr()
+    return str(tensor.device), start, start + (last + 1) * tensor.element_size()
+
+
+def sharers(model: nn.Module) -> Sharers:
+    """By a tensor's `id`, each module that holds some of its memory, with the tensor it holds."""
+    held = [
+        (module, tensor)
+        for module in model.modules()
+        for tensor in (*module.parameters(recurse=False), *module.buffers(recurse=False))
+    ]
+    clusters: list[list[tuple[nn.Module, torch.Tensor]]] = []
+    place, reach = None, 0
+    for pair in sorted(held, key=lambda pair: _extent(pair[1])):
+        device, start, end = _extent(pair[1])
+        if device != place or start >= reach:
+            clusters.append([])
+            place, reach = device, end
+        clusters[-1].append(pair)
+        reach = max(reach, end)
+    return {id(tensor): cluster for cluster in clusters for _, tensor in cluster}
+
+
+def is_plain(module: nn.Module) -> bool:
+    """Whether a call of it runs its class's `forward`, and nothing else."""
+    return "forward" not in vars(module) and not any(getattr(module, hooks) for hooks in _HOOKS)
+
+
+def _obstacle(module: Any, parent: nn.Module, trained: bool) -> str | None:
+    if isinstance(module, FactorizedLayer):
+        if not trained or type(module) not in layer_classes().values():
+            return "already factorized"
+        if math.prod(module._matrix_shape) > _MOST_REBUILT:
+            return "already factorized, and too large to rebuild"
+    if any(map(parametrize.is_parametrized, module.modules())):
+        return "its weight is parametrized"
+    if isinstance(parent, nn.MultiheadAttention) and not isinstance(parent, SplitAttention):
+        return "its parent reads the weight and never calls it"
+    if "forward" in vars(module):
+        return "its forward is patched"
+    if not all(map(is_plain, module.modules())):
+        return "it has hooks"
+    if isinstance(module, FactorizedLayer) or type(module) in CUSTOM:
+        return None
+    if trained and type(module) is nn.MultiheadAttention:
+        return "its weights are tied, or are not plain parameters"
+    if not is_layer(module):
+        return f"{type(module).__name__} is not supported"
+    if as_standard(module) is None:
+        return f"{type(module).__name__} is a subclass, and may compute something else"
+    if set(named_tensors(module)) - {"weight", "bias"} or next(module.children(), None) is not None:
+        return "it holds extra state"
+    if type(module.weight) is not nn.Parameter or not module.weight.is_floating_point():
+        return "its weight is not a plain real parameter"
+    if getattr(module, "sparse", False):
+        return "it has sparse gradients"
+    return None if module.weight.numel() else "it is empty"
+
+
+def _weights(module: nn.Module) -> frozenset[int]:
+    return frozenset(id(p) for name, p in module.named_parameters() if name != "bias")
+
+
+def _can_stay_tied(first: Any, second: Any) -> bool:
+    kinds = {getattr(module, "dense_type", type(module)) for module in (first, second)}
+    if _weights(first) != _weights(second) or kinds & CUSTOM.keys():
+        return False
+    settings = [(getattr(m, "padding_idx", None), getattr(m, "groups", 1)) for m in (first, second)]
+    if any(getattr(module, "max_norm", None) is not None for module in (first, second)):
+        return False
+    return kinds == {nn.Linear, nn.Embedding} or (len(kinds) == 1 and settings[0] == settings[1])
+
+
+def _with_ties(
+    layer: Layer, shared: Sharers, names: Any, modules: set[nn.Module], trained: bool
+) -> Layer:
+    """The layer, with what follows from other modules holding some of its memory."""
+    inside = set(layer.module.modules())
+    for name, tensor in named_tensors(layer.module).items():
+        for other, held in shared[id(tensor)]:
+            if other in inside:
+                continue
+            if trained and name == "bias" and held is tensor:
+                layer = dataclasses.replace(layer, bias_is_shared=True)
+            elif trained and other in modules and _can_stay_tied(layer.module, other):
+                layer = dataclasses.replace(layer, shared_weights=_weights(layer.module))
+            else:
+                layer = layer.left_dense(f"tied to {names[other][0] or 'the model'}")
+    return layer
+
+
+def find_layers(model: nn.Module, trained: bool = False) -> list[Layer]:
+    """Every layer with a weight matrix, in the order of definition.
+
+    Tied and factorized layers can be replaced only if they are `trained`, and so to be fitted.
+    """
+    names = aliases(model)
+    registered = [module for module in names if type(module) in CUSTOM]
+    parts = {part for module in registered for part in module.modules() if part is not module}
+    layers: list[Layer] = []
+    for module, known_as in names.items():
+        has_matrix = is_layer(module) or isinstance(module, (FactorizedLayer, *_UNSUPPORTED))
+        if not has_matrix or not known_as[0] or module in parts or type(module) is SplitAttention:
+            continue
+        parent = model.get_submodule(known_as[0].rpartition(".")[0])
+        layer = Layer(known_as, module, len(layers), _obstacle(module, parent, trained))
+        if isinstance(module, FactorizedLayer) and layer.reason is None:
+            is_read = module._deferred is not None
+            layer = dataclasses.replace(layer, is_factorized=True, weight_is_read=is_read)
+        layers.append(layer)
+    shared, modules = sharers(model), {layer.module for layer in layers}
+    return [_with_ties(layer, shared, names, modules, trained) for layer in layers]

@@ -1,0 +1,149 @@
+"""`Layer`: what is known of one layer of the user's model."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._model._registry import ROWS, Format, as_standard, formats_of
+from tnlayers.compress._model._rows import Rows
+from tnlayers.nn import FactorizedLayer
+
+NEVER_CALLED = "never called on this input"
+
+Shape = tuple[int, ...]
+
+
+class Call(NamedTuple):
+    input_shape: Shape
+    output_shape: Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """One layer, under all of its names and with all of its calls.
+
+    It never changes: a step that learns more of the layers returns new ones.
+    A *template* is a factorized layer on the meta device, which has shapes and no values.
+    """
+
+    names: list[str]
+    module: nn.Module
+    number: int  # in the order of definition
+
+    # Whether it may be replaced, and by what.
+    reason: str | None = None  # why it stays dense
+    by_user: bool = False  # The reason is one of the user's arguments.
+    formats: tuple[Format, ...] = ()
+    forced: FactorizedLayer | None = None  # the template that `overrides` asks for
+
+    # How the model uses it.
+    calls: tuple[Call, ...] = ()
+    shares_input_with: int | None = None  # an earlier layer that has the very same input rows
+    is_factorized: bool = False  # It is fitted anew, from its whole weight.
+    weight_is_read: bool = False  # The model reads `weight`, though it needs none of the values.
+    bias_is_shared: bool = False  # Something else uses its bias, which therefore must not change.
+
+    # Of layers that share a weight, one is fitted, and the others take its factors.
+    shared_weights: frozenset[int] | None = None  # equal for all of them
+    tied: tuple[Layer, ...] = ()  # on the one that is fitted: the others
+    tied_to: str | None = None  # on the others: its name
+
+    @property
+    def name(self) -> str:
+        return self.names[0]
+
+    @property
+    def input_group(self) -> int:
+        """Equal for layers that have the same input rows."""
+        return self.number if self.shares_input_with is None else self.shares_input_with
+
+    @functools.cached_property
+    def dense(self) -> Any:
+        """The `torch.nn` layer that it equals, or `None`."""
+        module: Any = self.module
+        return module.to_dense() if self.is_factorized else as_standard(module)
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        return ROWS[type(self.dense)](self.dense)
+
+    @functools.cached_property
+    def smallest(self) -> FactorizedLayer:
+        """A template of rank 1, for what all formats of this layer have in common."""
+        return formats_of(self.dense)[0].layer._template(self.dense, 1)
+
+    @property
+    def row_count(self) -> int:
+        return sum(self.rows.count(call.output_shape) for call in self.calls)
+
+    @property
+    def can_compensate(self) -> bool:
+        """Whether its fit can make up for earlier layers; one that is used twice feeds itself."""
+        return len(self.calls) == 1 and not self.tied and not self.rows.is_wide
+
+    @property
+    def absorbs_mean(self) -> bool:
+        """Whether its bias can take up the mean of its error."""
+        has_own_bias = getattr(self.dense, "bias", None) is not None and not self.bias_is_shared
+        is_tied = bool(self.tied) or self.tied_to is not None
+        return has_own_bias and not is_tied and not self.rows.is_wide
+
+    def matrix(self, device: torch.device) -> torch.Tensor:
+        """Its weight as matrices (groups, outputs, inputs), in at least single precision."""
+        return self.smallest._target(self.dense).to(device)
+
+    def with_tied(self, template: Any) -> dict[Layer, Any]:
+        """This layer and those tied to it, each with its match for `template`, or with `None`."""
+        others = {tied: template and tied.smallest._at(template.rank) for tied in self.tied}
+        return {self: template} | others
+
+    def macs(self, replacement: Any = None) -> int:
+        """The MACs of its calls, as it is or with `replacement` in its place."""
+        module: Any = self.module
+        shapes = [call.input_shape for call in self.calls]
+        if replacement is not None:
+            return sum(_most_macs(replacement, shape) for shape in shapes)
+        if self.is_factorized:
+            return sum(map(module.macs, shapes))
+        return sum(self.rows.macs(call.output_shape) for call in self.calls)
+
+    def left_dense(self, reason: str, by_user: bool = False) -> Layer:
+        """This layer with a reason to stay dense. An earlier reason stands."""
+        if self.reason is not None:
+            return self
+        return dataclasses.replace(self, reason=reason, by_user=by_user)
+
+
+def _most_macs(layer: FactorizedLayer, shape: Shape) -> int:
+    # A layer may contract differently in a larger batch, and the budget must hold there too.
+    return max(layer.macs(shape), -(-layer.macs((32, *shape)) // 32))
+
+
+def by_input(layers: Iterable[Layer]) -> list[list[Layer]]:
+    """`layers` in groups that have the same input rows, in the order of each group's first."""
+    groups: dict[int, list[Layer]] = {}
+    for layer in layers:
+        groups.setdefault(layer.input_group, []).append(layer)
+    return list(groups.values())
+
+
+def require_replaceable(layers: Sequence[Layer]) -> None:
+    if any(layer.reason is None for layer in layers):
+        return
+    reasons = Counter(layer.reason for layer in layers).most_common(4)
+    why = "; ".join(f"{count} × {reason}" for reason, count in reasons)
+    raise CompressionError(
+        "the model has nothing to compress: "
+        + (f"every layer stays dense ({why})" if layers else "it holds no layer")
+        + ". Linear layers, convolutions and embeddings inside a model can be replaced; for a "
+        "single layer, use from_dense or wrap it in nn.Sequential"
+    )

@@ -1,0 +1,191 @@
+"""Walking, copying and editing a module tree."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import nn
+
+from tnlayers.compress._errors import CompressionError, brief
+from tnlayers.core._kernels import Device
+from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._attention import SplitAttention
+
+_TIE_LISTS = ("_tied_weights_keys", "all_tied_weights_keys")
+
+
+def aliases(model: nn.Module) -> dict[nn.Module, list[str]]:
+    """Each module, with every name that it is registered under."""
+    names: dict[nn.Module, list[str]] = {}
+    for name, module in model.named_modules(remove_duplicate=False):
+        names.setdefault(module, []).append(name)
+    return names
+
+
+def named_tensors(model: nn.Module) -> dict[str, torch.Tensor]:
+    """Every parameter and buffer, under each of its names."""
+    parameters = model.named_parameters(remove_duplicate=False)
+    return dict(itertools.chain(parameters, model.named_buffers(remove_duplicate=False)))
+
+
+def stored_bytes(model: nn.Module) -> int:
+    state = model.state_dict(keep_vars=True).values()
+    tensors = {id(t): t for t in state if isinstance(t, torch.Tensor)}.values()
+    return sum(t.numel() * t.element_size() for t in tensors)
+
+
+def _new_biases(changes: Mapping[Any, Any]) -> dict[nn.Parameter, nn.Parameter]:
+    """For each bias that goes with its module, the one that all of its holders get instead."""
+    biases: dict[nn.Parameter, nn.Parameter] = {}
+    for old, new in changes.items():
+        before, after = (getattr(module, "bias", None) for module in (old, new))
+        if isinstance(before, nn.Parameter) and isinstance(after, nn.Parameter):
+            new.bias = biases.setdefault(before, after)
+    return biases
+
+
+def duplicate(model: nn.Module, substitutes: Mapping[Any, Any] | None = None) -> nn.Module:
+    """A deep copy, in which the keys of `substitutes` are replaced instead of copied."""
+    substitutes = {**(substitutes or {}), **_new_biases(substitutes or {})}
+    memo: dict[int, Any] = {id(old): new for old, new in substitutes.items()}
+    for module in model.modules():
+        for value in vars(module).values():
+            # Hook-based weight norm and pruning leave a computed tensor that deepcopy refuses.
+            if isinstance(value, torch.Tensor) and not value.is_leaf:
+                memo[id(value)] = value.detach().clone()
+    try:
+        return copy.deepcopy(model, memo)
+    except Exception as error:
+        raise CompressionError(
+            f"the model cannot be copied with copy.deepcopy ({brief(error)}); remove the attribute "
+            "that prevents it, such as an open file or a lock"
+        ) from error
+
+
+def put_in(model: nn.Module, replacements: Mapping[str, nn.Module]) -> None:
+    for name, module in replacements.items():
+        parent, _, child = name.rpartition(".")
+        model.get_submodule(parent)._modules[child] = module
+
+
+def _update_tie_lists(module: nn.Module) -> None:
+    """Keep `tie_weights` of transformers away from layers that are tied by their factors."""
+    lists = vars(module).pop("_tnlayers_tie_lists", None) or {
+        name: keys for name in _TIE_LISTS if isinstance(keys := getattr(module, name, None), dict)
+    }
+    named = module.named_modules(remove_duplicate=False) if lists else ()
+    tied = {f"{name}.weight" for name, own in named if getattr(own, "_is_tied", False) is True}
+    for name, keys in lists.items():
+        kept = {key: source for key, source in keys.items() if key not in tied}
+        if kept != getattr(module, name):
+            setattr(module, name, kept)
+        if kept != keys:
+            vars(module)["_tnlayers_tie_lists"] = lists
+
+
+def install(model: nn.Module, replacements: Mapping[str, nn.Module]) -> None:
+    """Put each module in place of the one of that name, and keep the model consistent."""
+    biases = _new_biases({model.get_submodule(name): new for name, new in replacements.items()})
+    put_in(model, replacements)
+    for module in model.modules():
+        _update_tie_lists(module)
+        own = module._parameters
+        own.update({name: biases[tensor] for name, tensor in own.items() if tensor in biases})
+        # torch's fused encoder reads its layers' dense weights and never calls them.
+        fused = isinstance(module, nn.TransformerEncoderLayer | nn.TransformerEncoder)
+        if fused and any(isinstance(m, FactorizedLayer | SplitAttention) for m in module.modules()):
+            if isinstance(module, nn.TransformerEncoder):
+                module.use_nested_tensor = False
+            else:
+                module.activation_relu_or_gelu = 0  # type: ignore[assignment]
+
+
+def tie(layer: Any, holder: Any) -> None:
+    """Make a low-rank layer use the factors of another."""
+    is_transposed = (layer.dense_type is nn.Embedding) != (holder.dense_type is nn.Embedding)
+    factors = holder._factors()[:: -1 if is_transposed else 1]
+    if [f.shape for f in factors] != [f.shape for f in layer._factors()]:
+        raise ValueError("tied layers must have factors of the same shapes")
+    layer.in_factor, layer.out_factor = factors
+    layer._is_tied = holder._is_tied = True
+    for own in (layer, holder):
+        # A head needs the padding's row too, so the factors hold it.
+        if is_transposed and own.dense_type is nn.Embedding:
+            own.padding_row = None
+
+
+@contextlib.contextmanager
+def intercepted(handlers: Mapping[Any, Callable[..., torch.Tensor]]) -> Iterator[None]:
+    """Have each layer's calls answered by its handler, whose first argument is the input."""
+
+    def adapt(handler: Callable[..., torch.Tensor], *args: Any, **kwargs: Any) -> torch.Tensor:
+        args = args or (kwargs.pop("input" if "input" in kwargs else next(iter(kwargs))),)
+        return handler(*args, **kwargs)
+
+    try:
+        for module, handler in handlers.items():
+            module.forward = functools.partial(adapt, handler)
+        yield
+    finally:
+        for module in handlers:
+            vars(module).pop("forward", None)
+
+
+def call_dense(module: nn.Module, *args: Any, **kwargs: Any) -> torch.Tensor:
+    """A layer's own forward, past any interception."""
+    return type(module).forward(module, *args, **kwargs)
+
+
+@contextlib.contextmanager
+def attention_fast_path(enabled: bool) -> Iterator[None]:
+    """Without it, torch's transformer modules call their layers, so those are seen and counted."""
+    before = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(enabled)
+    try:
+        yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(before)
+
+
+def usable_device(device: Device) -> torch.device | None:
+    if device is None:
+        return None
+    try:
+        torch.zeros((), device=device).item()
+    except Exception as error:
+        raise CompressionError(
+            f"device={device!r} cannot be used here ({brief(error)}); try 'cpu', or leave it out"
+        ) from error
+    return torch.device(device)
+
+
+def take_flags(layer: nn.Module, original: nn.Module) -> None:
+    """Give `layer` the mode and the `requires_grad` of the module that it replaces."""
+    layer.train(original.training)
+    flags = [(name.endswith("bias"), p.requires_grad) for name, p in original.named_parameters()]
+    for name, parameter in layer.named_parameters():
+        alike = [flag for is_bias, flag in flags if is_bias == name.endswith("bias")]
+        parameter.requires_grad_(any(alike or [flag for _, flag in flags]))
+
+
+@contextlib.contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Evaluation mode, with each module's own mode put back afterwards."""
+    modes = [(module, module.training) for module in model.modules()]
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
+def require_module(model: Any) -> None:
+    if not isinstance(model, nn.Module):
+        raise CompressionError(f"model must be a torch.nn.Module, got {type(model).__name__}")

@@ -1,0 +1,105 @@
+"""From a user's model to the one that is worked on, to the result, and back to a dense one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from torch import nn
+
+from tnlayers.compress._model._discover import Sharers, find_layers, is_plain, sharers
+from tnlayers.compress._model._layer import Layer
+from tnlayers.compress._model._modules import aliases, duplicate, install, put_in, take_flags
+from tnlayers.compress._model._registry import ROWS, conv1d_types, restore
+from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._attention import SplitAttention
+
+
+def light_copy(model: nn.Module) -> nn.Module:
+    """A frozen copy in evaluation mode, whose layers' weights take no memory of their own."""
+    views = {}
+    for module in model.modules():
+        is_layer = type(module) in (*ROWS, *conv1d_types(), nn.MultiheadAttention)
+        # With `max_norm` or hooks, a layer may write to its weight.
+        if is_layer and is_plain(module) and getattr(module, "max_norm", None) is None:
+            for own in module.parameters():
+                if type(own) is nn.Parameter and not own.is_inference():
+                    views[own] = nn.Parameter(own.detach(), False)
+    return duplicate(model, views).eval().requires_grad_(False)
+
+
+def _can_split(attention: nn.Module, shared: Sharers) -> bool:
+    own = attention.parameters()
+    owns_weights = all(type(p) is nn.Parameter and len(shared[id(p)]) == 1 for p in own)
+    modules = list(attention.modules())  # itself and `out_proj`, unless it is parametrized
+    return owns_weights and len(modules) == 2 and all(map(is_plain, modules))
+
+
+def working_copy(model: nn.Module) -> tuple[nn.Module, list[Layer]]:
+    """A light copy in which attention's projections are layers, and all of its layers."""
+    work = light_copy(model)
+    shared = sharers(work)
+    for module, names in aliases(work).items():
+        if type(module) is nn.MultiheadAttention and names[0] and _can_split(module, shared):
+            install(work, dict.fromkeys(names, SplitAttention(module, share=True)))
+    return work, find_layers(work, trained=True)
+
+
+def changes_for(
+    model: nn.Module, replacements: Mapping[Layer, FactorizedLayer]
+) -> dict[Any, nn.Module]:
+    """For each module of the user's `model` that is to go, the one that takes its place."""
+    changes: dict[Any, nn.Module] = {}
+    for layer, replacement in replacements.items():
+        path, _, name = layer.name.rpartition(".")
+        parent = model.get_submodule(path)
+        if type(parent) is nn.MultiheadAttention:
+            if parent not in changes:
+                changes[parent] = SplitAttention(parent)
+            take_flags(replacement, changes[parent].get_submodule(name))
+            put_in(changes[parent], {name: replacement})
+        else:
+            take_flags(replacement, parent.get_submodule(name))
+            changes[parent.get_submodule(name)] = replacement
+    return changes
+
+
+def changed_copy(model: nn.Module, changes: Mapping[Any, nn.Module]) -> nn.Module:
+    """A deep copy of `model`, with the values of `changes` in place of its keys."""
+    result = duplicate(model, changes)
+    install(result, {})
+    return result
+
+
+def change_in_place(model: nn.Module, changes: Mapping[Any, nn.Module]) -> None:
+    """Make all of these changes or, if interrupted, none."""
+    names = aliases(model)
+    before = {name: old for old in changes for name in names[old]}
+    try:
+        install(model, {name: changes[old] for name, old in before.items()})
+    except BaseException:
+        install(model, before)
+        raise
+
+
+def tnlayers_modules(model: nn.Module) -> dict[nn.Module, list[str]]:
+    """The outermost modules that tnlayers put in, with their names."""
+    names = aliases(model)
+    inside = {child for m in names if isinstance(m, SplitAttention) for child in m.children()}
+    kinds = (FactorizedLayer, SplitAttention)
+    return {m: own for m, own in names.items() if isinstance(m, kinds) and m not in inside}
+
+
+def dense_equivalents(modules: Iterable[Any]) -> dict[Any, nn.Module]:
+    """The dense module equal to each of `modules`. Those that share factors share a weight."""
+    dense: dict[Any, Any] = {}
+    weights: dict[frozenset[int], nn.Parameter] = {}
+    for module in modules:
+        if isinstance(module, SplitAttention):
+            dense[module] = module.packed()
+            continue
+        dense[module] = restore(module)
+        if module._is_tied:
+            factors = frozenset(map(id, module._factors()))
+            dense[module].weight = weights.setdefault(factors, dense[module].weight)
+    return dense

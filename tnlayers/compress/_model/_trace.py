@@ -1,0 +1,75 @@
+"""One pass through the model, for each layer's order, shapes and inputs."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import torch
+from torch.utils.flop_counter import FlopCounterMode
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._model._batches import Caller
+from tnlayers.compress._model._layer import NEVER_CALLED, Call, Layer, Shape
+from tnlayers.compress._model._modules import call_dense, intercepted
+from tnlayers.compress._model._outputs import Outputs
+from tnlayers.compress._model._registry import CUSTOM
+
+
+def count_macs(call: Caller, batch: Any) -> int:
+    with torch.no_grad(), FlopCounterMode(display=False) as counter:
+        call(batch)
+    return counter.get_total_flops() // 2
+
+
+def _require_equal(layer: Layer, y: Any, *args: Any, **kwargs: Any) -> None:
+    other = layer.dense(*args, **kwargs)
+    is_alike = torch.is_tensor(y) and y.shape == other.shape
+    limit = max(1e-3, 8 * torch.finfo(other.dtype).eps) * other.float().norm()
+    if not is_alike or (y - other).float().norm() > limit:
+        raise CompressionError(
+            f"{layer.name!r} does not compute what the {type(layer.dense).__name__} that was "
+            f"registered for {type(layer.module).__name__} does; mend its to_standard"
+        )
+
+
+def trace_layers(call: Caller, layers: list[Layer], batch: Any) -> tuple[list[Layer], Outputs]:
+    """The layers with their calls on `batch`, in execution order; and how to read the output."""
+    calls: dict[Layer, list[Call]] = {}
+    last_shape: Shape = ()
+    # By input, the layers that read it. The tensor is held too, so that no other takes its `id`.
+    readers: dict[Any, tuple[torch.Tensor, list[Layer]]] = {}
+
+    def record(layer: Layer, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
+        nonlocal last_shape
+        y = call_dense(layer.module, x, *args, **kwargs)
+        if type(layer.module) in CUSTOM and layer.reason is None:
+            _require_equal(layer, y, x, *args, **kwargs)
+        last_shape = tuple(y.shape)
+        calls.setdefault(layer, []).append(Call(tuple(x.shape), last_shape))
+        version = 0 if x.is_inference() else x._version
+        readers.setdefault((id(x), version, layer.rows.geometry), (x, []))[1].append(layer)
+        return y
+
+    handlers = {
+        layer.module: functools.partial(record, layer)
+        for layer in layers
+        if layer.dense is not None and "forward" not in vars(layer.module)
+    }
+    with torch.no_grad(), intercepted(handlers):
+        output = call(batch)
+
+    def can_share(layer: Layer) -> bool:
+        return len(calls[layer]) == 1 and layer.shared_weights is None and not layer.rows.is_lookup
+
+    first_reader: dict[Layer, int] = {}
+    for _, group in readers.values():
+        group = list(filter(can_share, group))
+        first_reader |= dict.fromkeys(group[1:], group[0].number) if group else {}
+    called = [
+        dataclasses.replace(layer, calls=tuple(own), shares_input_with=first_reader.get(layer))
+        for layer, own in calls.items()
+    ]
+    idle = [layer.left_dense(NEVER_CALLED) for layer in layers if layer not in calls]
+    return [*called, *idle], Outputs(call.model, output, last_shape)

@@ -1,0 +1,90 @@
+"""`TracedModel`: a model, with what its first batch showed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._model._batches import (
+    Caller,
+    concatenate,
+    input_volume,
+    sample_count,
+    shares_first_axis,
+    slice_batch,
+    tensors_in,
+)
+from tnlayers.compress._model._layer import Layer
+from tnlayers.compress._model._outputs import Outputs
+from tnlayers.compress._model._reads import follow_reads
+from tnlayers.compress._model._trace import count_macs, trace_layers
+
+_TIMED_SAMPLES = 32
+_TIMED_MACS = 10**11
+
+
+@dataclass(frozen=True)
+class TracedModel:
+    call: Caller  # on a frozen copy of the user's model, whose every layer is really called
+    outputs: Outputs
+    sample: Any  # one sample, where batches can be split; shapes, MACs and rows are those of this
+    timed_batch: Any  # a batch of the user's own size
+    macs: int
+    output_rows: int
+    is_separable: bool  # Batches may be split and regrouped along their first axis.
+
+    def sample_equivalents(self, batches: Iterable[Any]) -> float:
+        """How many inputs like `sample` these batches amount to."""
+        return sum(map(input_volume, batches)) / max(input_volume(self.sample), 1)
+
+    def rows(self, batch: Any) -> list[torch.Tensor]:
+        """The model's output, as `Outputs.rows` gives it."""
+        return self.outputs.rows(self.call(batch), batch)
+
+
+def _is_separable(call: Caller, batch: Any) -> bool:
+    """Whether the first axis runs over independent samples, so that batches may be regrouped."""
+    if not shares_first_axis(batch):
+        return False
+    one = slice_batch(batch, 0, 1)
+    other = slice_batch(batch, 1, 2) if sample_count(batch) > 1 else one
+    try:
+        with torch.no_grad():
+            alone = [list(tensors_in(call(sample))) for sample in (one, other)]
+            together = list(tensors_in(call(concatenate([one, other]))))
+    except CompressionError:
+        return False
+    compared = 0
+    for first, second, both in zip(*alone, together, strict=False):
+        if both.dim() == 0 or not both.is_floating_point():
+            continue
+        if first.shape != second.shape or both.shape != (2 * len(first), *first.shape[1:]):
+            return False
+        apart, both = (t.float().nan_to_num(0, 0, 0) for t in (torch.cat([first, second]), both))
+        if (apart - both).norm() > max(1e-3, 8 * torch.finfo(first.dtype).eps) * both.norm():
+            return False
+        compared += 1
+    return compared > 0
+
+
+def trace_model(
+    call: Caller, layers: list[Layer], batch: Any, example: Any, times_whole_batch: bool
+) -> tuple[TracedModel, list[Layer]]:
+    """Run the model on `batch`. Time will be taken on `example`, or else on that batch too."""
+    is_separable = _is_separable(call, batch)
+    sample = slice_batch(batch, 0, 1) if is_separable else batch
+    layers = follow_reads(call, layers, sample)
+    layers, outputs = trace_layers(call, layers, sample)
+    macs = count_macs(call, sample)
+    timed = batch if example is None else example
+    if is_separable and not times_whole_batch:
+        affordable = max(_TIMED_MACS // max(macs, 1), 1)
+        timed = slice_batch(timed, 0, min(affordable, _TIMED_SAMPLES))
+    if example is not None:
+        call(timed)
+    rows = sum(map(len, outputs.rows(call(sample), sample)))
+    return TracedModel(call, outputs, sample, timed, macs, rows, is_separable), layers

@@ -1,0 +1,177 @@
+"""Estimating the loss that each candidate causes at the model's output."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from tnlayers.compress._fitting import solver_work
+from tnlayers.compress._model import Layer
+from tnlayers.compress._ranks._allocate import Losses
+from tnlayers.compress._ranks._candidates import Candidate
+from tnlayers.compress._runtime import Executor, cacheable
+from tnlayers.compress._statistics import Statistics
+from tnlayers.core._fit import Metric
+
+# A format is dropped when its first fit is this many times worse than another of its size.
+_HOPELESS = 1.3
+_EFFORT = 0.06
+
+Factors = list[torch.Tensor]
+
+
+class _Curve(NamedTuple):
+    """One format's estimated loss at each of its candidates."""
+
+    losses: Losses
+    fits: dict[Candidate, Factors]  # quick fits, of a few of them
+    nearest_fit: dict[Candidate, Candidate]
+
+
+def _nearest(candidates: Iterable[Candidate], params: float) -> Candidate:
+    return min(candidates, key=lambda candidate: abs(np.log(candidate.params / params)))
+
+
+def _nested_curve(
+    candidates: list[Candidate], weight: torch.Tensor, metric: Metric
+) -> tuple[_Curve, dict[int | None, float]]:
+    """One SVD gives every rank. It also gives, by rank, the least loss of any matrix."""
+    top: Any = candidates[-1]
+    errors, factors_at = top.template._spectrum(weight, metric)
+    by_rank: dict[int | None, float] = dict(enumerate(errors.tolist()))
+    losses = {candidate: by_rank[candidate.level] for candidate in candidates}
+    return _Curve(losses, {top: factors_at(top.level)}, dict.fromkeys(candidates, top)), by_rank
+
+
+def _interpolated_curve(
+    candidates: list[Candidate],
+    weight: torch.Tensor,
+    metric: Metric,
+    typical_share: float,
+    rivals: Losses,
+    least_by_rank: Mapping[int | None, float],
+) -> _Curve:
+    """Fit two ranks quickly, and draw a curve through them."""
+    fits: dict[Candidate, Factors] = {}
+    errors: Losses = {}
+
+    def fit(candidate: Any) -> float:
+        fits[candidate] = candidate.template._fit(weight, metric, _EFFORT)
+        residual = weight - candidate.template._approximation(fits[candidate])
+        errors[candidate] = float(metric.normsq(residual))
+        return errors[candidate]
+
+    first = _nearest(candidates, typical_share / 2.5 * weight.numel())
+    no_larger = [loss for rival, loss in rivals.items() if rival.params <= first.params]
+    if fit(first) > _HOPELESS * min(no_larger, default=math.inf):
+        return _Curve({}, {}, {})
+    second = _nearest(candidates, min(typical_share * 1.1, 0.9) * weight.numel())
+    if second is not first:
+        fit(second)
+
+    # The logarithm of the error is close to linear in the root of the size, out to zero.
+    whole = max(float(metric.normsq(weight)), 1e-30)
+    tried = sorted(fits, key=lambda candidate: candidate.params)
+    xs = np.sqrt([0, *(candidate.params for candidate in tried)])
+    ys = np.log([whole, *(max(errors[candidate], 1e-12 * whole) for candidate in tried)])
+    ys = np.minimum.accumulate(ys)
+    slope = (ys[-1] - ys[-2]) / max(xs[-1] - xs[-2], 1e-9)
+
+    def loss(candidate: Any) -> float:
+        x = np.sqrt(candidate.params)
+        guess = float(np.exp(np.interp(x, xs, ys) + slope * max(x - xs[-1], 0)))
+        # Below a rank that fits almost exactly, the curve is far too low.
+        return max(guess, least_by_rank.get(candidate.template._matrix_rank(), 0))
+
+    nearest = {candidate: _nearest(tried, candidate.params) for candidate in candidates}
+    return _Curve({candidate: loss(candidate) for candidate in candidates}, fits, nearest)
+
+
+@cacheable
+class _Record(NamedTuple):
+    """The curves of a layer's formats, with candidates by name."""
+
+    losses: dict[str, float]
+    fits: dict[str, Factors]
+    nearest_fit: dict[str, str]
+    whole: float  # the loss of a weight of zero
+
+
+def _estimate(
+    formats: list[list[Candidate]], weight: torch.Tensor, metric: Metric, typical_share: float
+) -> _Record:
+    record = _Record({}, {}, {}, float(metric.normsq(weight)))
+    losses: Losses = {}
+    least_by_rank: dict[int | None, float] = {}
+    for candidates in sorted(formats, key=lambda own: not own[0].is_nested):
+        if candidates[0].is_nested:
+            curve, least_by_rank = _nested_curve(candidates, weight, metric)
+        else:
+            curve = _interpolated_curve(
+                candidates, weight, metric, typical_share, losses, least_by_rank
+            )
+        losses |= curve.losses
+        record.losses.update({each.name: loss for each, loss in curve.losses.items()})
+        record.fits.update({each.name: factors for each, factors in curve.fits.items()})
+        record.nearest_fit.update({each.name: fit.name for each, fit in curve.nearest_fit.items()})
+    return record
+
+
+class Estimate:
+    """One layer's candidates with their estimated losses, and quick fits to try some with."""
+
+    def __init__(
+        self, candidates: Iterable[Candidate], record: _Record, fetch: Callable[[], _Record]
+    ) -> None:
+        named = {candidate.name: candidate for candidate in candidates}
+        self.losses = {named[name]: loss for name, loss in record.losses.items()}
+        self._nearest_fit = {named[name]: named[fit] for name, fit in record.nearest_fit.items()}
+        self._whole, self._fetch = max(record.whole, 1e-30), fetch
+
+    def after_thorough_fit(self, losses: Losses) -> Losses:
+        """Estimates and trials are of quick fits; this is what the final fit will leave of them."""
+
+        def remaining(candidate: Any) -> float:
+            # More steps cannot help a rank that is far too low.
+            share = min(max(self.losses[candidate], 0) / self._whole, 1)
+            return max(candidate.template._THOROUGH_ERROR, share**0.1)
+
+        return {candidate: loss * remaining(candidate) for candidate, loss in losses.items()}
+
+    def nearest_fitted(self, candidate: Candidate) -> Candidate:
+        """The candidate closest to this one for which there are `factors`."""
+        return candidate if candidate.is_nested else self._nearest_fit[candidate]
+
+    def factors(self, candidate: Candidate) -> Factors:
+        fit: Any = self._nearest_fit[candidate]
+        factors = self._fetch().fits[fit.name]
+        return fit.template._leading(factors, candidate.level) if candidate.is_nested else factors
+
+
+def estimate_losses(
+    candidates: Mapping[Layer, list[list[Candidate]]],
+    statistics: Statistics,
+    typical_share: float,
+    executor: Executor,
+) -> dict[Layer, Estimate]:
+    """Quick fits are made near `typical_share` of each layer's size."""
+
+    def estimate(layer: Layer) -> _Record:
+        weight, metric = layer.matrix(executor.device), statistics[layer].metric
+        return _estimate(candidates[layer], weight, metric, typical_share)
+
+    keys = {layer: f"estimates-{layer.number}" for layer in candidates}
+    records = executor.map(keys, estimate)
+    estimates = {}
+    for layer in executor.track(list(keys), "Estimating losses", solver_work):
+        _, record = next(records)
+        executor.stash(keys[layer], record, replace=False)
+        fetch = functools.partial(executor.fetch, keys[layer])
+        estimates[layer] = Estimate(itertools.chain(*candidates[layer]), record, fetch)
+    return estimates

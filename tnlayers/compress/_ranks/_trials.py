@@ -1,0 +1,161 @@
+"""Correcting each layer's estimated losses by the loss measured on held-out calibration."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+import statistics
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tnlayers.compress._fitting import Evaluator, Replacements, build_replacements, mean_error
+from tnlayers.compress._model import Layer, TracedModel
+from tnlayers.compress._ranks._allocate import Choice, Losses
+from tnlayers.compress._ranks._candidates import Candidate
+from tnlayers.compress._ranks._estimate import Estimate
+from tnlayers.compress._runtime import Executor, digest
+from tnlayers.compress._statistics import Statistics
+
+_LEAST_ROWS, _OUTPUT_ROWS = 8, 512
+_SAMPLES = 32
+_ROUNDS = 3
+_MOST_TRIALS = 48  # in a round
+_MOST_MACS = 3 * 10**12  # of a round; beyond it, trials take fewer samples
+_FAR = math.log(3)
+# One trial that happens to do no harm must not make every smaller size look free.
+_LEAST_CORRECTION = math.log(0.15)
+
+_Trial = tuple[tuple[Layer, Candidate], ...]
+
+
+def trial_evaluator(model: TracedModel, held_out: Sequence[Any]) -> Evaluator:
+    """On as many of the held-out batches as each trial can afford."""
+    affordable = _MOST_MACS / _MOST_TRIALS / max(model.macs, 1)
+    rows = min(max(affordable * model.output_rows, _LEAST_ROWS), _OUTPUT_ROWS)
+    batches: list[Any] = []
+    for batch in held_out:
+        samples = model.sample_equivalents(batches)
+        if samples * model.output_rows < rows and samples < _SAMPLES:
+            batches.append(batch)
+    return Evaluator(model, batches)
+
+
+def _to_try(estimate: Estimate, chosen: Candidate) -> Candidate:
+    if chosen.template is None:
+        # It stays dense; what matters is the loss of the first step away from that.
+        smaller = [each for each in estimate.losses if each.params <= 0.75 * chosen.params]
+        chosen = min(smaller or estimate.losses, key=estimate.losses.__getitem__)
+    return estimate.nearest_fitted(chosen)
+
+
+def _corrected(losses: Losses, log_ratios: Mapping[float, float], usual: float) -> Losses:
+    """`log_ratios` maps the logarithm of an estimate to that of the measured loss over it."""
+    if not log_ratios:
+        return losses
+    xs = sorted(log_ratios)
+    ys = [max(log_ratios[x] - usual, _LEAST_CORRECTION) for x in xs]
+    logs = np.log(np.maximum(list(losses.values()), 1e-300))
+    corrected = np.exp(logs + np.interp(logs, xs, ys))
+    return dict(zip(losses, corrected.tolist(), strict=True))
+
+
+def _grouped(due: Choice, statistics: Statistics) -> list[_Trial]:
+    """Each layer alone; or, if those are too many, together with its like in the blocks nearby."""
+    roles: dict[Any, list[tuple[Layer, Candidate]]] = {}
+    for layer, candidate in due.items():
+        name_in_block = re.sub(r"\d+", "", layer.name)
+        role = name_in_block, layer.dense.weight.shape, statistics.is_starved(layer)
+        roles.setdefault(role, []).append((layer, candidate))
+    step = math.ceil(len(due) / _MOST_TRIALS)
+    return [tuple(own[k : k + step]) for own in roles.values() for k in range(0, len(own), step)]
+
+
+class Trials:
+    """Holds `losses`: the estimates, as corrected by all that has been tried so far."""
+
+    def __init__(
+        self,
+        estimates: Mapping[Layer, Estimate],
+        statistics: Statistics,
+        evaluator: Evaluator | None,
+        executor: Executor,
+    ) -> None:
+        self._estimates, self._statistics = estimates, statistics
+        self._evaluator, self._executor = evaluator, executor
+        self.losses = {
+            layer: own.after_thorough_fit(own.losses) for layer, own in estimates.items()
+        }
+        self._tried: dict[Layer, list[float]] = {layer: [] for layer in estimates}
+        self._log_ratios: dict[Layer, dict[float, float]] = {layer: {} for layer in estimates}
+
+    def _log_estimate(self, layer: Layer, candidate: Candidate) -> float:
+        return math.log(max(self._estimates[layer].losses[candidate], 1e-300))
+
+    def _quick_fit(self, layer: Layer, candidate: Any) -> Replacements:
+        factors, mean = self._estimates[layer].factors(candidate), self._statistics.mean(layer)
+        shift = None
+        if mean is not None:
+            weight = layer.matrix(self._executor.device)
+            shift = mean_error(candidate.template, factors, weight, mean)
+        return build_replacements(layer, candidate.template, factors, shift)
+
+    def _measure(self, evaluator: Evaluator, trial: _Trial) -> float | None:
+        """The loss that these replacements cause; `None` if it is lost in rounding."""
+        replacements: Replacements = {}
+        for layer, candidate in trial:
+            replacements |= self._quick_fit(layer, candidate)
+        distance = evaluator.distance(replacements)
+        is_clear = distance.error > 1e-9 * distance.energy and 0 < distance.loss < math.inf
+        return evaluator.model.outputs.mean_loss(distance) if is_clear else None
+
+    def _due(self, choice: Choice) -> Choice:
+        """The candidates to try: those that are far from all that their layer was tried at."""
+        due = {}
+        for layer, estimate in self._estimates.items():
+            candidate = _to_try(estimate, choice[layer])
+            place = self._log_estimate(layer, candidate)
+            if all(abs(place - tried) > _FAR for tried in self._tried[layer]):
+                due[layer] = candidate
+        return due
+
+    def _run(self, due: Choice, evaluator: Evaluator, title: str) -> None:
+        keys = {
+            trial: f"trial-{digest([(layer.number, each.name) for layer, each in trial])}"
+            for trial in _grouped(due, self._statistics)
+        }
+        results = self._executor.map(keys, functools.partial(self._measure, evaluator))
+        for trial in self._executor.track(list(keys), title):
+            _, measured = next(results)
+            expected = sum(self._estimates[layer].losses[each] for layer, each in trial)
+            for layer, candidate in trial:
+                place = self._log_estimate(layer, candidate)
+                self._tried[layer].append(place)
+                if measured is not None and expected > 0:
+                    self._log_ratios[layer][place] = math.log(measured / expected)
+
+    def _correct(self) -> None:
+        ratios = [ratio for own in self._log_ratios.values() for ratio in own.values()]
+        usual = statistics.median(ratios or [0.0])
+        for layer, estimate in self._estimates.items():
+            corrected = _corrected(estimate.losses, self._log_ratios[layer], usual)
+            self.losses[layer] = estimate.after_thorough_fit(corrected)
+
+    def choice(self, choose: Callable[[Mapping[Layer, Losses]], Choice]) -> Choice:
+        """Allocate, try each layer near its chosen size, correct its estimates, allocate again.
+
+        A layer whose choice moves far from all that was tried is tried again there.
+        """
+        choice = choose(self.losses)
+        if self._evaluator is None or not self._evaluator.batches or len(self._estimates) < 2:
+            return choice
+        for round_number in range(_ROUNDS):
+            due = self._due(choice)
+            if not due:
+                break
+            self._run(due, self._evaluator, "Trying again" if round_number else "Trying layers")
+            self._correct()
+            choice = choose(self.losses)
+        return choice

@@ -1,0 +1,24 @@
+"""The report: its fields, and their views in a terminal, a web page and a plot."""
+
+from tnlayers.compress._report._fields import Change, LayerReport
+from tnlayers.compress._report._html import HTML_HEAD
+from tnlayers.compress._report._render import printable
+from tnlayers.compress._report._report import (
+    REPORT_ATTRIBUTE,
+    Report,
+    report,
+    report_from_dict,
+    set_report,
+)
+
+__all__ = [
+    "HTML_HEAD",
+    "REPORT_ATTRIBUTE",
+    "Change",
+    "LayerReport",
+    "Report",
+    "printable",
+    "report",
+    "report_from_dict",
+    "set_report",
+]

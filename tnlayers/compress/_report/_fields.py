@@ -1,0 +1,62 @@
+"""What compression did to a model, as data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Change:
+    """One quantity of the dense and of the compressed model."""
+
+    before: float
+    after: float
+
+    @property
+    def kept(self) -> float:
+        return self.after / self.before if self.before else 1.0
+
+
+@dataclass(frozen=True)
+class LayerReport:
+    """One layer: its relative `error` under the norm of its fit, or the `reason` it is dense.
+
+    `error_share` is its estimated share of the output's error. A layer that is `tied_to` another
+    shares its weight, which is counted with that one.
+    """
+
+    name: str
+    type: str
+    format: str
+    rank: int | list[int] | None
+    params: Change
+    macs: Change | None
+    error: float | None
+    reason: str | None
+    latency_ms: Change | None = None
+    error_share: float | None = None
+    tied_to: str | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class ReportFields:
+    """The fields that `Report` describes, without the views that are drawn from them."""
+
+    model: str
+    budget: dict[str, float]
+    params: Change
+    bytes: Change
+    macs: Change | None
+    macs_input: str | None
+    latency_ms: Change | None
+    latency_input: str | None
+    device: str
+    agreement: float | None
+    agreement_measure: str | None
+    output_error: float | None
+    calibration: dict[str, Any]
+    seconds: float
+    layers: list[LayerReport]
+    warnings: list[str]
+    distillation: dict[str, Any] | None = None

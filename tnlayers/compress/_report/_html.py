@@ -1,0 +1,77 @@
+"""A report as HTML that needs no script and no other file."""
+
+from __future__ import annotations
+
+from html import escape
+
+from tnlayers.compress._report import _render
+from tnlayers.compress._report._fields import ReportFields
+
+HTML_HEAD = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="generator" content="tnlayers">
+"""
+_STYLE = f"""
+.tnlayers {{ font: 14px/1.45 system-ui, sans-serif }}
+.tnlayers table {{ border-collapse: collapse; margin: 1em 0 }}
+.tnlayers th, .tnlayers td {{ text-align: left; padding: 2px 14px 2px 0; white-space: nowrap }}
+.tnlayers th {{ border-bottom: 1px solid #888; position: sticky; top: 0; background: Canvas }}
+.tnlayers tr:hover td {{ background: #8882 }}
+.tnlayers td.why {{ white-space: normal }}
+.tnlayers .bars {{ display: inline-grid; width: 130px; vertical-align: middle; margin-right: 8px }}
+.tnlayers .bars i {{ grid-area: 1 / 1; height: 13px; background: {_render.DENSE_COLOUR} }}
+.tnlayers .bars b {{ grid-area: 1 / 1; height: 7px; margin: 3px 0; background: var(--colour) }}
+"""
+
+
+def _text(value: str) -> str:
+    return escape(_render.printable(value))
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    """`rows` hold finished cells."""
+    lines = ["".join(f"<th>{_text(cell)}</th>" for cell in header), *map("".join, rows)]
+    return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
+
+
+def _bars(panel: _render.Panel) -> list[str]:
+    most = max([*panel.dense, *panel.compressed, 1e-30])
+    return [
+        f'<td><span class="bars" style="--colour:{panel.colour}">'
+        f'<i style="width:{100 * before / most:.1f}%"></i>'
+        f'<b style="width:{100 * after / most:.1f}%"></b></span>{_text(label)}</td>'
+        for before, after, label in zip(panel.dense, panel.compressed, panel.labels, strict=True)
+    ]
+
+
+def fragment(report: ReportFields) -> str:
+    header, *totals = _render.total_rows(report)
+    panels, rows = _render.panels(report), []
+    for row, *bars in zip(_render.layer_rows(report)[1:], *map(_bars, panels), strict=True):
+        name, form, rank, *_, last = map(_text, row)
+        rows.append(
+            [f"<td>{name}</td><td>{form} {rank}</td>", *bars, f'<td class="why">{last}</td>']
+        )
+    parts = [
+        f"<style>{_STYLE}</style>",
+        f"<h3>{_text(_render.title(report))}</h3>",
+        _table(header, [[f"<td>{_text(cell)}</td>" for cell in row] for row in totals]),
+        *(f"<p>{_text(note)}</p>" for note in _render.notes(report)),
+        *(f"<p><strong>Warning:</strong> {_text(warning)}</p>" for warning in report.warnings),
+        "<p>Grey bars show the dense model, and coloured ones the compressed.</p>",
+        _table(["Layer", "Format", *(p.title for p in panels), "Own error, or why dense"], rows),
+    ]
+    return '<div class="tnlayers">\n' + "\n".join(parts) + "\n</div>"
+
+
+def page(report: ReportFields) -> str:
+    text = f"""{HTML_HEAD}<meta name="viewport" content="width=device-width">
+<meta name="color-scheme" content="light dark">
+<title>{_text(_render.title(report))}</title>
+<body style="margin:2em">
+{fragment(report)}
+</body>
+</html>
+"""
+    return text.encode("ascii", "xmlcharrefreplace").decode()

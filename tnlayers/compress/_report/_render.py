@@ -1,0 +1,156 @@
+"""A report as rows of text, and those rows in a terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from rich import box
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from tnlayers.compress._report._fields import Change, ReportFields
+
+DENSE_COLOUR = "#c4c8cf"
+
+
+class Panel(NamedTuple):
+    """One quantity of every layer, to be drawn as bars."""
+
+    title: str
+    colour: str
+    dense: list[float]
+    compressed: list[float]
+    labels: list[str]
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that a terminal does not obey them."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _short(value: float, unit: str = "") -> str:
+    for limit, prefix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if value >= 0.9995 * limit:
+            return f"{value / limit:.3g}{' ' * bool(unit)}{prefix}{unit}"
+    return f"{value:.0f} {unit}".strip()
+
+
+def _arrow(change: Change | None, show: Callable[[float], str] = _short) -> str:
+    if change is None or not (change.before or change.after):
+        return ""
+    after = f" -> {show(change.after)}" if change.after != change.before else ""
+    return show(change.before) + after
+
+
+def title(report: ReportFields) -> str:
+    budget = ", ".join(f"{name}={keep:g}" for name, keep in report.budget.items())
+    return f"{report.model} at {budget}"
+
+
+def layer_rows(report: ReportFields) -> list[list[str]]:
+    rows = [["Layer", "Format", "Rank", "Parameters", "MACs", "Error, or why dense"]]
+    for layer in report.layers:
+        rank = "x".join(map(str, layer.rank)) if isinstance(layer.rank, list) else layer.rank or ""
+        last = layer.reason or "" if layer.error is None else f"{layer.error:.3f}"
+        last = last if layer.tied_to is None else f"tied to {layer.tied_to}"
+        rows.append(
+            [layer.name, layer.format, str(rank), _arrow(layer.params), _arrow(layer.macs), last]
+        )
+    return rows
+
+
+def panels(report: ReportFields) -> list[Panel]:
+    def changes(
+        title: str, colour: str, own: list[Change | None], show: Callable[[float], str]
+    ) -> Panel:
+        dense, small = ([getattr(c, side, 0.0) for c in own] for side in ("before", "after"))
+        return Panel(title, colour, dense, small, [_arrow(change, show) for change in own])
+
+    layers = report.layers
+    shares = [100 * (layer.error_share or 0) for layer in layers]
+    labels = [f"{share:.1f}" if share else "" for share in shares]
+    size, *others = (
+        changes("Parameters", "#2b6cb0", [layer.params for layer in layers], _short),
+        changes("Time, ms", "#2f855a", [layer.latency_ms for layer in layers], "{:.3g}".format),
+        Panel("Share of the error, %", "#c05621", [0.0] * len(layers), shares, labels),
+    )
+    return [size, *(panel for panel in others if any(panel.compressed))]
+
+
+def total_rows(report: ReportFields) -> list[list[str]]:
+    quantities: list[tuple[str, Change | None, Callable[[float], str], str]] = [
+        ("Parameters", report.params, _short, ""),
+        ("Size", report.bytes, lambda value: _short(value, "B"), ""),
+        ("MACs", report.macs, _short, report.macs_input or ""),
+        ("Latency", report.latency_ms, _milliseconds, f"{report.latency_input}, {report.device}"),
+    ]
+    rows = [["", "Dense", "Compressed", "Kept", "Measured on"]]
+    for name, change, show, where in quantities:
+        if change is not None:
+            rows.append(
+                [name, show(change.before), show(change.after), f"{change.kept:.3f}", where]
+            )
+    return rows
+
+
+def _milliseconds(value: float) -> str:
+    return f"{value:.0f} ms" if value >= 100 else f"{value:.3g} ms"
+
+
+def notes(report: ReportFields) -> list[str]:
+    used, lines = report.calibration, []
+    if used["source"] == "weights":
+        lines.append("Calibration: none; the layers were fitted on their weights alone.")
+    else:
+        tokens = f" ({used['tokens']:,} tokens)" if used["tokens"] else ""
+        source = "" if used["source"] == "data" else f" of {used['source']}"
+        rest = "" if used["used_all"] else " That was enough; the rest was left unused."
+        lines.append(
+            f"Calibration: fitted on {used['samples']:,} samples{tokens}{source}, "
+            f"with {used['held_out_samples']:,} more held out.{rest}"
+        )
+    if (taught := report.distillation) is not None:
+        before, after = taught["divergence_before"], taught["divergence_after"]
+        result = f"the divergence on held-out inputs fell from {before:.3g} to {after:.3g}"
+        result = result if taught["best_step"] else "no state beat the fit, which was kept"
+        lines.append(
+            f"Distillation: {taught['steps']:,} steps on {taught['samples']:,} samples; {result}."
+        )
+    if report.agreement is not None:
+        real = used["source"] == "data"
+        where = "held-out calibration" if real else f"held-out {used['source']} (not an accuracy)"
+        what = f"mean cosine similarity {report.agreement:.3f}"
+        if report.agreement_measure == "top-1":
+            what = f"{report.agreement:.1%} have the same top class"
+        lines.append(
+            f"Agreement with the dense model on {where}: {what}; "
+            f"relative output error {report.output_error:.3f}."
+        )
+    lines.append(f"Compressed in {report.seconds:.0f} s.")
+    return lines
+
+
+def terminal(report: ReportFields) -> Group:
+    def table(rows: list[list[str]], numbers: range) -> Table:
+        result = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+        for k, header in enumerate(rows[0]):
+            if k in numbers:
+                result.add_column(header, justify="right", no_wrap=True)
+            else:
+                result.add_column(header, overflow="fold")
+        for row in rows[1:]:
+            result.add_row(*(Text(printable(cell)) for cell in row))
+        return result
+
+    return Group(
+        Text(printable(title(report)), style="bold"),
+        "",
+        table(layer_rows(report), range(2, 5)),
+        "",
+        table(total_rows(report), range(1, 4)),
+        "",
+        *(Text(printable(note)) for note in notes(report)),
+        *(Text(f"Warning: {printable(warning)}", style="yellow") for warning in report.warnings),
+    )

@@ -1,0 +1,97 @@
+"""`Report`, and how it stays with a model."""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+from dataclasses import dataclass
+from typing import Any
+
+from rich.console import Console, Group
+from torch import nn
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._report import _html, _plot, _render
+from tnlayers.compress._report._fields import Change, LayerReport, ReportFields
+
+REPORT_ATTRIBUTE = "_tnlayers_report"
+
+
+@dataclass(frozen=True, repr=False)
+class Report(ReportFields):
+    """The result of `report`. Print it, show it in a notebook, or call `to_dict()`.
+
+    Attributes:
+        model: the model's class name.
+        budget: what was asked for, by argument name.
+        params, bytes: of the whole model.
+        macs: for the input `macs_input`; `None` if the model was never run.
+        latency_ms: the median time of a forward pass on `latency_input`, on `device`.
+        agreement: with the dense model on held-out calibration, by `agreement_measure`: "top-1",
+            the share of predictions with the same top class, or "cosine", for other outputs.
+        output_error: the relative error of the outputs there.
+        calibration: its `source` ("data", "generated text", "synthetic images" or "weights"), the
+            `samples` and `tokens` fitted on, the `held_out_samples`, and whether it `used_all`.
+        seconds: how long compression took.
+        warnings: what the user should know before relying on the result.
+        distillation: the `steps` taken on how many `samples`, the `best_step`, whose state was
+            kept, and the held-out `divergence_before` and `divergence_after`; or `None`.
+    """
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report as plain data, ready for `json.dumps`."""
+        return dataclasses.asdict(self)
+
+    def __rich__(self) -> Group:
+        return _render.terminal(self)
+
+    def __repr__(self) -> str:
+        text = io.StringIO()
+        width = min(max(Console(force_jupyter=False).width, 100), 160)
+        Console(file=text, width=width, color_system=None, force_jupyter=False).print(self)
+        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+    def plot(self) -> Any:
+        """A matplotlib figure of where the size, the time and the error sit, layer by layer."""
+        return _plot.figure(self)
+
+    def to_html(self) -> str:
+        """The same picture, with all figures, as one web page that needs no other file."""
+        return _html.page(self)
+
+    def _repr_html_(self) -> str:
+        return _html.fragment(self)
+
+
+def report_from_dict(data: dict[str, Any]) -> Report:
+    def build(cls: Any, values: dict[str, Any]) -> Any:
+        fields = {}
+        for field in dataclasses.fields(cls):
+            is_required = field.default is dataclasses.MISSING
+            value = values[field.name] if is_required else values.get(field.name, field.default)
+            is_change = str(field.type).startswith("Change") and value is not None
+            fields[field.name] = Change(**value) if is_change else value
+        return cls(**fields)
+
+    return build(Report, data | {"layers": [build(LayerReport, row) for row in data["layers"]]})
+
+
+def report(model: nn.Module) -> Report:
+    """What `compress_model` did to `model`, as measured when it ran.
+
+    The report stays with the model through `copy.deepcopy`, pickling, `save` and `load`.
+    """
+    data = getattr(model, REPORT_ATTRIBUTE, None)
+    if data is None:
+        raise CompressionError(
+            f"this {type(model).__name__} has no report; pass the model that compress_model "
+            "returned, or one that tnlayers.load read back"
+        )
+    return report_from_dict(data)
+
+
+def set_report(model: nn.Module, record: dict[str, Any] | None) -> None:
+    """Leave the result of `Report.to_dict` on a model or, with `None`, take its report away."""
+    vars(model).pop(REPORT_ATTRIBUTE, None)
+    if record is not None:
+        vars(model)[REPORT_ATTRIBUTE] = record

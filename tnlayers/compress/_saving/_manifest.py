@@ -1,0 +1,119 @@
+"""`tnlayers.json`: what it holds, and reading it back."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._model import aliases, layer_classes
+from tnlayers.compress._saving._folder import MANIFEST
+from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._attention import SplitAttention
+
+FORMAT_VERSION = 1
+ATTENTION = "SplitAttention"
+WEIGHTS = "model.safetensors"
+
+_FIELDS = {
+    "model": str,
+    "layers": dict,
+    "tied": dict,
+    "frozen": list,
+    "channels_last": list,
+    "optional": list,
+    "sha256": str,
+    "files": list,
+}
+_UNSAVED_SETTINGS = ("training", "name_or_path")
+
+
+def damaged(folder: Path, what: str) -> CompressionError:
+    return CompressionError(f"{folder} is damaged: {what}; copy it again, or save the model anew")
+
+
+def checksum(path: Path) -> str:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(2**22):
+            digest.update(block)
+    return digest.hexdigest()
+
+
+def read_json(folder: Path, name: str) -> Any:
+    try:
+        # Given bytes, json detects a byte-order mark and UTF-16, which some editors leave.
+        return json.loads((folder / name).read_bytes())
+    except FileNotFoundError as error:
+        raise damaged(folder, f"{name} is missing") from error
+    except (ValueError, RecursionError) as error:
+        raise damaged(folder, f"{name} is not valid JSON ({error})") from error
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    if not folder.is_dir():
+        what = "is a file" if folder.exists() else "does not exist"
+        raise CompressionError(f"{folder} {what}; give the folder that tnlayers.save wrote")
+    if not (folder / MANIFEST).is_file():
+        raise CompressionError(
+            f"{folder} is not a saved tnlayers model: it has no {MANIFEST}. Give the folder that "
+            "tnlayers.save wrote"
+        )
+    manifest = read_json(folder, MANIFEST)
+    if not isinstance(manifest, dict) or manifest.get("format") != "tnlayers":
+        raise CompressionError(
+            f"{folder} is not a saved tnlayers model: its {MANIFEST} is damaged, or was written "
+            "by something else"
+        )
+    version = manifest.get("format_version")
+    if type(version) is not int or version < 1:
+        raise damaged(folder, f"{MANIFEST} has no valid format_version")
+    if version > FORMAT_VERSION:
+        raise CompressionError(
+            f"{folder} was saved in format version {version}, which is newer than this tnlayers "
+            f"reads (up to {FORMAT_VERSION}); upgrade tnlayers"
+        )
+    for key, kind in _FIELDS.items():
+        if not isinstance(manifest.get(key), kind):
+            raise damaged(folder, f"{MANIFEST} has no valid {key!r}")
+    return manifest
+
+
+def plain_settings(module: nn.Module) -> dict[str, Any]:
+    """A module's plain public attributes, such as a batch norm's `eps`."""
+
+    def plain(value: Any) -> bool:
+        if isinstance(value, tuple):
+            return all(type(entry) in (int, float) for entry in value)
+        return value is None or type(value) in (bool, int, float, str)
+
+    public = ((k, v) for k, v in vars(module).items() if k[0] != "_" and k not in _UNSAVED_SETTINGS)
+    return {key: value for key, value in public if plain(value)}
+
+
+def describe_layers(model: nn.Module) -> dict[str, Any]:
+    """The class and the constructor's arguments of each module of tnlayers, by its first name."""
+    described: dict[str, Any] = {}
+    holders: dict[frozenset[int], str] = {}
+    for layer, (name, *others) in aliases(model).items():
+        if type(layer) is SplitAttention:
+            described[name] = {"class": ATTENTION, "aliases": others}
+        elif isinstance(layer, FactorizedLayer) and type(layer) in layer_classes().values():
+            holder = holders.setdefault(frozenset(map(id, layer._factors())), name)
+            notes = {
+                "deferred": layer._deferred is not None,
+                "tied_to": holder if layer._is_tied and holder != name else None,
+                "padding_in_factors": getattr(layer, "padding_idx", None) is not None
+                and layer.padding_row is None,
+            }
+            described[name] = {
+                "class": type(layer).__name__,
+                "arguments": layer._arguments(layer) | layer._options(),
+                "replaces": layer._replaces,
+                "aliases": others,
+            } | {key: value for key, value in notes.items() if value}
+    return described

@@ -1,0 +1,91 @@
+"""From saved descriptions to templates, checked against the model that gets them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._model import as_standard, layer_classes, put_in, tie
+from tnlayers.compress._saving._manifest import ATTENTION
+from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._attention import SplitAttention
+
+
+class WrongModelError(CompressionError):
+    """The model is not the one that was saved."""
+
+
+def _module(model: nn.Module, name: str) -> Any:
+    try:
+        return model.get_submodule(name)
+    except AttributeError:
+        raise WrongModelError(f"it has no module {name!r}") from None
+
+
+def _check_place(module: nn.Module, name: str, layer: FactorizedLayer) -> None:
+    standard = as_standard(module) or module
+    kind = standard.dense_type if isinstance(standard, FactorizedLayer) else type(standard)
+    if kind is not layer.dense_type:
+        raise WrongModelError(
+            f"its {name!r} is a {type(module).__name__}, not a {layer.dense_type.__name__}"
+        )
+    found = layer._arguments(standard)
+    for key, value in layer._arguments(layer).items():
+        if found[key] != value:
+            raise WrongModelError(f"its {name!r} has {key}={found[key]}, and the saved one {value}")
+
+
+def _attention(module: Any, name: str) -> SplitAttention:
+    if type(module) not in (nn.MultiheadAttention, SplitAttention):
+        raise WrongModelError(
+            f"its {name!r} is a {type(module).__name__}, not a MultiheadAttention"
+        )
+    return SplitAttention(module.packed() if isinstance(module, SplitAttention) else module, True)
+
+
+def _layer(name: str, entry: Mapping[str, Any]) -> FactorizedLayer:
+    cls = layer_classes().get(entry["class"])
+    if cls is None:
+        raise CompressionError(
+            f"layer {name!r} has the class {entry['class']!r}, which is not a tnlayers layer; "
+            "for a format of your own, call register_format first. Else the folder is damaged, or "
+            "needs a newer tnlayers"
+        )
+    layer: Any = cls(**entry["arguments"], device="meta")
+    layer._replaces = entry["replaces"]
+    if entry.get("deferred"):
+        layer._defer()
+    if entry.get("padding_in_factors"):
+        layer.padding_row = None
+    return layer
+
+
+def tie_layers(saved: Mapping[str, Any], layers: Mapping[str, nn.Module]) -> None:
+    for name, entry in saved.items():
+        if "tied_to" in entry and name in layers:
+            tie(layers[name], layers[entry["tied_to"]])
+
+
+def build_templates(saved: Mapping[str, Any], model: nn.Module | None) -> dict[str, nn.Module]:
+    """The outermost of the saved modules, by name."""
+    built: dict[str, nn.Module] = {}
+    for first, entry in saved.items():
+        names = (first, *entry["aliases"])
+        if entry["class"] == ATTENTION and model is not None:
+            built |= dict.fromkeys(names, _attention(_module(model, first), first))
+            continue
+        layer = _layer(first, entry)
+        for name in names:
+            path, _, child = name.rpartition(".")
+            if isinstance(built.get(path), SplitAttention):
+                _check_place(_module(built[path], child), name, layer)
+                put_in(built[path], {child: layer})
+                continue
+            built[name] = layer
+            if model is not None:
+                _check_place(_module(model, name), name, layer)
+    tie_layers(saved, built)
+    return built

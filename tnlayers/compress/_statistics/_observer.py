@@ -1,0 +1,144 @@
+"""Watching the inputs and the output gradients of layers, as batches pass through the model."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+
+from tnlayers.compress._model import Layer, call_dense
+from tnlayers.compress._runtime import Executor
+from tnlayers.compress._statistics._moments import Moment
+from tnlayers.compress._statistics._statistics import (
+    InputMoment,
+    Statistics,
+    require_finite_input,
+    rows_wanted,
+)
+
+
+class _Tap(torch.autograd.Function):
+    """Passes a layer's output on, and hands its gradient to a callback."""
+
+    @staticmethod
+    def forward(ctx: Any, y: torch.Tensor, anchor: torch.Tensor, receive: Any) -> torch.Tensor:
+        ctx.receive = receive
+        return y.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[Any, ...]:
+        ctx.receive(gradient)
+        del ctx.receive
+        return gradient, None, None
+
+
+@dataclass
+class _PendingInput:
+    """What a group of layers was called on, held until their gradients show which rows matter."""
+
+    x: torch.Tensor
+    live: torch.Tensor  # the rows that a gradient has reached so far
+
+
+class _InputSums(NamedTuple):
+    first: torch.Tensor  # of the input rows; for an embedding, how often each id came
+    second: torch.Tensor | int
+    population: int  # the rows that the sums stand for
+    sampled: int
+
+
+class Observer:
+    """Watches layers that have the same input rows, over `batches` batches."""
+
+    def __init__(self, layers: list[Layer], batches: int, executor: Executor) -> None:
+        self.layers, self._rows, self._executor = layers, layers[0].rows, executor
+        self._quota = math.ceil(rows_wanted(layers[0]) / batches)
+        self._inputs = Moment(self._rows.is_wide)
+        self._gradients = {layer: Moment(layer.rows.is_tall) for layer in layers}
+        self._sum: Any = 0.0
+        self._population = 0
+        self._live: dict[int, torch.Tensor] = {}
+        self._pending: list[_PendingInput] = []
+
+    def watch(
+        self,
+        layer: Layer,
+        batch: int,
+        anchor: torch.Tensor,
+        x: torch.Tensor,
+        *args: Any,
+        **kwargs: Any,
+    ) -> torch.Tensor:
+        """Answers a call of `layer`. A gradient in `anchor` passes through every watched layer."""
+        y = call_dense(layer.module, x, *args, **kwargs)
+        count = self._rows.count(y.shape)
+        is_held = len(self.layers) > 1 and self._pending and len(self._pending[-1].live) == count
+        if not is_held:
+            # The model may overwrite `x` before the gradient comes back.
+            live = x.new_zeros(count, dtype=torch.bool)
+            self._pending.append(_PendingInput(x.detach().clone(), live))
+        receive = functools.partial(self._receive, layer, batch, self._pending[-1])
+        return _Tap.apply(y, anchor, receive)
+
+    def _sample(self, live: torch.Tensor, batch: int) -> tuple[torch.Tensor, float]:
+        """Some of the live rows, and how many each stands for."""
+        index = live.nonzero()[:, 0]
+        key = "observe", batch, self.layers[0].number
+        chosen = self._executor.random.subsample(index, self._quota, *key)
+        return chosen, len(index) / max(len(chosen), 1)
+
+    def _receive(
+        self, layer: Layer, batch: int, pending: _PendingInput, gradient: torch.Tensor
+    ) -> None:
+        gradient = layer.rows.outputs(gradient)
+        # No gradient reaches a padding token, whatever the model's way of masking it.
+        live = (gradient != 0).any(1)
+        pending.live |= live
+        chosen, weight = self._sample(live, batch)
+        if len(chosen):
+            rows = layer.rows.by_group(self._executor.place(gradient[chosen]))
+            self._gradients[layer].add(rows.mul_(weight**0.5))
+
+    def end_batch(self, batch: int) -> None:
+        while self._pending:
+            pending = self._pending.pop()
+            # Where no gradient came at all, nothing is known to be padding.
+            live = self._live[batch] = pending.live if pending.live.any() else ~pending.live
+            if self._rows.is_lookup:
+                ids = self._executor.place(self._rows.inputs(pending.x, live))
+                self._sum = self._sum + torch.bincount(ids, minlength=self._rows.features)
+                self._population += len(ids)
+            elif len(live):
+                chosen, weight = self._sample(live, batch)
+                rows = self._executor.place(self._rows.inputs(pending.x, chosen))
+                self._sum = self._sum + weight * rows.sum(1)
+                self._population += int(live.sum())
+                self._inputs.add(rows.mul_(weight**0.5))
+
+    def put_inputs(self, statistics: Statistics) -> None:
+        own, moment, mean = None, None, None
+        if self._population:
+            second = self._inputs.total() if self._inputs.count else 0
+            own = _InputSums(self._sum, second, self._population, self._inputs.count)
+        sums = self._executor.total(own)
+        if sums is not None and isinstance(sums.second, torch.Tensor):
+            moment = InputMoment(sums.second.div_(sums.population), sums.sampled)
+            mean = sums.first / sums.population
+            require_finite_input(moment.second, self.layers[0])
+        elif sums is not None:
+            moment = InputMoment(sums.first, sums.population)
+        statistics.put_inputs(self.layers[0], moment, mean, self._live)
+
+    def put_gradients(self, statistics: Statistics, output_rows: int) -> bool:
+        """Returns whether any layer got a usable gradient."""
+        has_gradients = False
+        for layer, moment in self._gradients.items():
+            own = {"sum": moment.total()} if moment.count else {}
+            total = self._executor.total(own).get("sum")
+            if output_rows and total is not None and total.isfinite().all() and total.any():
+                statistics.put_gradients(layer, total / output_rows)
+                has_gradients = True
+        return has_gradients

@@ -1,0 +1,124 @@
+"""From the moments that were collected to the norm under which a layer is estimated and fitted."""
+
+from __future__ import annotations
+
+import functools
+import statistics
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._model import Layer, is_transposed
+from tnlayers.compress._runtime import Executor, cacheable
+from tnlayers.compress._statistics._moments import (
+    GRADIENT_DAMPING,
+    centred,
+    damped,
+    input_weight,
+    joint_metric,
+)
+from tnlayers.core._fit import Metric, ModeWeight
+from tnlayers.core._kernels import tiny
+
+
+@cacheable
+class InputMoment(NamedTuple):
+    second: torch.Tensor  # the mean of `x xᵀ` over input rows; for an embedding, each id's count
+    rows: int  # how many it was taken over
+
+
+class LayerStatistics(NamedTuple):
+    """`metric.normsq(W − Ŵ)` estimates the loss at the output when `Ŵ` replaces the weight `W`."""
+
+    metric: Metric
+    mean: torch.Tensor | None = None  # of the input rows, where a bias can absorb it
+
+
+def rows_wanted(layer: Layer) -> int:
+    return 16384 if layer.rows.is_wide else max(12 * layer.rows.features, 16384)
+
+
+def require_finite_input(moment: torch.Tensor, layer: Layer) -> None:
+    if not bool(moment.isfinite().all()):
+        raise CompressionError(
+            f"the calibration drives the input of {layer.name!r} to NaN or infinity; check the "
+            "inputs' scale, or run the model in a wider dtype"
+        )
+
+
+class Statistics:
+    """The statistics of all layers. They are large, so each is stashed until it is asked for."""
+
+    def __init__(self, layers: Sequence[Layer], executor: Executor) -> None:
+        self._layers, self._executor = layers, executor
+
+    def put_inputs(
+        self,
+        layer: Layer,
+        moment: InputMoment | None,
+        mean: torch.Tensor | None,
+        live: Mapping[int, torch.Tensor],
+    ) -> None:
+        for name, value in (("inputs", moment), ("mean", mean), ("live", live)):
+            self._executor.stash(f"{name}-{layer.input_group}", value)
+
+    def put_gradients(self, layer: Layer, moment: torch.Tensor | None) -> None:
+        self._executor.stash(f"gradients-{layer.number}", moment)
+
+    def live_rows(self, layer: Layer) -> dict[int, torch.Tensor]:
+        """By batch, the mask of the layer's rows that a gradient reached: all but the padding."""
+        return self._executor.fetch(f"live-{layer.input_group}") or {}
+
+    def is_starved(self, layer: Layer) -> bool:
+        """Whether it saw so few rows that its norm is mostly damping, and errs unlike others'."""
+        return sum(int(live.sum()) for live in self.live_rows(layer).values()) < layer.rows.features
+
+    def mean(self, layer: Layer) -> torch.Tensor | None:
+        return self._executor.fetch(f"mean-{layer.input_group}") if layer.absorbs_mean else None
+
+    def _input_weight(self, layer: Layer, like: torch.Tensor) -> ModeWeight:
+        moment: InputMoment | None = self._executor.fetch(f"inputs-{layer.input_group}")
+        if moment is None:
+            return ModeWeight()
+        if layer.rows.is_lookup:
+            # Calibration sees a small part of a vocabulary, so half the weight is spread evenly.
+            uses = moment.second.to(like)[None]
+            return ModeWeight((uses / uses.sum() + 1 / uses.numel()) / 2)
+        mean = self.mean(layer)
+        second = moment.second if mean is None else centred(moment.second, mean)
+        return input_weight(second, moment.rows)
+
+    def _observed(self, layer: Layer) -> Metric | None:
+        gradients = self._executor.fetch(f"gradients-{layer.number}")
+        if gradients is None:
+            return None
+        return Metric(damped(gradients, GRADIENT_DAMPING), self._input_weight(layer, gradients))
+
+    @functools.cached_property
+    def _typical_loss(self) -> float:
+        """What losing a typical layer's whole output costs."""
+        losses = []
+        for layer in self._layers[:: len(self._layers) // 16 + 1]:
+            if (metric := self._observed(layer)) is not None:
+                losses.append(float(metric.normsq(layer.matrix(self._executor.device))))
+        return statistics.median(losses or [1.0]) or 1.0
+
+    def __getitem__(self, layer: Layer) -> LayerStatistics:
+        observed = {member: self._observed(member) for member in (layer, *layer.tied)}
+        metrics = {member: metric for member, metric in observed.items() if metric is not None}
+        if list(metrics) == [layer]:
+            return LayerStatistics(metrics[layer], self.mean(layer))
+        weight = layer.matrix(self._executor.device)
+        if metrics:
+            aligned = [
+                Metric(metric.columns, metric.rows) if is_transposed(member, layer) else metric
+                for member, metric in metrics.items()
+            ]
+            return LayerStatistics(joint_metric(aligned, weight))
+        # A layer that no gradient reaches counts as a typical one, judged by its relative error.
+        columns = self._input_weight(layer, weight)
+        energy = Metric(ModeWeight(), columns).normsq(weight).clamp_min(tiny(weight) ** 0.5)
+        rows = ModeWeight((self._typical_loss / energy).expand(weight.shape[:2]))
+        return LayerStatistics(Metric(rows, columns), self.mean(layer))

@@ -1,0 +1,113 @@
+"""What a training framework needs of `compress/`: `tnlayers.lightning` imports nothing else."""
+
+from __future__ import annotations
+
+import glob
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from tnlayers.compress._api import STALE_OPTIMIZERS, compress_model
+from tnlayers.compress._distill import Teacher
+from tnlayers.compress._errors import brief
+from tnlayers.compress._model import (
+    Caller,
+    Forward,
+    Selection,
+    aliases,
+    dense_equivalents,
+    duplicate,
+    install,
+    listed,
+    map_tensors,
+    require_replaceable,
+    sample_count,
+    select_layers,
+    take_flags,
+    tnlayers_modules,
+    working_copy,
+)
+from tnlayers.compress._ranks import parse_budgets
+from tnlayers.compress._report import REPORT_ATTRIBUTE, set_report
+from tnlayers.compress._saving import WrongModelError, build_templates, describe_layers, tie_layers
+
+__all__ = [
+    "Caller",
+    "Forward",
+    "Teacher",
+    "WrongModelError",
+    "brief",
+    "check_selection",
+    "compress_stage",
+    "describe_layers",
+    "duplicate",
+    "install",
+    "layers_to_match",
+    "map_tensors",
+    "parse_budgets",
+    "sample_count",
+    "set_report",
+]
+
+
+class CompressedStage(NamedTuple):
+    changes: dict[str, nn.Module]  # by name in the network
+    made: list[str]  # the names of the factorized layers among them
+    report: dict[str, Any]
+
+
+def _sparing_factorized(network: nn.Module, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options, with the layers that came factorized left as they are."""
+    own = [glob.escape(names[0]) for names in tnlayers_modules(network).values() if names[0]]
+    return {**options, "exclude": [*listed(options.get("exclude")), *own]}
+
+
+def check_selection(network: nn.Module, options: Mapping[str, Any]) -> None:
+    """Raise now what the filters among these options of `compress_model` would raise later."""
+    options = _sparing_factorized(network, options)
+    selection = Selection(*map(options.get, ("include", "exclude", "formats", "overrides")))
+    require_replaceable(select_layers(*working_copy(network), selection))
+
+
+def compress_stage(
+    network: nn.Module, earlier: Collection[str], calibration: Any, options: Mapping[str, Any]
+) -> CompressedStage:
+    """The changes that compress `network` anew. Earlier stages made the layers named `earlier`."""
+    # Those are undone on a copy, so that ranks are shared out afresh, of one total.
+    work = duplicate(network, dense_equivalents(map(network.get_submodule, earlier)))
+    came_factorized = tnlayers_modules(work)
+    options = _sparing_factorized(work, options)
+    compress_model(work, calibration, inplace=True, distributed=False, **options)
+    new = tnlayers_modules(work).keys() - came_factorized
+    stage = CompressedStage({}, [], getattr(work, REPORT_ATTRIBUTE))
+    for module, names in aliases(work).items():
+        if module in new:
+            stage.made.append(names[0])
+        if module in new or names[0] in earlier:
+            stage.changes.update(dict.fromkeys(names, module))
+    stage.report["warnings"].remove(STALE_OPTIMIZERS)  # The framework rewires them.
+    return stage
+
+
+def layers_to_match(
+    model: nn.Module, described: Mapping[str, Any], anew: Collection[str] = ()
+) -> dict[str, nn.Module]:
+    """The modules, with no values yet, that give `model` the result of `describe_layers`.
+
+    A layer that has that structure already stays, unless `anew` names it.
+    """
+    templates, names = build_templates(described, model), aliases(model)
+    gone = [module for module, own in tnlayers_modules(model).items() if own[0] not in templates]
+    changes = dense_equivalents(module for module in gone if describe_layers(module))
+    for current, (name, *_) in names.items():
+        template = templates.get(name)
+        if template is None:
+            continue
+        if name in anew or describe_layers(template) != describe_layers(current):
+            like = next(current.parameters())
+            changes[current] = template.to(like.dtype).to_empty(device=like.device)
+            take_flags(template, current)
+    named = {name: new for current, new in changes.items() for name in names[current]}
+    tie_layers(described, {name: new for name, new in named.items() if name in templates})
+    return named

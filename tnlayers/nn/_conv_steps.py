@@ -1,0 +1,120 @@
+"""A factorized convolution as a few cheap steps: 1 × 1, then spatial, then 1 × 1."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+
+from tnlayers.core import Tensor
+from tnlayers.nn._base import Factors
+from tnlayers.nn._conv_base import FactorizedConv, explicit_padding, output_pixels
+from tnlayers.nn._pixels import convolution, sandwich
+from tnlayers.nn._plans import WRITE
+
+_DEPTHWISE = 9  # how many MACs of a large product one of a depthwise step takes, besides its own
+_AXES = {1: "length", 2: "height, width", 3: "depth, height, width"}
+
+
+class StepwiseConv(FactorizedConv):
+    """With `groups`, each group's weight is factorized apart, and `rank` is that of one group."""
+
+    out_factor: torch.Tensor
+
+    def _steps(self) -> tuple[torch.Tensor | None, Factors]:
+        """The matrix of the first 1 × 1 step, if there is one, and the kernels that follow it."""
+        first, *kernels, _ = self._factors()
+        return first, kernels
+
+    def _middle(self, images: torch.Tensor, *kernels: torch.Tensor) -> torch.Tensor:
+        return self._spatial(self._padded(images), kernels[0])
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        axes = len(self.kernel_size)
+        if input.dim() - axes not in (1, 2) or input.shape[-axes - 1] != self.in_channels:
+            raise RuntimeError(
+                f"{type(self).__name__} takes ([batch,] {self.in_channels}, {_AXES[axes]}), "
+                f"got an input of shape {tuple(input.shape)}"
+            )
+        is_batch = input.dim() == axes + 2
+        x = input if is_batch else input[None]
+        # A line runs as an image of height 1, since torch has no channels-last `conv1d`.
+        x = x.contiguous()[:, :, None] if axes == 1 else x
+        first, kernels = self._steps()
+        y = sandwich(x, first, self._middle, kernels, self.out_factor, self.bias, self.groups)
+        y = y.squeeze(2) if axes == 1 else y
+        return y if is_batch else y.squeeze(0)
+
+    def _by_group(self, factor: torch.Tensor) -> torch.Tensor:
+        # (groups·a, b, …) → (groups, a, b·…)
+        return factor.reshape(self.groups, len(factor) // self.groups, -1)
+
+    def _tensor(self, cores: Factors, Us: Sequence[Any] = ()) -> Tensor:
+        """A `Tensor` from nodes by group; with groups, a batch of them."""
+        Us = [*Us, *[None] * (len(cores) - len(Us))]
+        return Tensor._of(cores, Us, batch=self.groups > 1)
+
+    def _identity(self, *shape: int) -> torch.Tensor:
+        """A TT core that only splits its bond into a mode and the next bond, or joins them."""
+        like = self.out_factor
+        eye = torch.eye(math.isqrt(math.prod(shape)), dtype=like.dtype, device=like.device)
+        return eye.reshape(1, *shape).expand(self.groups, *shape)
+
+    def _tap_cores(self, taps: torch.Tensor, bond: int = 1) -> Factors:
+        """A core for each axis of the kernel, from `taps` (groups, r, taps·bond)."""
+        first, *others = self.kernel_size
+        cores = [taps.unflatten(2, (first, -1))]
+        for axis, size in enumerate(others):
+            rest = math.prod(others[axis + 1 :]) * bond
+            cores.append(self._identity(size * rest, size, rest))
+        return cores
+
+    def _padded(self, images: torch.Tensor) -> torch.Tensor:
+        """The images with any padding that a convolution cannot add by itself."""
+        if self.padding_mode == "zeros":
+            return images
+        sides = explicit_padding(self) + [0, 0] * (len(self.kernel_size) == 1)
+        return F.pad(images, sides, mode=self.padding_mode)
+
+    def _spatial(
+        self, images: torch.Tensor, kernel: torch.Tensor, only: int | None = None
+    ) -> torch.Tensor:
+        """A step that carries the stride, padding and dilation, of all axes or `only` one."""
+
+        def own(values: Sequence[int], neutral: int) -> list[int]:
+            chosen = [v if only in (None, axis) else neutral for axis, v in enumerate(values)]
+            return [neutral] * (len(values) == 1) + chosen
+
+        padding: Any = self.padding if self.padding_mode == "zeros" else "valid"
+        padding = padding if isinstance(padding, str) else own(padding, 0)
+        kernel = kernel[:, :, None] if len(self.kernel_size) == 1 else kernel
+        stride, dilation = own(self.stride, 1), own(self.dilation, 1)
+        if max(kernel.shape[2:]) == 1 and max(stride) > 1:
+            # oneDNN's gradient of a strided 1 × 1 kernel on few channels-last channels writes out
+            # of bounds. Picking the pixels first is the same thing.
+            sides = [] if isinstance(padding, str) else [p for p in padding[::-1] for _ in (0, 1)]
+            images = F.pad(images, sides) if any(sides) else images
+            images = images[(slice(None), slice(None), *(slice(None, None, s) for s in stride))]
+            stride, padding = [1] * len(stride), 0
+        groups = images.shape[1] // kernel.shape[1]
+        return convolution(images)(images, kernel, None, stride, padding, dilation, groups)
+
+    def macs(self, input_shape: Sequence[int]) -> int:
+        first, (kernel,) = self._steps()
+        before = 0 if first is None else math.prod(input_shape) // self.in_channels * first.numel()
+        return before + output_pixels(self, input_shape) * (
+            kernel.numel() + self.out_factor.numel()
+        )
+
+    def _matrix_rank(self) -> int:
+        return self.out_factor.shape[1]
+
+    def _overhead(self, input_shape: Sequence[int]) -> int:
+        first, kernels = self._steps()
+        before = 0 if first is None else math.prod(input_shape) // self.in_channels * len(first)
+        written = sum(map(len, kernels)) * WRITE
+        depthwise = sum(k.numel() for k in kernels if k.shape[1] == 1) * _DEPTHWISE
+        return before * WRITE + output_pixels(self, input_shape) * (written + depthwise)
