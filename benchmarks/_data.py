@@ -79,7 +79,8 @@ class Language:
         import transformers
 
         self.folder = folder / "text"
-        self.model = transformers.AutoModelForCausalLM.from_pretrained(name).eval()
+        load = transformers.AutoModelForCausalLM.from_pretrained
+        self.model = load(name, dtype=torch.float32).eval()
         self.tokenizer = transformers.AutoTokenizer.from_pretrained(name)
 
     def _windows(self, part: str) -> torch.Tensor:

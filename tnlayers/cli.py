@@ -27,7 +27,8 @@ from tnlayers.compress._saving import check_destination, read_report, write_fold
 __all__ = ["main"]
 
 _PASSED_ON = (
-    "keep_params keep_macs keep_latency min_agreement distill_steps device max_memory resume seed"
+    "keep_params keep_macs keep_latency min_agreement stock distill_steps device max_memory resume "
+    "seed"
 )
 _MOST_NAMED = 100
 
@@ -65,7 +66,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--column", metavar="NAME", help="the column or field that holds the text")
     add("--include", action="append", metavar="PATTERN", help="compress only these modules")
     add("--exclude", action="append", metavar="PATTERN", help="leave these modules dense")
-    add("--formats", metavar="LIST", help="some of lowrank,cp,tucker,tt,tr")
+    add("--formats", metavar="LIST", help="some of skeleton,narrow,lowrank,cp,tucker,tt,tr")
+    add("--stock", action="store_true", help="only narrow, for a model that needs no tnlayers")
     add("--device", help="where statistics and solves run (default: cpu)")
     add("--max-memory", metavar="SIZE", help="allowed for statistics, such as 4GB")
     add(

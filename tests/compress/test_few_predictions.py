@@ -11,7 +11,7 @@ from tnlayers.compress._ranks import _trials
 
 
 def outputs(logits):
-    return Outputs(nn.Identity(), {"logits": logits}, ())
+    return Outputs(nn.Identity(), {"logits": logits}, None)
 
 
 def test_the_random_gradient_has_the_curvature_of_the_squared_error_too():

@@ -11,7 +11,6 @@ import pytest
 import torch
 from torch import nn
 
-import tnlayers as tl
 from tests.helpers import ConvNet, compress, error, gpt, images, mlp, same_weights, tokens, vectors
 from tnlayers.compress._calibration import _amount
 from tnlayers.compress._runtime import _timing
@@ -145,7 +144,7 @@ compress(model, batches, keep_params=0.3, distill_steps=5, resume=sys.argv[1])
     model, batches = mlp(), vectors(8)
     expected = compress(model, batches, keep_params=0.3, distill_steps=5)
     monkeypatch.setattr(_moments.Moment, "add", None)
-    monkeypatch.setattr(tl.LowRankLinear, "_spectrum", None)
+    monkeypatch.setattr(torch.linalg, "eigh", None)
     resumed = compress(model, batches, keep_params=0.3, distill_steps=5, resume=tmp_path)
     assert same_weights(resumed, expected)
 

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
+from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._outputs import Outputs
 from tnlayers.compress._model._rows import ConvRows
 from tnlayers.compress._ranks._allocate import allocate
@@ -44,7 +45,7 @@ def test_a_moment_equals_the_gram_matrix():
 
 def test_the_random_gradient_has_the_fisher_covariance_and_loss_is_twice_the_kl():
     logits = torch.tensor([[2.0, 0.0, -1.0, 0.5]])
-    outputs, p = Outputs(nn.Linear(1, 1), {"logits": logits}, ()), logits[0].softmax(0)
+    outputs, p = Outputs(nn.Linear(1, 1), {"logits": logits}, None), logits[0].softmax(0)
     gradients = outputs.sample_gradient(logits.repeat(50_000, 1), torch.Generator().manual_seed(0))
     torch.testing.assert_close(
         gradients.T @ gradients / 50_000, p.diag() - p.outer(p), atol=4e-3, rtol=0
@@ -59,13 +60,15 @@ def test_the_random_gradient_has_the_fisher_covariance_and_loss_is_twice_the_kl(
 @given(st.lists(st.floats(0.1, 10), min_size=1, max_size=4), st.integers(4, 20))
 def test_allocation_equals_brute_force_on_convex_losses(scales, room):
     loss = {
-        u: {Candidate(None, k, 0, 8 * k): scale / k for k in range(1, 7)}
+        Layer([str(u)], nn.Identity(), u): {
+            Candidate(None, k, 0, 8 * k): scale / k for k in range(1, 7)
+        }
         for u, scale in enumerate(scales)
     }
     chosen = allocate(loss, [Budget("params", 1.0, room, 0)])
 
     def total(options):
-        return sum(loss[u][option] for u, option in enumerate(options))
+        return sum(own[option] for own, option in zip(loss.values(), options, strict=True))
 
     feasible = [c for c in itertools.product(*loss.values()) if sum(o.params for o in c) <= room]
     assert tuple(chosen.values()) in feasible

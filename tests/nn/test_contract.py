@@ -168,6 +168,8 @@ def test_factorized_holds_the_weight_and_shares_the_parameters(case):
     with torch.no_grad():
         for parameter in layer.parameters():
             parameter.mul_(2)
+    if "Skeleton" in case.cls.__name__:  # Its pivoted factor is put together anew on each call.
+        core = layer.factorized()
     dense, weight = core.torch(), layer.weight
     name = case.cls.__name__
     if name.startswith("TTConv"):

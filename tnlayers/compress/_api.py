@@ -10,14 +10,17 @@ import torch
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._libraries import require_stock_library
 from tnlayers.compress._model import (
+    NARROW,
     Forward,
     Patterns,
     Selection,
-    change_in_place,
     changed_copy,
     check_weights,
     dense_equivalents,
+    is_narrow,
+    listed,
     require_module,
     tnlayers_modules,
 )
@@ -49,6 +52,7 @@ def compress_model(
     exclude: Patterns = None,
     formats: Patterns = None,
     overrides: Mapping[Any, Any] | None = None,
+    stock: bool = False,
     distill_steps: int = 0,
     device: Device = None,
     max_memory: int | str | None = None,
@@ -81,9 +85,11 @@ def compress_model(
         forward: `forward(model, batch)`, for a model that is called in an unusual way.
         include, exclude: glob patterns on module names, or module types. A match covers all that
             is inside the module, and exclusion wins.
-        formats: which of "lowrank", "cp", "tucker", "tt" and "tr" may be tried. By default, for
-            each kind of layer those that can win on trained weights.
+        formats: which of "skeleton", "narrow", "lowrank", "cp", "tucker", "tt" and "tr" may be
+            tried. By default, for each kind of layer those that can win on trained weights.
         overrides: `{pattern: (format, rank)}` forces a choice, and `{pattern: "dense"}` none.
+        stock: only remove hidden units, to one width for all blocks, and write that into the
+            config. The result is an ordinary transformers or timm model, and needs no tnlayers.
         distill_steps: steps of training the new layers on the dense model's outputs. The best state
             on held-out calibration is kept, which may be the one before the first step.
         device: where statistics and solves run, a few layers at a time. The model runs, and stays,
@@ -108,6 +114,7 @@ def compress_model(
         keep_macs=keep_macs,
         keep_latency=keep_latency,
         min_agreement=min_agreement,
+        stock=stock,
         distill_steps=distill_steps,
         device=device,
         max_memory=max_memory,
@@ -116,6 +123,14 @@ def compress_model(
     )
     _check_arguments(model, forward)
     check_weights(model)
+    if request.stock:
+        require_stock_library(model)
+        if overrides or not all(map(is_narrow, listed(formats))):
+            raise CompressionError(
+                "stock=True only narrows, to one width for all blocks; leave out formats and "
+                "overrides, or leave out stock"
+            )
+        formats = NARROW
     selection = Selection(include, exclude, formats, overrides)
     with open_executor(
         next(model.parameters()).device,
@@ -130,7 +145,7 @@ def compress_model(
         )
     result, record = compressed.model, compressed.report.to_dict()
     if inplace:
-        change_in_place(model, compressed.changes)
+        compressed.apply()
         result = model
         record["warnings"].append(STALE_OPTIMIZERS)
     set_report(result, record)

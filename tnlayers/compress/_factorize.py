@@ -19,9 +19,13 @@ from tnlayers.compress._model import (
     changed_copy,
     find_layers,
     formats_of,
+    is_narrow,
+    listed,
+    narrowing_of,
     require_module,
     require_replaceable,
     select_layers,
+    set_narrowing,
     take_flags,
 )
 from tnlayers.compress._ranks import Candidate, candidates_in, make_budget, parse_budgets
@@ -56,8 +60,9 @@ def factorize(
 
     Args:
         model: any module. It may be on the meta device, where no dense weight is ever allocated.
-        format: "tt", "cp", "tucker", "tr" or "lowrank"; or several, of which each layer takes the
-            first that exists for it. By default, CP for convolutions and TT for the rest.
+        format: "tt", "cp", "tucker", "tr", "lowrank" or "skeleton"; or several, of which each
+            layer takes the first that exists for it. By default, CP for convolutions and TT for
+            the rest.
         rank: the rank of every layer. One that it would not make smaller stays dense.
         keep_params: in place of `rank`, the fraction of the whole model's parameters that is kept.
             All layers then shrink by about the same factor.
@@ -75,6 +80,11 @@ def factorize(
     layers = select_layers(
         model, find_layers(model), Selection(include, exclude, format, overrides)
     )
+    if any(map(is_narrow, listed(format))) or any(layer.forced_width for layer in layers):
+        raise CompressionError(
+            "'narrow' chooses among trained units, so it is for compress_model; to train a "
+            "narrower model from scratch, build it so"
+        )
     free = [layer for layer in layers if layer.reason is None and layer.forced is None]
     classes = {layer: _class_for(layer, format is None) for layer in free}
     templates = {layer: layer.forced for layer in layers if layer.forced is not None}
@@ -121,7 +131,7 @@ def _within(
 ) -> dict[Layer, Any]:
     """From rank 1, raise the layer that would keep the least of its size, while there is room."""
     candidates = {
-        layer: [*candidates_in(layer, cls), Candidate.of(layer, None)]
+        layer: [*candidates_in(layer, cls, size(model)), Candidate.of(layer, None)]
         for layer, cls in classes.items()
     }
     budget = make_budget("params", keep, size(model), layers, candidates)
@@ -153,9 +163,10 @@ def _fresh(layer: Layer, template: FactorizedLayer) -> FactorizedLayer:
             fresh._randomize(variance)
         else:
             # With all of its factors at zero, a layer would never get a gradient.
-            fresh._factors()[-1].zero_()
+            fresh._vanish()
         if (bias := getattr(fresh, "bias", None)) is not None:
             bias.copy_(layer.dense.bias)
     fresh._replaces = type(layer.module).__name__
     take_flags(fresh, layer.module)
+    set_narrowing(fresh, narrowing_of(layer.module))
     return fresh

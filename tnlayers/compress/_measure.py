@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,24 +14,37 @@ from tnlayers.compress._calibration import Calibration
 from tnlayers.compress._distill import Distillation
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._fitting import Fitted, Replacements
+from tnlayers.compress._language import (
+    Surprise,
+    add_surprise,
+    broad_text,
+    is_language_model,
+    language_record,
+    language_warnings,
+)
 from tnlayers.compress._model import (
+    NARROW,
     Caller,
     Distance,
     Layer,
     TracedModel,
     count_macs,
     describe_batch,
+    for_speed,
     format_name,
     input_volume,
+    is_tokens,
     sample_count,
     stored_bytes,
-    tensors_in,
+    unit_axis,
+    width_of,
 )
-from tnlayers.compress._report import Change, LayerReport, Report
+from tnlayers.compress._report import Change, LayerReport, LossCurve, Report
 from tnlayers.compress._request import Request
 from tnlayers.compress._runtime import Executor, Stopwatch
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._ranks import size
+from tnlayers.nn._subset import InputSubset
 
 _NO_DATA = {
     "generated text": "the model was calibrated on text that it wrote itself",
@@ -44,6 +57,7 @@ class Outcome(NamedTuple):
     """What the steps made for one budget."""
 
     fitted: Fitted
+    curve: LossCurve
     distillation: Distillation | None
     warnings: list[str]
 
@@ -60,29 +74,63 @@ class Measurements:
     agreement: float | None = None
     agreement_measure: str | None = None
     output_error: float | None = None
+    language: dict[str, Any] | None = None
 
 
-def _distance(model: TracedModel, small: Caller, batches: Iterable[Any]) -> Distance:
-    distance = Distance()
+def _distance(
+    model: TracedModel, small: Caller, batches: Iterable[Any]
+) -> tuple[Distance, Surprise]:
+    distance, surprise = Distance(), Surprise()
     for batch in batches:
         dense, compressed = model.rows(batch), model.outputs.rows(small(batch), batch)
         for before, after in zip(dense, compressed, strict=True):
-            if bool((before.isfinite() & ~after.isfinite()).any()):
+            # The sum is finite nearly always, and then nothing more needs looking at.
+            if not after.sum().isfinite() and (before.isfinite() & ~after.isfinite()).any():
                 raise CompressionError(
                     "the compressed model's output holds NaN or infinite values; raise the "
                     "budget, or compress the model in float32"
                 )
         distance += model.outputs.distance(dense, compressed)
-    return distance
+        if is_language_model(model):
+            surprise = add_surprise(surprise, batch, dense[0], compressed[0])
+    return distance, surprise
+
+
+class _Units(NamedTuple):
+    kept: int
+    original: int
+
+
+def _narrowed_units(replacements: Replacements) -> dict[str, _Units]:
+    """By name, the hidden units of each module of a narrowed chain."""
+    units: dict[str, _Units] = {}
+    for layer, replacement in replacements.items():
+        if isinstance(replacement, InputSubset) and (chain := layer.chain) is not None:
+            members = layer.name, *chain.upstream
+            units |= dict.fromkeys(members, _Units(replacement.rank, chain.width))
+    return units
 
 
 def _layer_times(
-    layers: Sequence[Layer], replacements: Replacements, stopwatch: Stopwatch
+    layers: Sequence[Layer], replacements: Replacements, small: nn.Module, stopwatch: Stopwatch
 ) -> dict[Layer, Change]:
-    def rivals(layer: Layer) -> list[FactorizedLayer]:
-        return [replacements[layer]] if layer in replacements else []
+    narrowed = _narrowed_units(replacements)
 
-    times = stopwatch.by_layer({layer: layer for layer in layers if layer.calls}, rivals, 2, 0.002)
+    def rivals(layer: Layer, x: torch.Tensor) -> list[Callable[..., Any]]:
+        if layer.name not in narrowed:
+            return [replacements[layer]] if layer in replacements else []
+        module: Any = small.get_submodule(layer.name)
+        width = width_of(module, "inputs") * getattr(module, "groups", 1)
+        narrower = x.narrow(unit_axis(layer), 0, width).clone()
+        return [lambda x: module(narrower)]
+
+    # Alike layers at alike ranks take alike times.
+    kinds = {
+        layer: repr((layer.module, replacements.get(layer), narrowed.get(layer.name)))
+        for layer in layers
+        if layer.calls
+    }
+    times = stopwatch.by_layer(kinds, rivals, 2, 0.002)
     return {layer: Change(1000 * own[0], 1000 * own[-1]) for layer, own in times.items()}
 
 
@@ -97,10 +145,11 @@ def measure_model(
     if stopwatch is None:
         return Measurements()
     model, held_out = stopwatch.model, calibration.all_held_out
-    macs = Change(model.macs, count_macs(small, model.sample))
+    macs = Change(model.macs, count_macs(for_speed(small), model.sample))
     # With nothing held out, one batch still shows whether the output is finite.
-    distance = _distance(model, small, executor.track(held_out or calibration.fit[:1], "Measuring"))
-    layer_ms = _layer_times(layers, outcome.fitted.replacements, stopwatch)
+    batches = executor.track(held_out or calibration.fit[:1], "Measuring")
+    distance, surprise = _distance(model, for_speed(small), batches)
+    layer_ms = _layer_times(layers, outcome.fitted.replacements, small.model, stopwatch)
     dense_seconds, small_seconds = stopwatch.beside_dense(small, stopwatch.final_rounds)
     measured = Measurements(
         macs=macs,
@@ -111,8 +160,13 @@ def measure_model(
     )
     if not held_out or not distance.rows:
         return measured
+    language = None
+    if is_language_model(model):
+        texts = broad_text(model, executor) if calibration.source == "data" else []
+        language = language_record(surprise, distance, _distance(model, for_speed(small), texts)[0])
     return dataclasses.replace(
         measured,
+        language=language,
         agreement=distance.agreement,
         agreement_measure="cosine" if model.outputs.kind == "features" else "top-1",
         output_error=(distance.error / max(distance.energy, 1e-30)) ** 0.5,
@@ -148,13 +202,26 @@ def _layer_report(
     )
 
 
+def _as_narrowed(
+    row: LayerReport, layer: Layer, module: nn.Module, narrowing: _Units
+) -> LayerReport:
+    """Its `rank` is the number of hidden units that the chain keeps."""
+    return dataclasses.replace(
+        row,
+        format=NARROW,
+        rank=narrowing.kept,
+        params=Change(row.params.before, size(module)),
+        macs=Change(layer.macs(), layer.macs() * narrowing.kept // narrowing.original),
+        error=row.error or 0.0,
+        reason=None,
+    )
+
+
 def _calibration_record(calibration: Calibration) -> dict[str, Any]:
-    first = next(tensors_in(calibration.fit), None)
-    is_text = first is not None and first.dim() == 2 and first.dtype in (torch.int32, torch.int64)
     return {
         "source": calibration.source,
         "samples": sum(map(sample_count, calibration.fit)),
-        "tokens": sum(map(input_volume, calibration.fit)) if is_text else None,
+        "tokens": sum(map(input_volume, calibration.fit)) if is_tokens(calibration.fit) else None,
         "held_out_samples": sum(map(sample_count, calibration.all_held_out)),
         "used_all": calibration.used_all,
     }
@@ -216,6 +283,11 @@ def make_report(
         )
         for layer in layers
     ]
+    units = _narrowed_units(outcome.fitted.replacements)
+    for k, layer in enumerate(layers):
+        if layer.name in units:
+            module = small.model.get_submodule(layer.name)
+            rows[k] = _as_narrowed(rows[k], layer, module, units[layer.name])
     warnings = _warnings(measured, calibration.source, request)
     return Report(
         model=type(small.model).__name__,
@@ -233,6 +305,13 @@ def make_report(
         calibration=_calibration_record(calibration),
         seconds=seconds,
         layers=rows,
-        warnings=[*warnings, *calibration.warnings, *outcome.warnings],
+        warnings=[
+            *warnings,
+            *language_warnings(measured.language),
+            *calibration.warnings,
+            *outcome.warnings,
+        ],
+        language=measured.language,
+        curve=outcome.curve if outcome.curve.points else None,
         distillation=None if outcome.distillation is None else outcome.distillation._asdict(),
     )

@@ -19,7 +19,8 @@ from tnlayers.compress._calibration import (
 )
 from tnlayers.compress._distill import distill, samples_per_step
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._fitting import Evaluator, PairedPasses, fit_layers
+from tnlayers.compress._fitting import Evaluator, PairedPasses, Replacements, fit_layers
+from tnlayers.compress._libraries import StockWidths
 from tnlayers.compress._measure import Outcome, make_report, measure_model
 from tnlayers.compress._model import (
     Caller,
@@ -28,15 +29,19 @@ from tnlayers.compress._model import (
     Selection,
     TracedModel,
     attention_fast_path,
+    change_in_place,
     changed_copy,
     changes_for,
     describe_batch,
     evaluating,
+    excluded_modules,
+    find_chains,
     join_ties,
     light_copy,
     named_tensors,
     select_layers,
     trace_model,
+    with_chains,
     working_copy,
 )
 from tnlayers.compress._ranks import (
@@ -61,7 +66,7 @@ _ROWS_TO_HOLD = 1024
 
 class Compressed(NamedTuple):
     model: nn.Module  # a copy of the user's, with the changes made
-    changes: dict[Any, nn.Module]  # by the user's module, the one that takes its place
+    apply: Callable[[], None]  # makes the same changes in the user's model
     report: Report
 
 
@@ -84,26 +89,31 @@ def run_pipeline(
         reader = CalibrationReader(data, call)
         executor.once(lambda: _require_data(request, reader))
         first, example = executor.once(lambda: first_batches(reader, call, example_inputs))
-        traced, stopwatch = None, None
+        traced, stopwatch, chains = None, None, {}
         if first is not None:
             is_timed = "latency" in request.keeps
             traced, layers = executor.each(trace_model, call, layers, first, example, is_timed)
             reference = Caller(light_copy(model), forward)
-            stopwatch = Stopwatch(traced, reference, fast_path, final_rounds=7 if is_timed else 3)
-        layers = join_ties(layers)
-        settings = request.distill_steps, request.max_memory
+            stopwatch = Stopwatch(
+                traced, call, reference, fast_path, final_rounds=7 if is_timed else 3
+            )
+            chains = executor.each(find_chains, traced, layers, excluded_modules(work, selection))
+        layers = join_ties(with_chains(layers, chains))
+        settings = repr(request.asked), request.stock, request.distill_steps, request.max_memory
         executor.identify(lambda: _task(work, layers, traced, request), settings)
 
         # 2. List each layer's candidates. What cannot be done fails by the end of this step.
         keeps = request.keeps or {"params": 1.0}
-        space = make_search_space(layers, keeps, size(work), stopwatch, executor)
+        stock = StockWidths(model, layers) if request.stock else None
+        space = make_search_space(layers, keeps, size(work), stock, stopwatch, executor)
         require_memory(space.replaceable, request.max_memory)
         calibration = Calibration("weights")
         if traced is not None:
             reserve = _reserve(request, traced, executor.workers)
             calibration = read_calibration(reader, traced, space.layers, reserve, executor)
         _require_calibration(request, calibration)
-        executor.identify(lambda: (calibration.fit, calibration.held_out))
+        observed = [layer.number for layer in space.replaceable]
+        executor.identify(lambda: (calibration.fit, calibration.held_out, observed))
 
         # 3. Collect the layer statistics.
         statistics, warnings = collect_statistics(
@@ -112,8 +122,10 @@ def run_pipeline(
 
         # 4. Estimate the loss of every candidate.
         typical_share = space.typical_share if request.min_agreement is None else 0.5
-        estimates = estimate_losses(space.candidates, statistics, typical_share, executor)
-        evaluator = trial_evaluator(traced, calibration.held_out) if traced else None
+        estimates = estimate_losses(
+            {} if stock else space.candidates, statistics, typical_share, executor
+        )
+        evaluator = trial_evaluator(traced, calibration.held_out, estimates) if traced else None
         trials = Trials(estimates, statistics, evaluator, executor)
 
         def compress_to(budgets: Sequence[Budget]) -> Outcome:
@@ -135,7 +147,12 @@ def run_pipeline(
                     request.distill_steps,
                     executor,
                 )
-            return Outcome(fitted, distillation, [*warnings, *notes, *more_notes])
+            return Outcome(
+                fitted,
+                space.curve(trials.losses, choice),
+                distillation,
+                [*warnings, *notes, *more_notes],
+            )
 
         if traced and request.min_agreement is not None:
             agreement = _agreement(Evaluator(traced, calibration.all_held_out), executor)
@@ -144,8 +161,7 @@ def run_pipeline(
             outcome = compress_to(space.budgets)
 
         # 8. Build the result, and measure it beside the dense model.
-        changes = changes_for(model, outcome.fitted.replacements)
-        result = changed_copy(model, changes)
+        result, apply = _assemble(model, outcome.fitted.replacements, stock)
 
         def measure() -> Report:
             small = Caller(result, forward)
@@ -156,7 +172,25 @@ def run_pipeline(
             )
 
         with evaluating(result):
-            return Compressed(result, changes, executor.once(measure))
+            return Compressed(result, apply, executor.once(measure))
+
+
+def _assemble(
+    model: nn.Module, replacements: Replacements, stock: StockWidths | None
+) -> tuple[nn.Module, Callable[[], None]]:
+    changes = changes_for(model, replacements)
+    widths = {layer.name: own.rank for layer, own in replacements.items() if layer.chain}
+
+    def finished(changed: nn.Module) -> nn.Module:
+        if stock is not None and widths:
+            stock.adopt(changed, widths)
+        return changed
+
+    def apply() -> None:
+        change_in_place(model, changes)
+        finished(model)
+
+    return finished(changed_copy(model, changes)), apply
 
 
 def _require_data(request: Request, reader: CalibrationReader) -> None:
@@ -189,10 +223,17 @@ def _task(
 ) -> tuple[Any, ...]:
     """All that a cached result depends on, but for the calibration."""
     choices = [
-        (own.names, own.reason, [entry.name for entry in own.formats], repr(own.forced), own.calls)
+        (
+            own.names,
+            own.reason,
+            [entry.name for entry in own.formats],
+            repr(own.forced),
+            own.calls,
+            own.chain,
+        )
         for own in layers
     ]
-    task = __version__, named_tensors(work), choices, request.asked, request.seed
+    task = __version__, named_tensors(work), choices, request.seed
     if traced is None:
         return task
     # Code cannot be compared, so the size of what it computes stands for it.

@@ -21,6 +21,7 @@ from tnlayers.core._kernels import is_count
 class Request:
     keeps: dict[str, float]  # by resource; empty under `min_agreement`
     min_agreement: float | None
+    stock: bool
     distill_steps: int
     device: torch.device | None
     max_memory: int | None
@@ -69,6 +70,7 @@ def make_request(
     keep_macs: Any,
     keep_latency: Any,
     min_agreement: Any,
+    stock: Any,
     distill_steps: Any,
     device: Any,
     max_memory: Any,
@@ -88,6 +90,8 @@ def make_request(
                 f"keep_{next(iter(keeps))}, not both"
             )
         keeps, min_agreement = {}, float(min_agreement)
+    if not isinstance(stock, bool):
+        raise CompressionError(f"stock must be True or False, got {stock!r}")
     if not is_count(distill_steps) or distill_steps < 0:
         raise CompressionError(
             f"distill_steps must be a whole number of at least 0, got {distill_steps!r}"
@@ -97,6 +101,7 @@ def make_request(
     return Request(
         keeps=keeps,
         min_agreement=min_agreement,
+        stock=stock,
         distill_steps=int(distill_steps),
         device=usable_device(device),
         max_memory=_bytes(max_memory),

@@ -21,6 +21,7 @@ from tnlayers.compress._model import (
     install,
     listed,
     map_tensors,
+    named_tensors,
     require_replaceable,
     sample_count,
     select_layers,
@@ -105,7 +106,7 @@ def layers_to_match(
         if template is None:
             continue
         if name in anew or describe_layers(template) != describe_layers(current):
-            like = next(current.parameters())
+            like = next(iter(named_tensors(current).values()))
             changes[current] = template.to(like.dtype).to_empty(device=like.device)
             take_flags(template, current)
     named = {name: new for current, new in changes.items() for name in names[current]}

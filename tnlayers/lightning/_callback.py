@@ -27,6 +27,7 @@ _OWN = (
     "keep_params",
     "keep_macs",
     "min_agreement",
+    "stock",
     "distributed",
     "inplace",
 )

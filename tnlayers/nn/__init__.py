@@ -23,6 +23,8 @@ from tnlayers.nn._linear import CPLinear, LowRankLinear, TTLinear, TuckerLinear
 from tnlayers.nn._linear_base import FactorizedLinear
 from tnlayers.nn._optimizer import RiemannianSGD
 from tnlayers.nn._ring import TRConv2d, TRLinear
+from tnlayers.nn._skeleton import SkeletonEmbedding, SkeletonLinear
+from tnlayers.nn._skeleton_conv import SkeletonConv1d, SkeletonConv2d, SkeletonConv3d
 
 __all__ = [
     "CPConv1d",
@@ -40,6 +42,11 @@ __all__ = [
     "LowRankEmbedding",
     "LowRankLinear",
     "RiemannianSGD",
+    "SkeletonConv1d",
+    "SkeletonConv2d",
+    "SkeletonConv3d",
+    "SkeletonEmbedding",
+    "SkeletonLinear",
     "TRConv2d",
     "TRLinear",
     "TTConv1d",

@@ -8,6 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from tnlayers.nn._pair import linear_with
+
 PROJECTIONS = ("q_proj", "k_proj", "v_proj", "out_proj")
 _SETTINGS = (
     "embed_dim",
@@ -27,12 +29,6 @@ def _copy(values: Any, source: Any, share: bool = False) -> Any:
         return None
     values = values.detach()
     return nn.Parameter(values if share else values.clone(), source.requires_grad)
-
-
-def _linear(weight: nn.Parameter, bias: Any) -> nn.Linear:
-    layer = nn.Linear(weight.shape[1], weight.shape[0], device="meta")
-    layer.weight, layer.bias = weight, bias
-    return layer
 
 
 class SplitAttention(nn.MultiheadAttention):
@@ -57,10 +53,10 @@ class SplitAttention(nn.MultiheadAttention):
             source = getattr(attention, f"{name}_weight") if packed is None else packed
             weight = _copy(source if packed is None else source.chunk(3)[k], source, share)
             bias = _copy(None if biases is None else biases.chunk(3)[k], biases, share)
-            setattr(self, name, _linear(weight, bias).train(self.training))
+            setattr(self, name, linear_with(weight, bias).train(self.training))
         last = attention.out_proj
         own = (_copy(tensor, tensor, share) for tensor in (last.weight, last.bias))
-        self.out_proj = _linear(*own).train(self.training)
+        self.out_proj = linear_with(*own).train(self.training)
 
     @property
     def in_proj_weight(self) -> torch.Tensor:  # type: ignore[override]

@@ -126,10 +126,8 @@ class FactorizedLayer(nn.Module):
         start = self.initial_factors(self._from_matrix(matrix))
         return refine(start, self._approximation, matrix, metric, math.ceil(_STEPS * effort))
 
-    def _spectrum(
-        self, matrix: torch.Tensor, metric: Metric
-    ) -> tuple[torch.Tensor, Callable[[int], Factors]] | None:
-        """The errors and factors of all ranks, for a format in which one fit gives them all."""
+    def _errors_by_rank(self, matrix: torch.Tensor) -> torch.Tensor | None:
+        """The squared errors from rank 0 on, for a format in which one fit gives them all."""
         return None
 
     def _matrix_rank(self) -> int | None:
@@ -230,11 +228,11 @@ class FactorizedLayer(nn.Module):
         if eps is None:
             return search.template(search.most)
         target = self._target(dense)
-        spectrum = self._spectrum(target, Metric())
+        errors = self._errors_by_rank(target)
 
         def error(level: int) -> float:
-            if spectrum is not None:
-                return float(spectrum[0][level] / spectrum[0][0].clamp_min(tiny(target))) ** 0.5
+            if errors is not None:
+                return float(errors[level] / errors[0].clamp_min(tiny(target))) ** 0.5
             template = search.template(level)
             fit = template._approximation(template._fit(target, Metric(), 1.0))
             return float(relative_error(target, fit))
@@ -263,7 +261,7 @@ class FactorizedLayer(nn.Module):
         for factor in self._factors():
             _require_values(factor)
         with torch.inference_mode(False), torch.no_grad(), uncast(like):
-            factors = [widened(working(factor.detach())) for factor in self._factors()]
+            factors = [widened(working(factor.detach())) for factor in self._as_fitted()]
             to: FactorizedLayer = self._at(self.rank if rank is None else rank)
             to = self._at(lower_of(to._ranks_in_full(), self._ranks_in_full()))
 
@@ -283,7 +281,7 @@ class FactorizedLayer(nn.Module):
                 )
             if size(to) < size(self):
                 # All that can fail happens on the other layer first.
-                values = to._assign(lowered(to), like)._factors()
+                values = to._assign(lowered(to), like)._as_fitted()
                 rank = as_given(self.rank if rank is None else rank, to._ranks_in_full())
                 is_same = self._at(rank)._ranks_in_full() == to._ranks_in_full()
                 self._create(rank if is_same else to.rank, "meta", None)
@@ -330,6 +328,10 @@ class FactorizedLayer(nn.Module):
             factors += [value] if isinstance(value, torch.Tensor) else entries(value)
         return factors
 
+    def _as_fitted(self) -> Factors:
+        """This layer's values, in the form that `_fit` gives and `_assign` takes."""
+        return self._factors()
+
     def _ranks_in_full(self) -> Any:
         """`rank`, with a count for each place where the format has several."""
         return getattr(self, "_ranks", self.rank)
@@ -360,7 +362,8 @@ class FactorizedLayer(nn.Module):
         names = {id(parameter): name for name, parameter in self.named_parameters()}
         for template, value in zip(self._factors(), factors, strict=True):
             # Such entries add nothing, and their denormal products slow a CPU many times over.
-            value = torch.where(value.abs() < 1e-12 * value.abs().max(), 0, value.detach())
+            floor = 1e-12 * value.abs().max() if value.numel() else 0
+            value = torch.where(value.abs() < floor, 0, value.detach())
             value = value.reshape(template.shape).to(like).contiguous()
             if not bool(value.isfinite().all()):
                 raise ValueError(f"the factors are not finite in {like.dtype}; fit in float32")
@@ -377,6 +380,10 @@ class FactorizedLayer(nn.Module):
             self.bias = nn.Parameter(dense.bias.detach().clone(), dense.bias.requires_grad)
         return self.train(dense.training)
 
+    def _vanish(self) -> None:
+        """Make the weight zero, by one factor alone."""
+        self._factors()[-1].zero_()
+
     def _randomize(self, variance: float) -> None:
         """Draw factors whose product has entries of this variance."""
         factors = self._factors()
@@ -385,9 +392,13 @@ class FactorizedLayer(nn.Module):
         std = (variance / self._terms()) ** (0.5 / len(factors))
         with torch.no_grad():
             for factor in factors:
-                factor.normal_()
-                # A small factor's sample variance is far from its expectation.
-                factor.mul_(std / working(factor).abs().square().mean().sqrt().clamp_min(1e-6))
+                draw_normal(factor, std)
+
+
+def draw_normal(factor: torch.Tensor, std: float) -> None:
+    """Fill a factor in place. A small one's sample variance would be far from its expectation."""
+    factor.normal_()
+    factor.mul_(std / working(factor).abs().square().mean().sqrt().clamp_min(1e-6))
 
 
 def _require_values(weight: torch.Tensor) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -24,6 +24,7 @@ _SETTINGS = (
     "groups",
     "padding_mode",
 )
+_AXES = {1: "length", 2: "height, width", 3: "depth, height, width"}
 
 
 def explicit_padding(layer: Any) -> list[int]:
@@ -102,11 +103,27 @@ class FactorizedConv(FactorizedLayer):
         self.reset_parameters()
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
-        convolve = (F.conv1d, F.conv2d, F.conv3d)[len(self.kernel_size) - 1]
-        padded = pad_input(self, input)
-        return convolve(
-            padded, self._weight(), self.bias, self.stride, 0, self.dilation, self.groups
-        )
+        return self._apply_kernel(input, self._weight(), self.bias)
+
+    @property
+    def _convolve(self) -> Callable[..., torch.Tensor]:
+        return (F.conv1d, F.conv2d, F.conv3d)[len(self.kernel_size) - 1]
+
+    def _apply_kernel(
+        self, x: torch.Tensor, kernel: torch.Tensor, bias: Any = None
+    ) -> torch.Tensor:
+        """The dense layer's convolution, with this kernel."""
+        x, padding = (x, self.padding) if self.padding_mode == "zeros" else (pad_input(self, x), 0)
+        return self._convolve(x, kernel, bias, self.stride, padding, self.dilation, self.groups)
+
+    def _as_batch(self, input: torch.Tensor) -> torch.Tensor:
+        axes = len(self.kernel_size)
+        if input.dim() - axes not in (1, 2) or input.shape[-axes - 1] != self.in_channels:
+            raise RuntimeError(
+                f"{type(self).__name__} takes ([batch,] {self.in_channels}, {_AXES[axes]}), "
+                f"got an input of shape {tuple(input.shape)}"
+            )
+        return input if input.dim() == axes + 2 else input[None]
 
     @classmethod
     def _arguments(cls, layer: Any) -> dict[str, Any]:

@@ -16,7 +16,6 @@ from tnlayers.nn._pixels import convolution, sandwich
 from tnlayers.nn._plans import WRITE
 
 _DEPTHWISE = 9  # how many MACs of a large product one of a depthwise step takes, besides its own
-_AXES = {1: "length", 2: "height, width", 3: "depth, height, width"}
 
 
 class StepwiseConv(FactorizedConv):
@@ -34,13 +33,7 @@ class StepwiseConv(FactorizedConv):
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
         axes = len(self.kernel_size)
-        if input.dim() - axes not in (1, 2) or input.shape[-axes - 1] != self.in_channels:
-            raise RuntimeError(
-                f"{type(self).__name__} takes ([batch,] {self.in_channels}, {_AXES[axes]}), "
-                f"got an input of shape {tuple(input.shape)}"
-            )
-        is_batch = input.dim() == axes + 2
-        x = input if is_batch else input[None]
+        x, is_batch = self._as_batch(input), input.dim() == axes + 2
         # A line runs as an image of height 1, since torch has no channels-last `conv1d`.
         x = x.contiguous()[:, :, None] if axes == 1 else x
         first, kernels = self._steps()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -24,24 +23,20 @@ class LowRank(FactorizedLayer):
         return min(self._matrix_shape[1:])
 
     def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> Factors:
-        return self._spectrum(matrix, metric)[1](self.rank)
+        left, right, _ = low_rank(matrix, self.rank, metric)
+        return self._leading(left, right)
 
-    def _spectrum(
-        self, matrix: torch.Tensor, metric: Metric
-    ) -> tuple[torch.Tensor, Callable[[int], Factors]]:
-        """The squared error at every rank, and the factors at any rank up to this layer's."""
-        left, right, errors = low_rank(matrix, self.rank, metric)
-        return errors, lambda rank: self._stored(*balanced([left[..., :rank], right[..., :rank]]))
+    def _errors_by_rank(self, matrix: torch.Tensor) -> torch.Tensor:
+        return low_rank(matrix, self.rank, Metric())[2]
 
-    def _leading(self, factors: Factors, rank: int) -> Factors:
-        """From this layer's factors as `_spectrum` gives them, those of a lower rank."""
-        shaped = [f.reshape(p.shape) for f, p in zip(factors, self._factors(), strict=True)]
-        return self._stored(*(side[..., :rank] for side in self._sides(shaped)))
+    def _leading(self, left: torch.Tensor, right: torch.Tensor) -> Factors:
+        """This layer's factors, from those that `low_rank` gives at its rank or a higher one."""
+        return self._stored(*balanced([left[..., : self.rank], right[..., : self.rank]]))
 
     def _lowered(self, factors: Factors, to: Any) -> Factors:
         (U, left), (V, right) = map(torch.linalg.qr, self._sides(factors))
         left, right, _ = low_rank(left @ right.mT, to.rank, Metric())
-        return self._stored(*balanced([U @ left, V @ right]))
+        return to._leading(U @ left, V @ right)
 
     def _sides(self, factors: Factors) -> Factors:
         """The factors as (groups, outputs, rank) and (groups, inputs, rank)."""

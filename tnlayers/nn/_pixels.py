@@ -24,7 +24,7 @@ def is_channels_last(x: torch.Tensor) -> bool:
     return x.stride(1) == 1 and not x.is_contiguous()
 
 
-def _by_product(
+def by_product(
     x: torch.Tensor,
     matrix: torch.Tensor,
     bias: torch.Tensor | None,
@@ -101,8 +101,8 @@ def sandwich(
         out: torch.Tensor | None = None,
     ) -> torch.Tensor:
         if by_products:
-            images = images if first is None else _by_product(images, first, None, last=True)
-            return _by_product(middle(images, *kernels), last, bias, channels_last, out)
+            images = images if first is None else by_product(images, first, None, last=True)
+            return by_product(middle(images, *kernels), last, bias, channels_last, out)
         images = laid_out(images, channels_last=True) if layout else images
         images = images if first is None else _by_convolution(images, first, None, groups)
         return _by_convolution(middle(images, *kernels), last, bias, groups)

@@ -19,6 +19,7 @@ from tnlayers.compress._libraries import (
 )
 from tnlayers.compress._model import Caller, TracedModel, is_images, tensors_in
 from tnlayers.compress._runtime import Executor
+from tnlayers.nn import FactorizedLinear
 
 _WRITTEN_AT_ONCE = 64
 _MOST_TOKENS = 40_000
@@ -30,12 +31,12 @@ def _guesses(model: Any) -> Iterator[Any]:
     if takes_tokens(model):
         yield from random_tokens(model)
         return
-    kinds = (nn.Linear, nn.modules.conv._ConvNd, nn.Embedding)
+    kinds = (nn.Linear, FactorizedLinear, nn.modules.conv._ConvNd, nn.Embedding)
     first = next(
         (m for m in model.modules() if isinstance(m, kinds) or hasattr(m, "in_channels")), None
     )
     dtype = next(p.dtype for p in model.parameters())
-    if isinstance(first, nn.Linear):
+    if isinstance(first, nn.Linear | FactorizedLinear):
         yield torch.randn(8, first.in_features, dtype=dtype, device="cpu")
     stated = preprocessing(model).get("input_size", ())[1:]
     stated = stated or getattr(config, "image_size", None) or getattr(model, "image_size", None)
@@ -70,10 +71,11 @@ def write_text(call: Caller, length: int, count: int, executor: Executor) -> lis
     if length <= 2:
         return [ids[:, :length] for ids in batches]
     ticks = executor.track(range(len(batches) * (length - 2)), "Writing calibration text")
-    texts = [
-        continue_text(model, ids.to(call.device), length, lambda: next(ticks, None)).cpu()
-        for ids in batches
-    ]
+    with call.context():
+        texts = [
+            continue_text(model, ids.to(call.device), length, lambda: next(ticks, None)).cpu()
+            for ids in batches
+        ]
     next(ticks, None)
     return [ids[:, :length] for ids in texts]
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from tnlayers.compress._calibration._amount import batch_size, samples_wanted
 from tnlayers.compress._calibration._no_data import guess_input, synthesize
+from tnlayers.compress._calibration._novelty import volume_needed
 from tnlayers.compress._calibration._source import (
     Calibration,
     CalibrationReader,
@@ -26,6 +27,7 @@ from tnlayers.compress._model import (
 from tnlayers.compress._runtime import Executor
 
 _SHAPES_TRIED = 8
+_MOST_GROWTH = 8  # over what the count of rows asks for
 _MOST_POOLED = 2**28  # entries
 
 
@@ -74,8 +76,15 @@ def read_calibration(
 ) -> Calibration:
     """From the user's data, or else from data made up for the model."""
     samples, each = samples_wanted(model, layers), max(input_volume(model.sample), 1)
+
+    def needed(pieces: Sequence[Any]) -> float:
+        return min(
+            volume_needed(model, layers, pieces, executor.random), _MOST_GROWTH * samples * each
+        )
+
     demand = Demand(
         volume=samples * each,
+        needed=needed,
         held_out=reserve.held_out_rows / max(model.output_rows, 1) * each,
         pool=min(reserve.training_samples * each, _MOST_POOLED),
         batch_size=batch_size(layers) if model.is_separable else None,
@@ -94,10 +103,12 @@ def read_calibration(
         return dataclasses.replace(calibration, source=source, used_all=True)
 
     calibration = executor.once(lambda: read(reader))
-    if not _is_small(model, layers, calibration):
+    if _is_small(model, layers, calibration):
+        why = "many layers saw fewer inputs than they have features"
+    elif calibration.used_all and sum(map(input_volume, calibration.fit)) < calibration.needed / 2:
+        why = "held-out samples hold much that the others do not"
+    else:
         return calibration
-    warning = (
-        "The calibration is small: many layers saw fewer inputs than they have features. "
-        f"About {math.ceil(samples * sample_count(model.sample)):,} samples would do better."
-    )
+    enough = math.ceil(max(samples, calibration.needed / each) * sample_count(model.sample))
+    warning = f"The calibration is small: {why}. About {enough:,} samples would do better."
     return dataclasses.replace(calibration, warnings=[warning])

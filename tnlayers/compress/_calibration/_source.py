@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,6 +32,7 @@ class Calibration:
     # What was read beyond the needs of the fit: single samples to distil on, and more to hold out.
     pool: Sequence[Any] = ()
     more_held_out: Sequence[Any] = ()
+    needed: float = 0.0  # the `input_volume` that held-out samples call for
     warnings: Sequence[str] = ()
 
     @property
@@ -42,7 +43,8 @@ class Calibration:
 class Demand(NamedTuple):
     """How much to read, in the units of `input_volume`."""
 
-    volume: float  # for the fit, with the share that is held out from it
+    volume: float  # the least for the fit, with the share that is held out from it
+    needed: Callable[[Sequence[Any]], float]  # what the fit needs, judged by the first pieces
     held_out: float  # the least that is held out
     pool: float
     batch_size: int | None  # samples in a batch; `None` if batches must stay as they are
@@ -114,8 +116,13 @@ class CalibrationReader:
     def read(self, demand: Demand, seed: int) -> Calibration:
         generator, size = torch.Generator().manual_seed(seed), demand.batch_size
         supply = _Supply(self._pieces(demand, generator), generator)
-        pieces = supply.take(demand.volume, 2 * _MOST_BATCHES if size is None else math.inf)
+        most = 2 * _MOST_BATCHES if size is None else math.inf
+        pieces = supply.take(demand.volume, most)
         held = math.ceil(len(pieces) * HELD_OUT_SHARE) if len(pieces) > 1 else 0
+        needed = demand.needed(pieces)
+        more = supply.take(needed - sum(map(input_volume, pieces[held:])), most - len(pieces))
+        if more:
+            pieces[held:] = _shuffled([*pieces[held:], *more], generator)
         grown = size and max(size, math.ceil(len(pieces) / _MOST_BATCHES))
         fit, held_out = regroup(pieces[held:], grown), regroup(pieces[:held], grown)
         is_cut = len(fit) > 2 * _MOST_BATCHES
@@ -134,6 +141,7 @@ class CalibrationReader:
             used_all=supply.is_empty and not is_cut,
             pool=extra[count:],
             more_held_out=regroup(extra[:count], size),
+            needed=needed,
         )
 
 

@@ -32,7 +32,7 @@ class Teacher:
     ) -> None:
         self._call = Caller(model, forward)
         with evaluating(model), torch.inference_mode(False):
-            layers, self.outputs = trace_layers(self._call, find_layers(model), example)
+            layers, self.outputs, _ = trace_layers(self._call, find_layers(model), example)
         shares = feature_shares(model, layers) if matches_features else {}
         self._shares = {name: shares[own] for name, own in model.named_modules() if own in shares}
 

@@ -38,7 +38,8 @@ class Compensation:
 
     moments: GapMoments
     is_output_gap: bool  # The gap has been through the weight, of the group's only layer.
-    ridge: float = 1.0
+    ridge: float
+    hedge: float
 
     def moments_of(self, layer: Layer, weight: torch.Tensor) -> GapMoments:
         moments = self.moments if self.is_output_gap else self.moments.through(weight)
@@ -46,7 +47,7 @@ class Compensation:
 
     def problem(self, layer: Layer, weight: torch.Tensor, rows: ModeWeight) -> FitProblem:
         moments = self.moments_of(layer, weight)
-        return compensated(weight, moments, self.ridge, rows, layer.absorbs_mean)
+        return compensated(weight, moments, self.ridge, self.hedge, rows, layer.absorbs_mean)
 
 
 def _batches_needed(layer: Layer, passes: PairedPasses) -> int:
@@ -118,7 +119,7 @@ def gather_compensation(
         moments = total.averaged()
         for moment in (moments.second, moments.cross, moments.mean, moments.drift):
             require_finite_input(moment, layer)
-        return Compensation(moments, is_output_gap, ridge)
+        return Compensation(moments, is_output_gap, ridge, statistics.hedge)
 
     def validated_ridge() -> float:
         training, rows = so_far(1.0), _validation_rows(validation, executor)
@@ -128,7 +129,8 @@ def gather_compensation(
         gap = gap if is_output_gap else gap @ weight.mT
         if layer.absorbs_mean:
             x, gap = x - moments.mean[:, None], gap - moments.drift[:, None]
-        return executor.once(lambda: best_ridge(moments, x, gap, statistics[layer].metric.rows))
+        outputs = statistics[layer].metric.rows
+        return executor.once(lambda: best_ridge(moments, x, gap, outputs, statistics.hedge))
 
     executor.split(range(batches), read)
     ridge = validated_ridge()

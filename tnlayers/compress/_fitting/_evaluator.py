@@ -2,34 +2,74 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
+from torch import nn
 
 from tnlayers.compress._fitting._fit import by_module
-from tnlayers.compress._model import Distance, Layer, TracedModel, intercepted
+from tnlayers.compress._model import Distance, Layer, TracedModel, call_dense, intercepted
 from tnlayers.compress._runtime import Executor
 
 _MOST_HELD = 2**28  # entries of the dense outputs
 
 
 class Evaluator:
-    """It keeps the dense model's outputs from one evaluation to the next, as far as they fit."""
+    """It keeps the dense model's outputs from one evaluation to the next, as far as they fit.
 
-    def __init__(self, model: TracedModel, batches: Sequence[Any]) -> None:
+    It also keeps those of `layers`, which then cost nothing ahead of the first replacement.
+    """
+
+    def __init__(
+        self, model: TracedModel, batches: Sequence[Any], layers: Iterable[Layer] = ()
+    ) -> None:
         self.model, self.batches = model, batches
+        self._modules = [layer.module for layer in layers if len(layer.calls) == 1]
+        self._layer_outputs: dict[tuple[int, nn.Module], torch.Tensor] = {}
         self._dense: dict[int, list[torch.Tensor]] = {}
         self._room = _MOST_HELD
 
     def _dense_rows(self, k: int) -> list[torch.Tensor]:
         if k in self._dense:
             return self._dense[k]
-        rows = self.model.rows(self.batches[k])
+
+        def keep(module: nn.Module, *args: Any, **kwargs: Any) -> torch.Tensor:
+            y = call_dense(module, *args, **kwargs)
+            # A module that this batch calls again has no one output.
+            is_repeated = module in called
+            called.add(module)
+            if is_repeated:
+                self._layer_outputs.pop((k, module), None)
+            elif y.numel() <= self._room - _MOST_HELD // 2:
+                self._layer_outputs[k, module] = y.clone()
+                self._room -= y.numel()
+            return y
+
+        called: set[nn.Module] = set()
+        with intercepted({module: functools.partial(keep, module) for module in self._modules}):
+            rows = self.model.rows(self.batches[k])
         self._room -= sum(matrix.numel() for matrix in rows)
         if self._room >= 0:
             self._dense[k] = rows
         return rows
+
+    def _rows_with(self, replacements: Mapping[Layer, Any], k: int) -> list[torch.Tensor]:
+        is_unchanged = True
+
+        def answer(module: nn.Module, *args: Any, **kwargs: Any) -> torch.Tensor:
+            nonlocal is_unchanged
+            if module in replaced:
+                is_unchanged = False
+                return replaced[module](*args, **kwargs)
+            if is_unchanged and (k, module) in self._layer_outputs:
+                return self._layer_outputs[k, module].clone()
+            return call_dense(module, *args, **kwargs)
+
+        replaced = by_module(replacements)
+        with intercepted({m: functools.partial(answer, m) for m in (*self._modules, *replaced)}):
+            return self.model.rows(self.batches[k])
 
     @torch.no_grad()
     def distance(
@@ -39,8 +79,7 @@ class Evaluator:
         total = Distance()
         for k in range(len(self.batches)) if numbers is None else numbers:
             dense = self._dense_rows(k)
-            with intercepted(by_module(replacements)):
-                total += self.model.outputs.distance(dense, self.model.rows(self.batches[k]))
+            total += self.model.outputs.distance(dense, self._rows_with(replacements, k))
         return total
 
     def split_distance(self, replacements: Mapping[Layer, Any], executor: Executor) -> Distance:

@@ -49,9 +49,9 @@ class GapMoments(NamedTuple):
         cross = self.cross - self.drift[:, :, None] * self.mean[:, None, :]
         return self._replace(second=centred(self.second, self.mean), cross=cross)
 
-    def regression(self, ridge: float) -> torch.Tensor:
+    def regression(self, ridge: float, hedge: float) -> torch.Tensor:
         """The transpose of `C`."""
-        damping = ridge * input_damping(self.second, self.sampled)
+        damping = ridge * input_damping(self.second, self.sampled, hedge)
         return damped(self.second, damping).solve(self.cross.mT)
 
 
@@ -83,14 +83,16 @@ class GapSums:
         return GapMoments(*sums, self._population, self._second.count)
 
 
-def best_ridge(moments: GapMoments, x: torch.Tensor, gap: torch.Tensor, rows: ModeWeight) -> float:
+def best_ridge(
+    moments: GapMoments, x: torch.Tensor, gap: torch.Tensor, rows: ModeWeight, hedge: float
+) -> float:
     """The ridge at which the regression does best on rows `x` and `gap` that it has not seen.
 
     The rows of one image or text are much alike, so their number says little about that.
     """
     best, least = 1.0, math.inf
     for ridge in _RIDGES:
-        residual = (gap - x @ moments.regression(ridge)).mT
+        residual = (gap - x @ moments.regression(ridge, hedge)).mT
         error = float((rows.apply(residual) * residual).sum())
         if not error < least:
             break
@@ -99,10 +101,15 @@ def best_ridge(moments: GapMoments, x: torch.Tensor, gap: torch.Tensor, rows: Mo
 
 
 def compensated(
-    weight: torch.Tensor, moments: GapMoments, ridge: float, rows: ModeWeight, has_bias: bool
+    weight: torch.Tensor,
+    moments: GapMoments,
+    ridge: float,
+    hedge: float,
+    rows: ModeWeight,
+    has_bias: bool,
 ) -> FitProblem:
     """The ridge pulls the target towards the dense weight, in directions that few rows show."""
-    correction = moments.regression(ridge).mT
+    correction = moments.regression(ridge, hedge).mT
     shift = moments.drift - (correction @ moments.mean[..., None])[..., 0]
-    metric = Metric(rows, input_weight(moments.second, moments.sampled))
+    metric = Metric(rows, input_weight(moments.second, moments.sampled, hedge))
     return FitProblem(weight + correction, metric, moments.mean if has_bias else None, shift)

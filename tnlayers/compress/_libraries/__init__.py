@@ -2,10 +2,13 @@
 
 Each file has `describe(model)`, which gives `Description`s that may rebuild a model, and
 `builder(description)`, which gives the function that does. `_architecture.py` chooses among them.
+A library whose configs can say that a model is narrower also has `config_options(model, widths)`,
+`build_with(model, values)` and `write_config(model, values)`, which `_stock.py` uses.
 """
 
 from tnlayers.compress._libraries._architecture import build_architecture, descriptions, library_of
 from tnlayers.compress._libraries._description import CONFIG_FILES, Description
+from tnlayers.compress._libraries._stock import StockWidths, require_stock_library
 from tnlayers.compress._libraries._timm import preprocessing
 from tnlayers.compress._libraries._transformers import (
     continue_text,
@@ -18,12 +21,14 @@ from tnlayers.compress._libraries._transformers import (
 __all__ = [
     "CONFIG_FILES",
     "Description",
+    "StockWidths",
     "build_architecture",
     "continue_text",
     "descriptions",
     "library_of",
     "preprocessing",
     "random_tokens",
+    "require_stock_library",
     "takes_tokens",
     "with_decoder_input",
     "writes_text",

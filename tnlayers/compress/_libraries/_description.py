@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,15 @@ from torch import nn
 from tnlayers.compress._errors import CompressionError
 
 CONFIG_FILES = ("config.json", "generation_config.json")
-_OPTIONS = {"num_classes", "in_chans", "global_pool", "img_size", "aux_logits", "init_weights"}
+_OPTIONS = {
+    "num_classes",
+    "in_chans",
+    "global_pool",
+    "img_size",
+    "aux_logits",
+    "init_weights",
+    "mlp_ratio",
+}
 
 Builder = Callable[[], nn.Module]
 
@@ -33,3 +42,16 @@ class Description(NamedTuple):
             "build with the installed packages; upgrade that package, or pass model= with a "
             "fresh instance"
         )
+
+
+class ConfigOption(NamedTuple):
+    """A setting of a model's config that may be the width of some chains."""
+
+    name: str
+    scaled: Callable[[float], Any]  # its value at this share of their width
+
+
+def scaled_width(width: int, share: float) -> int:
+    """Wide layers keep a multiple of 8, which suits vector units."""
+    step = 8 if width >= 256 else 1
+    return max(math.floor(width * share / step + 1e-6) * step, 1)

@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from torch import nn
 
 from tnlayers._extras import require
-from tnlayers.compress._libraries._description import Builder, Description
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._libraries._description import Builder, ConfigOption, Description
+
+# On a model: the constructor's arguments that `write_config` changed.
+_MODEL_ARGS = "_tnlayers_model_args"
 
 
 def describe(model: Any) -> Iterator[Description]:
     settings = {k: v for k, v in model.pretrained_cfg.items() if k not in ("file", "state_dict")}
     name = settings["architecture"]
     config = {"architecture": name, "num_classes": model.num_classes, "pretrained_cfg": settings}
+    model_args = getattr(model, _MODEL_ARGS, {})
+    if model_args:
+        config["model_args"] = model_args
     # timm does not record the arguments that it was given, so the usual ones are read back.
     pool = getattr(model, "global_pool", None)
     found = {
@@ -28,7 +37,7 @@ def describe(model: Any) -> Iterator[Description]:
     known = [(key, value) for key, value in found.items() if value is not None]
     for count in range(len(known) + 1):
         for chosen in itertools.combinations(known, count):
-            options = {"num_classes": model.num_classes, **dict(chosen)}
+            options = {"num_classes": model.num_classes, **dict(chosen), **model_args}
             yield Description({"name": name, "options": options}, {"config.json": config})
 
 
@@ -48,3 +57,32 @@ def builder(description: Description) -> Builder:
 def preprocessing(model: nn.Module) -> Mapping[str, Any]:
     """What a timm model states of its images, such as `input_size` and `std`; else nothing."""
     return getattr(model, "pretrained_cfg", None) or {}
+
+
+def config_options(model: Any, widths: Sequence[int]) -> Iterator[ConfigOption]:
+    """timm has one such argument, and does not record its value, which the layers' shapes show."""
+    linear = (module for module in model.modules() if isinstance(module, nn.Linear))
+    ratios = {m.in_features / m.out_features for m in linear if m.in_features in widths}
+    for ratio in sorted(ratios, reverse=True)[:3]:
+        yield ConfigOption("mlp_ratio", functools.partial(_scaled_ratio, ratio))
+
+
+def _scaled_ratio(ratio: float, share: float) -> float:
+    return ratio * share * (1 + 1e-9)  # Its product with a width is rounded down.
+
+
+def build_with(model: Any, values: Mapping[str, Any]) -> nn.Module:
+    def build(description: Description, more: Mapping[str, Any]) -> nn.Module:
+        base = description.base | {"library": "timm", "options": description.options | dict(more)}
+        return builder(description._replace(base=base))()
+
+    shapes = {name: tensor.shape for name, tensor in model.state_dict().items()}
+    for description in describe(model):
+        with contextlib.suppress(TypeError):
+            if shapes == {n: t.shape for n, t in build(description, {}).state_dict().items()}:
+                return build(description, values)
+    raise CompressionError("this model differs from what timm builds")
+
+
+def write_config(model: Any, values: Mapping[str, Any]) -> None:
+    vars(model)[_MODEL_ARGS] = dict(values)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,7 +14,12 @@ from torch import nn
 
 from tnlayers._extras import require
 from tnlayers.compress._errors import CompressionError, brief
-from tnlayers.compress._libraries._description import Builder, Description
+from tnlayers.compress._libraries._description import (
+    Builder,
+    ConfigOption,
+    Description,
+    scaled_width,
+)
 from tnlayers.compress._model import Caller, input_volume, map_tensors
 
 _LONGEST = 96  # tokens of an answer
@@ -66,6 +73,48 @@ def builder(description: Description) -> Builder:
         return model
 
     return build
+
+
+def _options_of(config: Any, widths: Sequence[int], prefix: str = "") -> Iterator[ConfigOption]:
+    values = {name: getattr(config, name, None) for name in config.to_dict()}
+    sizes = {value for value in values.values() if type(value) is int and value > 1}
+
+    def scale(value: Any, share: float) -> Any:
+        if isinstance(value, list | tuple):
+            return [scale(entry, share) for entry in value]
+        if value is None or value in widths:
+            return scaled_width(value or widths[0], share)
+        return value * share * (1 + 1e-9)  # a ratio, whose product is rounded down
+
+    for name, value in values.items():
+        entries = value if isinstance(value, list | tuple) and value else [value]
+        is_width = all(type(entry) is int and entry in widths for entry in entries)
+        is_ratio = type(value) in (int, float) and any(value * size in widths for size in sizes)
+        if hasattr(value, "to_dict"):
+            yield from _options_of(value, widths, f"{prefix}{name}.")
+        elif is_width or is_ratio or value is None:  # `None` often stands for a default width.
+            yield ConfigOption(prefix + name, functools.partial(scale, value))
+
+
+def config_options(model: Any, widths: Sequence[int]) -> Iterator[ConfigOption]:
+    """The settings whose values suggest that they set one of these widths."""
+    return _options_of(model.config, widths)
+
+
+def _set_values(config: Any, values: Mapping[str, Any]) -> None:
+    for path, value in values.items():
+        *owners, name = path.split(".")
+        setattr(functools.reduce(getattr, owners, config), name, value)
+
+
+def build_with(model: Any, values: Mapping[str, Any]) -> nn.Module:
+    config = copy.deepcopy(model.config)
+    _set_values(config, values)
+    return type(model)(config)
+
+
+def write_config(model: Any, values: Mapping[str, Any]) -> None:
+    _set_values(model.config, values)
 
 
 def takes_tokens(model: nn.Module) -> bool:

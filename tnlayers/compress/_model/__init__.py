@@ -7,12 +7,20 @@ from tnlayers.compress._model._batches import (
     describe_batch,
     input_volume,
     is_images,
+    is_tokens,
     map_tensors,
     regroup,
     sample_count,
     samples_of,
     tensors_in,
 )
+from tnlayers.compress._model._chains import (
+    find_chains,
+    narrowed_chain,
+    subset_template,
+    with_chains,
+)
+from tnlayers.compress._model._dataflow import unit_axis
 from tnlayers.compress._model._discover import check_weights, find_layers
 from tnlayers.compress._model._layer import Layer, by_input, require_replaceable
 from tnlayers.compress._model._loss import SCORES_MSE_WEIGHT, output_loss
@@ -33,10 +41,14 @@ from tnlayers.compress._model._modules import (
     usable_device,
 )
 from tnlayers.compress._model._outputs import Distance
+from tnlayers.compress._model._precision import for_speed
+from tnlayers.compress._model._reads import unrouted
 from tnlayers.compress._model._registry import (
+    NARROW,
     as_standard,
     format_name,
     formats_of,
+    is_narrow,
     layer_classes,
     register_format,
     register_layer,
@@ -51,12 +63,20 @@ from tnlayers.compress._model._replace import (
     tnlayers_modules,
     working_copy,
 )
-from tnlayers.compress._model._select import Patterns, Selection, listed, select_layers
+from tnlayers.compress._model._resize import narrowing_of, resized_template, set_narrowing, width_of
+from tnlayers.compress._model._select import (
+    Patterns,
+    Selection,
+    excluded_modules,
+    listed,
+    select_layers,
+)
 from tnlayers.compress._model._ties import in_order_of_use, is_transposed, join_ties
 from tnlayers.compress._model._trace import count_macs, trace_layers
 from tnlayers.compress._model._traced import TracedModel, trace_model
 
 __all__ = [
+    "NARROW",
     "SCORES_MSE_WEIGHT",
     "Caller",
     "Distance",
@@ -80,7 +100,10 @@ __all__ = [
     "describe_batch",
     "duplicate",
     "evaluating",
+    "excluded_modules",
+    "find_chains",
     "find_layers",
+    "for_speed",
     "format_name",
     "formats_of",
     "in_order_of_use",
@@ -88,6 +111,8 @@ __all__ = [
     "install",
     "intercepted",
     "is_images",
+    "is_narrow",
+    "is_tokens",
     "is_transposed",
     "join_ties",
     "layer_classes",
@@ -95,6 +120,8 @@ __all__ = [
     "listed",
     "map_tensors",
     "named_tensors",
+    "narrowed_chain",
+    "narrowing_of",
     "output_loss",
     "put_in",
     "register_format",
@@ -102,17 +129,24 @@ __all__ = [
     "regroup",
     "require_module",
     "require_replaceable",
+    "resized_template",
     "sample_count",
     "samples_of",
     "select_formats",
     "select_layers",
+    "set_narrowing",
     "stored_bytes",
+    "subset_template",
     "take_flags",
     "tensors_in",
     "tie",
     "tnlayers_modules",
     "trace_layers",
     "trace_model",
+    "unit_axis",
+    "unrouted",
     "usable_device",
+    "width_of",
+    "with_chains",
     "working_copy",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -49,6 +50,11 @@ def input_volume(batch: Any) -> int:
     if isinstance(batch, Mapping) and isinstance(batch.get("attention_mask"), torch.Tensor):
         return int(batch["attention_mask"].count_nonzero())
     return next((t.numel() for t in tensors_in(batch)), 1)
+
+
+def is_tokens(batch: Any) -> bool:
+    first = next(tensors_in(batch), None)
+    return first is not None and first.dim() == 2 and first.dtype in (torch.int32, torch.int64)
 
 
 def is_images(batch: Any) -> bool:
@@ -111,6 +117,7 @@ class Caller:
         self.model = model
         self.forward = forward
         self.device = next(model.parameters()).device
+        self.context: Callable[[], Any] = contextlib.nullcontext  # entered around every call
         self._copies = True
         parameters = inspect.signature(model.forward).parameters
         # A key-value cache would only hold memory.
@@ -159,7 +166,8 @@ class Caller:
     def __call__(self, batch: Any) -> Any:
         # A model gets a copy until it is seen not to write to its input.
         inputs = map_tensors(lambda t: t.to(self.device, copy=self._copies), batch)
-        output = self.run(inputs)
+        with self.context():
+            output = self.run(inputs)
         self._copies = self._copies and any(t._version for t in tensors_in(inputs))
         return output
 

@@ -144,8 +144,8 @@ def find_layers(model: nn.Module, trained: bool = False) -> list[Layer]:
     Tied and factorized layers can be replaced only if they are `trained`, and so to be fitted.
     """
     names = aliases(model)
-    registered = [module for module in names if type(module) in CUSTOM]
-    parts = {part for module in registered for part in module.modules() if part is not module}
+    whole = [m for m in names if type(m) in CUSTOM or isinstance(m, FactorizedLayer)]
+    parts = {part for module in whole for part in module.modules() if part is not module}
     layers: list[Layer] = []
     for module, known_as in names.items():
         has_matrix = is_layer(module) or isinstance(module, (FactorizedLayer, *_UNSUPPORTED))

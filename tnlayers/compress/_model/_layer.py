@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model._registry import ROWS, Format, as_standard, formats_of
+from tnlayers.compress._model._registry import ROWS, Format, as_standard, format_name, formats_of
 from tnlayers.compress._model._rows import Rows
 from tnlayers.nn import FactorizedLayer
 
@@ -25,6 +25,21 @@ Shape = tuple[int, ...]
 class Call(NamedTuple):
     input_shape: Shape
     output_shape: Shape
+
+
+class Chain(NamedTuple):
+    """What comes before a layer whose input units can be removed, since nothing else reads them."""
+
+    width: int
+    producers: dict[str, int]  # the layers that compute the units, and in how many equal parts
+    carriers: tuple[str, ...]  # modules on the way that hold values for each unit
+    params: int  # of the producers and carriers
+    macs: int
+
+    @property
+    def upstream(self) -> dict[str, int]:
+        """The producers and the carriers, each with its number of parts."""
+        return self.producers | dict.fromkeys(self.carriers, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +59,9 @@ class Layer:
     by_user: bool = False  # The reason is one of the user's arguments.
     formats: tuple[Format, ...] = ()
     forced: FactorizedLayer | None = None  # the template that `overrides` asks for
+    may_narrow: bool = False
+    forced_width: int | None = None
+    chain: Chain | None = None  # the one that it ends
 
     # How the model uses it.
     calls: tuple[Call, ...] = ()
@@ -103,8 +121,13 @@ class Layer:
 
     def with_tied(self, template: Any) -> dict[Layer, Any]:
         """This layer and those tied to it, each with its match for `template`, or with `None`."""
-        others = {tied: template and tied.smallest._at(template.rank) for tied in self.tied}
-        return {self: template} | others
+        if template is None or not self.tied:
+            return {self: template} | dict.fromkeys(self.tied)
+        name, matches = format_name(template), {self: template}
+        for tied in self.tied:
+            (entry,) = (entry for entry in formats_of(tied.dense) if entry.name == name)
+            matches[tied] = entry.layer._template(tied.dense, template.rank)
+        return matches
 
     def macs(self, replacement: Any = None) -> int:
         """The MACs of its calls, as it is or with `replacement` in its place."""

@@ -16,6 +16,7 @@ from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.core._kernels import Device
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
+from tnlayers.nn._skeleton import Skeleton
 
 _TIE_LISTS = ("_tied_weights_keys", "all_tied_weights_keys")
 
@@ -113,6 +114,8 @@ def tie(layer: Any, holder: Any) -> None:
     if [f.shape for f in factors] != [f.shape for f in layer._factors()]:
         raise ValueError("tied layers must have factors of the same shapes")
     layer.in_factor, layer.out_factor = factors
+    if isinstance(layer, Skeleton):
+        layer.order = holder.order
     layer._is_tied = holder._is_tied = True
     for own in (layer, holder):
         # A head needs the padding's row too, so the factors hold it.

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
@@ -14,7 +15,7 @@ from tnlayers.compress._model._loss import SCORES_MSE_WEIGHT, output_loss
 from tnlayers.core._kernels import tiny, working
 
 _IGNORED = ("loss", "past_key_values", "hidden_states", "attentions")
-_BLOCK = 2**21
+_BLOCK = 2**18  # entries; the temporaries of a block stay in the cache
 _NO_LABEL = -100
 _FEW_ROWS = 64
 
@@ -37,10 +38,28 @@ class Distance(NamedTuple):
         return self.matches / max(self.rows, 1)
 
 
+def _is_read_off(output: torch.Tensor, layer_output: torch.Tensor) -> bool:
+    """Whether `output` is a layer's rows, or their mean, up to a shift and a scale, as scores are.
+
+    An embedding may have the width of the last layer too, but a skip or a norm comes after that.
+    """
+    if layer_output.shape[-1] != output.shape[-1] or not layer_output.numel():
+        return False
+    rows = working(output.detach()).flatten(0, -2)
+    if bool(((rows.norm(dim=1) - 1).abs() < 1e-2).all()):
+        return False  # Unit vectors are for comparing by their cosine.
+    made = torch.atleast_2d(working(layer_output.detach())).to(rows.device)
+    made = torch.cat([made, made.mean(-2, keepdim=True)], -2).flatten(0, -2)
+    row, made = (F.normalize(own - own.mean(1, keepdim=True)) for own in (rows[-1:], made))
+    return bool((made @ row.T).max() > 0.999) or not bool(row.any())
+
+
 class Outputs:
     """Reads a model's outputs. `kind` is "logits", "scores" (perhaps logits) or "features"."""
 
-    def __init__(self, model: nn.Module, example: Any, last_layer_shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, model: nn.Module, example: Any, last_layer_output: torch.Tensor | None
+    ) -> None:
         self._key = None
         self._pad = next(
             (m.padding_idx for m in model.modules() if isinstance(m, nn.Embedding)), None
@@ -68,7 +87,7 @@ class Outputs:
             classes = (getattr(model, "num_classes", None), vocabulary)
             if self._key or self._log or first.shape[-1] in classes:
                 self.kind = "logits"
-            elif last_layer_shape and last_layer_shape[-1] == first.shape[-1]:
+            elif last_layer_output is not None and _is_read_off(first, last_layer_output):
                 self.kind = "scores"
 
     def _tensors(self, output: Any) -> list[torch.Tensor]:
@@ -169,12 +188,13 @@ class Outputs:
 
     def _block_distance(self, a: torch.Tensor, b: torch.Tensor) -> Distance:
         loss, masked = float(output_loss(a, b, self.kind)), a.isneginf()
-        matches = a.argmax(1) == b.argmax(1)
-        a, b = a.masked_fill(masked, 0), b.masked_fill(masked, 0)
+        matches = a.max(1).indices == b.max(1).indices
+        if bool(masked.any()):
+            a, b = a.masked_fill(masked, 0), b.masked_fill(masked, 0)
         if self.kind == "logits":
             # A shift of all logits changes nothing, and can dwarf them.
             a, b = a - a.mean(1, keepdim=True), b - b.mean(1, keepdim=True)
         elif self.kind == "features":
             matches = torch.cosine_similarity(a, b, dim=1)
-        error, energy = float((a - b).square().sum()), float(a.square().sum())
+        error, energy = (float(torch.linalg.vector_norm(own)) ** 2 for own in (a - b, a))
         return Distance(loss, float(matches.sum()), len(a), error, energy, error / a.shape[1])

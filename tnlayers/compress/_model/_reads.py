@@ -111,3 +111,9 @@ def follow_reads(call: Caller, layers: list[Layer], batch: Any) -> list[Layer]:
     for layer in watcher.applied:
         put_in(call.model, dict.fromkeys(layer.names, _Routed(layer.module)))
     return [watcher.noted(layer) for layer in layers]
+
+
+def unrouted(model: nn.Module, name: str) -> nn.Module:
+    """The working copy's module of this name, without what `follow_reads` put around it."""
+    module = model.get_submodule(name)
+    return module.inner if isinstance(module, _Routed) else module

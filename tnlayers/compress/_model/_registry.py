@@ -16,6 +16,7 @@ from tnlayers._extras import require
 from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._model._rows import BagRows, ConvRows, EmbeddingRows, Rows
 from tnlayers.nn import FactorizedConv, FactorizedEmbedding, FactorizedLayer, FactorizedLinear
+from tnlayers.nn._subset import InputSubset
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,10 @@ def _has_extent(conv: Any) -> bool:
     return max(conv.kernel_size) > 1
 
 
+def _is_pointwise(conv: Any) -> bool:
+    return not _has_extent(conv)
+
+
 def _on_request(dense: Any) -> bool:
     # These are for training from scratch. On trained weights they take long to fit, and lose.
     return False
@@ -38,22 +43,27 @@ def _on_request(dense: Any) -> bool:
 
 FORMATS = [
     Format("lowrank", layers.LowRankLinear),
+    Format("skeleton", layers.SkeletonLinear),
     Format("tt", layers.TTLinear),
     Format("cp", layers.CPLinear, _on_request),
     Format("tucker", layers.TuckerLinear, _on_request),
     Format("tr", layers.TRLinear, _on_request),
     *(Format("lowrank", getattr(layers, f"LowRankConv{n}d")) for n in (1, 2, 3)),
+    *(Format("skeleton", getattr(layers, f"SkeletonConv{n}d"), _is_pointwise) for n in (1, 2, 3)),
     *(Format("cp", getattr(layers, f"CPConv{n}d"), _has_extent) for n in (1, 2, 3)),
     *(Format("tucker", getattr(layers, f"TuckerConv{n}d"), _has_extent) for n in (1, 2, 3)),
     *(Format("tt", getattr(layers, f"TTConv{n}d"), _on_request) for n in (1, 2, 3)),
     Format("tr", layers.TRConv2d, _on_request),
     Format("lowrank", layers.LowRankEmbedding),
+    Format("skeleton", layers.SkeletonEmbedding),
     Format("tucker", layers.TuckerEmbedding),
     Format("tt", layers.TTEmbedding, _on_request),
     Format("cp", layers.CPEmbedding, _on_request),
     Format("tt", layers.TTEmbeddingBag),
 ]
-_RESERVED_NAMES = {"dense", *(entry.name for entry in FORMATS)}
+# Narrowing is asked for like a format, but it is done to a chain of layers, and has no class.
+NARROW = "narrow"
+_RESERVED_NAMES = {"dense", NARROW, *(entry.name for entry in FORMATS)}
 ROWS: dict[type[nn.Module], type[Rows]] = {
     nn.Linear: Rows,
     nn.Conv1d: ConvRows,
@@ -164,8 +174,12 @@ def formats_of(dense: nn.Module) -> list[Format]:
 
 def format_name(layer: FactorizedLayer) -> str:
     """The name of its class's format, or of that of the nearest registered base."""
-    names = {entry.layer: entry.name for entry in FORMATS}
+    names: dict[type, str] = {entry.layer: entry.name for entry in FORMATS} | {InputSubset: NARROW}
     return next((names[cls] for cls in type(layer).__mro__ if cls in names), type(layer).__name__)
+
+
+def is_narrow(spec: Any) -> bool:
+    return isinstance(spec, str) and _normalised(spec) == NARROW
 
 
 def select_formats(spec: Any) -> list[Format]:
@@ -177,8 +191,8 @@ def select_formats(spec: Any) -> list[Format]:
         return _normalised(spec) in map(_normalised, (entry.name, entry.layer.__name__))
 
     found = list(filter(matches, FORMATS))
-    if not found:
-        names = ", ".join(sorted({repr(entry.name) for entry in FORMATS}))
+    if not found and not is_narrow(spec):
+        names = ", ".join(sorted({repr(NARROW), *(repr(entry.name) for entry in FORMATS)}))
         raise CompressionError(f"unknown format {spec!r}; the formats are {names}")
     return found
 

@@ -7,12 +7,15 @@ from typing import Any
 
 from torch import nn
 
+from tnlayers.compress._model._chains import narrowed_chain
 from tnlayers.compress._model._discover import Sharers, find_layers, is_plain, sharers
 from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._modules import aliases, duplicate, install, put_in, take_flags
 from tnlayers.compress._model._registry import ROWS, conv1d_types, restore
+from tnlayers.compress._model._resize import narrowing_of, restored_width, set_narrowing
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
+from tnlayers.nn._subset import InputSubset
 
 
 def light_copy(model: nn.Module) -> nn.Module:
@@ -45,12 +48,46 @@ def working_copy(model: nn.Module) -> tuple[nn.Module, list[Layer]]:
     return work, find_layers(work, trained=True)
 
 
+def _with_values(module: Any, subset: InputSubset) -> nn.Module:
+    """A copy of a plain layer, with the weight and the bias that its stand-in was fitted to."""
+    weight = subset._from_matrix(subset._approximation([subset.columns, subset.kept]))
+    values = {"weight": weight.T if type(module) in conv1d_types() else weight, "bias": subset.bias}
+    fitted = {
+        old: nn.Parameter(values[name].detach().clone(), old.requires_grad)  # type: ignore[union-attr]
+        for name, old in module.named_parameters()
+    }
+    return duplicate(module, fitted)
+
+
+def _narrowed_modules(
+    model: nn.Module, replacements: Mapping[Layer, FactorizedLayer]
+) -> dict[str, nn.Module]:
+    """By name, the plain modules that the stand-ins among `replacements` stand for."""
+    subsets = {layer: own for layer, own in replacements.items() if isinstance(own, InputSubset)}
+    by_name = {layer.name: subset for layer, subset in subsets.items()}
+
+    def find(name: str) -> nn.Module:
+        module = model.get_submodule(name)
+        return _with_values(module, by_name[name]) if name in by_name else module
+
+    modules: dict[str, nn.Module] = {}
+    for layer, subset in subsets.items():
+        if layer.chain is not None:
+            modules |= narrowed_chain(find, layer, subset.kept)
+    return modules
+
+
 def changes_for(
     model: nn.Module, replacements: Mapping[Layer, FactorizedLayer]
 ) -> dict[Any, nn.Module]:
     """For each module of the user's `model` that is to go, the one that takes its place."""
     changes: dict[Any, nn.Module] = {}
+    for name, module in _narrowed_modules(model, replacements).items():
+        changes[model.get_submodule(name)] = module
     for layer, replacement in replacements.items():
+        if isinstance(replacement, InputSubset):
+            continue
+        set_narrowing(replacement, narrowing_of(layer.module))
         path, _, name = layer.name.rpartition(".")
         parent = model.get_submodule(path)
         if type(parent) is nn.MultiheadAttention:
@@ -83,11 +120,16 @@ def change_in_place(model: nn.Module, changes: Mapping[Any, nn.Module]) -> None:
 
 
 def tnlayers_modules(model: nn.Module) -> dict[nn.Module, list[str]]:
-    """The outermost modules that tnlayers put in, with their names."""
+    """The outermost modules that tnlayers put in or narrowed, with their names."""
     names = aliases(model)
     inside = {child for m in names if isinstance(m, SplitAttention) for child in m.children()}
-    kinds = (FactorizedLayer, SplitAttention)
-    return {m: own for m, own in names.items() if isinstance(m, kinds) and m not in inside}
+
+    def is_ours(module: nn.Module) -> bool:
+        return isinstance(module, FactorizedLayer | SplitAttention) or bool(narrowing_of(module))
+
+    return {
+        module: own for module, own in names.items() if is_ours(module) and module not in inside
+    }
 
 
 def dense_equivalents(modules: Iterable[Any]) -> dict[Any, nn.Module]:
@@ -98,8 +140,9 @@ def dense_equivalents(modules: Iterable[Any]) -> dict[Any, nn.Module]:
         if isinstance(module, SplitAttention):
             dense[module] = module.packed()
             continue
-        dense[module] = restore(module)
-        if module._is_tied:
+        plain = restore(module) if isinstance(module, FactorizedLayer) else module
+        dense[module] = restored_width(set_narrowing(plain, narrowing_of(module)))
+        if getattr(module, "_is_tied", False):
             factors = frozenset(map(id, module._factors()))
             dense[module].weight = weights.setdefault(factors, dense[module].weight)
     return dense

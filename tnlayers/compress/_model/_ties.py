@@ -10,6 +10,9 @@ from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model._layer import NEVER_CALLED, Layer
 from tnlayers.compress._model._registry import format_name, formats_of
 
+_KEEP_TIES = ("lowrank", "skeleton")
+_WHY_NOT = "its weight is tied, and only 'lowrank' and 'skeleton' keep a tie"
+
 
 def _all_dense(members: list[Layer], reason: str, by_user: bool) -> list[Layer]:
     return [dataclasses.replace(m.left_dense(reason, by_user), forced=None) for m in members]
@@ -24,19 +27,19 @@ def _joined(members: list[Layer]) -> list[Layer]:
 
     # A head needs every row of the table, padding too, so the fit is made in its terms.
     fitted = max(members, key=lambda member: (not member.rows.is_lookup, member.row_count))
-    low_rank = next((entry for entry in formats_of(fitted.dense) if entry.name == "lowrank"), None)
+    tying = {entry.name: entry for entry in formats_of(fitted.dense) if entry.name in _KEEP_TIES}
+    formats = tuple(entry for entry in tying.values() if entry in fitted.formats)
     overrides = [(member.name, member.forced) for member in members if member.forced is not None]
     forced = None
     if overrides:
         name, template = overrides[0]
-        if low_rank is None or format_name(template) != "lowrank":
+        if format_name(template) not in tying:
             raise CompressionError(
-                f"overrides gives {name!r} the format {format_name(template)!r}; its "
-                "weight is tied, and only 'lowrank' keeps a tie"
+                f"overrides gives {name!r} the format {format_name(template)!r}; {_WHY_NOT}"
             )
-        forced = low_rank.layer._template(fitted.dense, template.rank)
-    elif low_rank is None or low_rank not in fitted.formats:
-        return _all_dense(members, "its weight is tied, and only 'lowrank' keeps a tie", True)
+        forced = tying[format_name(template)].layer._template(fitted.dense, template.rank)
+    elif not formats:
+        return _all_dense(members, _WHY_NOT, by_user=True)
 
     reason = f"tied to {fitted.name}"
     tied = tuple(
@@ -44,7 +47,7 @@ def _joined(members: list[Layer]) -> list[Layer]:
         for member in members
         if member is not fitted
     )
-    fitted = dataclasses.replace(fitted, reason=None, formats=(low_rank,), forced=forced, tied=tied)
+    fitted = dataclasses.replace(fitted, reason=None, formats=formats, forced=forced, tied=tied)
     return [fitted, *tied]
 
 

@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model._batches import Caller
-from tnlayers.compress._model._layer import NEVER_CALLED, Call, Layer, Shape
+from tnlayers.compress._model._layer import NEVER_CALLED, Call, Layer
 from tnlayers.compress._model._modules import call_dense, intercepted
 from tnlayers.compress._model._outputs import Outputs
 from tnlayers.compress._model._registry import CUSTOM
@@ -34,20 +34,20 @@ def _require_equal(layer: Layer, y: Any, *args: Any, **kwargs: Any) -> None:
         )
 
 
-def trace_layers(call: Caller, layers: list[Layer], batch: Any) -> tuple[list[Layer], Outputs]:
-    """The layers with their calls on `batch`, in execution order; and how to read the output."""
+def trace_layers(call: Caller, layers: list[Layer], batch: Any) -> tuple[list[Layer], Outputs, int]:
+    """The layers with their calls on `batch`, in execution order; the output's reader and rows."""
     calls: dict[Layer, list[Call]] = {}
-    last_shape: Shape = ()
+    last_output = None
     # By input, the layers that read it. The tensor is held too, so that no other takes its `id`.
     readers: dict[Any, tuple[torch.Tensor, list[Layer]]] = {}
 
     def record(layer: Layer, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
-        nonlocal last_shape
+        nonlocal last_output
         y = call_dense(layer.module, x, *args, **kwargs)
         if type(layer.module) in CUSTOM and layer.reason is None:
             _require_equal(layer, y, x, *args, **kwargs)
-        last_shape = tuple(y.shape)
-        calls.setdefault(layer, []).append(Call(tuple(x.shape), last_shape))
+        last_output = y.clone()
+        calls.setdefault(layer, []).append(Call(tuple(x.shape), tuple(y.shape)))
         version = 0 if x.is_inference() else x._version
         readers.setdefault((id(x), version, layer.rows.geometry), (x, []))[1].append(layer)
         return y
@@ -72,4 +72,5 @@ def trace_layers(call: Caller, layers: list[Layer], batch: Any) -> tuple[list[La
         for layer, own in calls.items()
     ]
     idle = [layer.left_dense(NEVER_CALLED) for layer in layers if layer not in calls]
-    return [*called, *idle], Outputs(call.model, output, last_shape)
+    outputs = Outputs(call.model, output, last_output)
+    return [*called, *idle], outputs, sum(map(len, outputs.rows(output, batch)))

@@ -20,6 +20,7 @@ from tnlayers.compress._model._batches import (
 )
 from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._outputs import Outputs
+from tnlayers.compress._model._precision import for_speed
 from tnlayers.compress._model._reads import follow_reads
 from tnlayers.compress._model._trace import count_macs, trace_layers
 
@@ -75,10 +76,11 @@ def trace_model(
     call: Caller, layers: list[Layer], batch: Any, example: Any, times_whole_batch: bool
 ) -> tuple[TracedModel, list[Layer]]:
     """Run the model on `batch`. Time will be taken on `example`, or else on that batch too."""
+    plain, call = call, for_speed(call)
     is_separable = _is_separable(call, batch)
     sample = slice_batch(batch, 0, 1) if is_separable else batch
-    layers = follow_reads(call, layers, sample)
-    layers, outputs = trace_layers(call, layers, sample)
+    layers = follow_reads(plain, layers, sample)
+    layers, outputs, rows = trace_layers(call, layers, sample)
     macs = count_macs(call, sample)
     timed = batch if example is None else example
     if is_separable and not times_whole_batch:
@@ -86,5 +88,4 @@ def trace_model(
         timed = slice_batch(timed, 0, min(affordable, _TIMED_SAMPLES))
     if example is not None:
         call(timed)
-    rows = sum(map(len, outputs.rows(call(sample), sample)))
     return TracedModel(call, outputs, sample, timed, macs, rows, is_separable), layers

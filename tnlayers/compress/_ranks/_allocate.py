@@ -15,27 +15,40 @@ from tnlayers.compress._ranks._candidates import Candidate
 # Ranks that are not multiples of 8 come in only if the result would be this far below its budget.
 _SLACK = 0.02
 _ONE_SIZE = 1e-12
+_CURVE_STEP = 0.02
 # Under keep_macs, up to this many times the loss is taken to avoid layers that lose time.
 _LOSS_FOR_SPEED = 2.0
 
 
 class _Knapsack:
-    """Arrays by (layer, candidate), padded with candidates of infinite loss."""
+    """Arrays by (layer, candidate), padded with candidates of infinite loss.
 
-    def __init__(
-        self, losses: Sequence[Mapping[Candidate, float]], budgets: Sequence[Budget]
-    ) -> None:
+    Each layer's first candidate is the dense one. A layer can take one that narrows only while the
+    producers of its chain are dense.
+    """
+
+    def __init__(self, by_layer: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> None:
+        losses = list(by_layer.values())
         self.candidates = [list(own) for own in losses]
+        rows = {layer.name: row for row, layer in enumerate(by_layer)}
+        self.chains = [
+            (rows[layer.name], [rows[name] for name in layer.chain.producers if name in rows])
+            for layer in by_layer
+            if layer.chain is not None
+        ]
         shape = (len(losses), max(map(len, self.candidates)))
         self.loss = np.full(shape, np.inf)
         self.cost = np.zeros((*shape, len(budgets)), dtype=np.int64)
         self.aligned = np.zeros(shape, dtype=bool)
+        self.narrows = np.zeros(shape, dtype=bool)
         for u, own in enumerate(losses):
             for k, (candidate, loss) in enumerate(own.items()):
                 self.loss[u, k] = max(loss, 0.0) if np.isfinite(loss) else 1e300
                 self.cost[u, k] = [budget.cost(candidate) for budget in budgets]
                 self.aligned[u, k] = candidate.is_aligned
-        self.loss = self.loss / max(np.median(self.loss[np.isfinite(self.loss)]), 1e-30)
+                self.narrows[u, k] = candidate.narrows
+        self.loss_unit = float(max(np.median(self.loss[np.isfinite(self.loss)]), 1e-30))
+        self.loss = self.loss / self.loss_unit
         self.room = np.array([budget.room for budget in budgets])
         self.total = np.array([budget.total for budget in budgets], dtype=float)
         self.layers = np.arange(len(losses))
@@ -46,12 +59,32 @@ class _Knapsack:
     def total_loss(self, pick: np.ndarray) -> float:
         return float(self.loss[self.layers, pick].sum())
 
+    def cheapest(self, value: np.ndarray) -> np.ndarray:
+        """The choice of least total `value`, in which each chain is narrowed or else factorized."""
+        pick = np.argmin(np.where(self.narrows, np.inf, value), axis=1)
+        for end, producers in self.chains:
+            narrowed = np.where(self.narrows[end], value[end], np.inf)
+            factorized = value[end, pick[end]] + value[producers, pick[producers]].sum()
+            if narrowed.min() + value[producers, 0].sum() < factorized:
+                pick[end], pick[producers] = narrowed.argmin(), 0
+        return pick
+
+    def allowed(self, pick: np.ndarray) -> np.ndarray:
+        """The candidates to which one layer can change while all others stay."""
+        allowed = np.ones_like(self.narrows)
+        for end, producers in self.chains:
+            if self.narrows[end, pick[end]]:
+                allowed[producers, 1:] = False
+            elif pick[producers].any():
+                allowed[end] = ~self.narrows[end]
+        return allowed
+
     def sweep(self, loss: np.ndarray, size: np.ndarray) -> np.ndarray | None:
         """The choice at the lowest exchange rate of loss for size that meets every budget."""
         low, high = -40.0, 60.0
 
         def pick(log_rate: float) -> np.ndarray:
-            return np.argmin(loss + 10**log_rate * size, axis=1)
+            return self.cheapest(loss + 10**log_rate * size)
 
         if (self.left(pick(high)) < 0).any():
             return None
@@ -68,7 +101,7 @@ class _Knapsack:
             gain = self.loss[now][:, None] - loss
             extra = size - size[now][:, None]
             fits = (self.cost - self.cost[now][:, None] <= self.left(pick)).all(-1)
-            useful = fits & ((gain > 0) | ((gain == 0) & (extra > 0)))
+            useful = fits & self.allowed(pick) & ((gain > 0) | ((gain == 0) & (extra > 0)))
             if not useful.any():
                 return pick
             worth = np.where(useful, gain / np.maximum(extra, _ONE_SIZE), -1)
@@ -99,7 +132,7 @@ def allocate(
     """The candidates of least total estimated loss that meet the budgets."""
     if not losses:
         return {}
-    problem = _Knapsack(list(losses.values()), budgets)
+    problem = _Knapsack(losses, budgets)
     pick = problem.solve(np.where(problem.aligned, problem.loss, np.inf))
     free = problem.solve(problem.loss)
     if free is None and pick is None:
@@ -140,3 +173,16 @@ def allocate_for_speed(losses: Mapping[Layer, Losses], budgets: Sequence[Budget]
 
     is_affordable = total(fast) <= _LOSS_FOR_SPEED * total(best)
     return fast if is_affordable and slack(budgets, fast) <= BAND else best
+
+
+def loss_curve(losses: Mapping[Layer, Losses], budget: Budget) -> list[tuple[float, float]]:
+    """Pairs of a share that is kept and the least estimated loss there, in rising order of size."""
+    if not losses:
+        return []
+    problem = _Knapsack(losses, [budget])
+    size, points = problem.cost[..., 0] / budget.total, {}
+    for log_rate in np.arange(-4, 10, 0.05):
+        pick = problem.cheapest(problem.loss + 10**log_rate * size)
+        kept = (budget.fixed + int(problem.cost[problem.layers, pick, 0].sum())) / budget.total
+        points[round(kept / _CURVE_STEP)] = kept, problem.total_loss(pick) * problem.loss_unit
+    return sorted(points.values())

@@ -50,7 +50,21 @@ class Budget:
 
     def least(self, candidates: Mapping[Layer, Iterable[Candidate]]) -> int:
         """What the smallest choice takes."""
-        return sum(min(map(self.cost, own)) for own in candidates.values())
+        by_name = {layer.name: list(own) for layer, own in candidates.items()}
+
+        def lowest(name: str) -> int:
+            return min(self.cost(each) for each in by_name[name] if not each.narrows)
+
+        total = sum(map(lowest, by_name))
+        for layer in candidates:
+            narrowed = [self.cost(each) for each in by_name[layer.name] if each.narrows]
+            if narrowed and layer.chain is not None:
+                # Narrowing needs its producers dense, and so forgoes what they could save.
+                producers = [name for name in layer.chain.producers if name in by_name]
+                dense = (c for name in producers for c in by_name[name] if c.template is None)
+                forgone = self.spent(dense) - sum(map(lowest, producers))
+                total += min(min(narrowed) + forgone - lowest(layer.name), 0)
+        return total
 
 
 def _advice(layer: Layer) -> str:
@@ -85,9 +99,13 @@ def make_budget(
     if least <= budget.room:
         return budget
 
+    narrowable = {name for layer in layers if layer.chain for name in layer.chain.producers}
+    # Producers that have no choice of their own are in `fixed`, yet they shrink with their chain.
+    shrinking = (layer for layer in layers if layer.name in narrowable and layer not in candidates)
+    rigid = fixed - sum(map(cost, shrinking))
     message = (
         f"keep_{resource}={keep:g} is out of reach: the parts that cannot shrink alone hold "
-        f"{fixed / total:.2f} of the {noun}. The lowest reachable value is "
+        f"{rigid / total:.2f} of the {noun}. The lowest reachable value is "
         f"{math.ceil((fixed + least) / total * 1000) / 1000:g}"
     )
     if resource == "latency":
@@ -95,7 +113,10 @@ def make_budget(
     held = {
         layer: cost(layer, layer.forced)
         for layer in layers
-        if layer not in candidates and not layer.tied_to and (layer.dense or resource == "params")
+        if layer not in candidates
+        and layer.name not in narrowable
+        and not layer.tied_to
+        and (layer.dense or resource == "params")
     }
     largest = max(held, key=held.__getitem__, default=None)
     if largest is not None and held[largest] > 0.01 * total:

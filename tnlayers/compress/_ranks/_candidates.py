@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from tnlayers.compress._model import Layer
 from tnlayers.core._fit import first_true
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._ranks import size
+from tnlayers.nn._subset import SUBSET_CLASSES, InputSubset
 
 # A layer that saves less than this is slower than the dense one, for next to nothing.
 LEAST_SAVING = 0.04
@@ -40,6 +43,8 @@ class Candidate:
         level: int = 0,
         times: LayerTimes | None = None,
     ) -> Candidate:
+        if isinstance(template, InputSubset):
+            return cls._narrowing(layer, template, times or {})
         members = layer.with_tied(template).items()
         macs = {member: member.macs(own) for member, own in members}
         latency = sum(times[member](own) for member, own in members if times and member in times)
@@ -51,6 +56,19 @@ class Candidate:
         params = size(template or layer.module)
         return cls(template, params, sum(macs.values()), level, latency, is_slow)
 
+    @classmethod
+    def _narrowing(cls, layer: Layer, template: InputSubset, times: LayerTimes) -> Candidate:
+        """It counts what the layers before save too, so its costs may be below zero."""
+        chain, width = layer.chain, template.rank
+        assert chain is not None
+        params = size(template) - chain.params // chain.width * (chain.width - width)
+        macs = layer.macs(template) - chain.macs // chain.width * (chain.width - width)
+        # A dense layer's time is close to proportional to its width.
+        upstream = sum(time(None) for other, time in times.items() if other.name in chain.producers)
+        own = times[layer](None) if layer in times else 0
+        latency = round((own + upstream) * width / chain.width) - upstream
+        return cls(template, params, macs, width, latency)
+
     @property
     def name(self) -> str:
         return f"{type(self.template).__name__}-{self.level}"
@@ -61,26 +79,52 @@ class Candidate:
         return self.level % _ALIGNMENT == 0 or self.level in (1, 2, 4)
 
     @property
-    def is_nested(self) -> bool:
-        """Whether one fit gives every rank of its format."""
+    def is_low_rank(self) -> bool:
         return isinstance(self.template, LowRank)
 
+    @property
+    def narrows(self) -> bool:
+        return isinstance(self.template, InputSubset)
 
-def candidates_in(layer: Layer, cls: type[FactorizedLayer]) -> list[Candidate]:
+
+def _levels(most: int, layer_params: int, model_params: int) -> list[int]:
+    # Where a step of 8 is a large part of the whole model, every rank is offered.
+    if most <= 400 and layer_params * min(_ALIGNMENT / max(most, 1), 1) > 0.002 * model_params:
+        return list(range(1, most + 1))
+    step = _ALIGNMENT * max(most // (_ALIGNMENT * 64), 1)
+    return [k for k in range(1, most + 1) if k % step == 0 or k in (1, 2, 4, 8, 16) or most < 16]
+
+
+@functools.lru_cache(4096)
+def _template(
+    cls: type[FactorizedLayer], arguments: tuple[Any, ...], level: int
+) -> FactorizedLayer:
+    """The blocks of a deep model have the same templates, which are slow to make."""
+    rank = 1 if level == 0 else _template(cls, arguments, 0)._rank_at(level)
+    return cls(**dict(arguments), device="meta", rank=rank)
+
+
+def narrowing_candidates(layer: Layer, model_params: int) -> list[Candidate]:
+    """The widths at which the chain that ends in this layer is smaller, in rising order."""
+    assert layer.chain is not None
+    most = math.floor((1 - LEAST_SAVING) * layer.chain.width)
+    widths = _levels(most, size(layer.module) + layer.chain.params, model_params)
+    cls = SUBSET_CLASSES[type(layer.dense)]
+    arguments = tuple(cls._arguments(layer.dense).items())
+    return [Candidate.of(layer, _template(cls, arguments, width)) for width in widths]
+
+
+def candidates_in(layer: Layer, cls: type[FactorizedLayer], model_params: int) -> list[Candidate]:
     """The ranks at which this format is smaller than the layer as it is, in rising order."""
-    lowest = cls._template(layer.dense, 1)
+    arguments = tuple(cls._arguments(layer.dense).items())
+    lowest = _template(cls, arguments, 0)
 
     @functools.cache
     def candidate(level: int) -> Candidate:
-        return Candidate.of(layer, cls._template(layer.dense, lowest._rank_at(level)), level)
+        return Candidate.of(layer, _template(cls, arguments, level), level)
 
     current = size(layer.module)
     limit = current - LEAST_SAVING * min(layer.dense.weight.numel(), current)
     over = first_true(lambda level: candidate(level).params > limit, lowest._max_level())
     most = lowest._max_level() if over is None else over - 1
-    levels: Sequence[int] = range(1, most + 1)
-    # A small layer gets every rank, since one step there is a large part of a small model.
-    if most > 400:
-        step = _ALIGNMENT * max(most // (_ALIGNMENT * 64), 1)
-        levels = [level for level in levels if level % step == 0 or level in (1, 2, 4, 8, 16)]
-    return [candidate(level) for level in levels]
+    return [candidate(level) for level in _levels(most, current, model_params)]

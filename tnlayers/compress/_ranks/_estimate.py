@@ -15,9 +15,9 @@ from tnlayers.compress._fitting import solver_work
 from tnlayers.compress._model import Layer
 from tnlayers.compress._ranks._allocate import Losses
 from tnlayers.compress._ranks._candidates import Candidate
-from tnlayers.compress._runtime import Executor, cacheable
+from tnlayers.compress._runtime import Executor, cacheable, digest
 from tnlayers.compress._statistics import Statistics
-from tnlayers.core._fit import Metric
+from tnlayers.core._fit import Metric, low_rank, removal_order
 
 # A format is dropped when its first fit is this many times worse than another of its size.
 _HOPELESS = 1.3
@@ -38,15 +38,24 @@ def _nearest(candidates: Iterable[Candidate], params: float) -> Candidate:
     return min(candidates, key=lambda candidate: abs(np.log(candidate.params / params)))
 
 
-def _nested_curve(
+def _low_rank_curve(
     candidates: list[Candidate], weight: torch.Tensor, metric: Metric
 ) -> tuple[_Curve, dict[int | None, float]]:
     """One SVD gives every rank. It also gives, by rank, the least loss of any matrix."""
-    top: Any = candidates[-1]
-    errors, factors_at = top.template._spectrum(weight, metric)
+    top = max(candidates, key=lambda candidate: candidate.level)
+    left, right, errors = low_rank(weight, top.level, metric)
     by_rank: dict[int | None, float] = dict(enumerate(errors.tolist()))
     losses = {candidate: by_rank[candidate.level] for candidate in candidates}
-    return _Curve(losses, {top: factors_at(top.level)}, dict.fromkeys(candidates, top)), by_rank
+    return _Curve(losses, {top: [left, right]}, dict.fromkeys(candidates, top)), by_rank
+
+
+def _narrowing_curve(candidates: list[Candidate], weight: torch.Tensor, metric: Metric) -> _Curve:
+    """One order of the units gives every width."""
+    top: Any = candidates[-1]
+    order, errors = removal_order(weight[0], metric, math.prod(top.template._extent))
+    by_width = errors.tolist()
+    losses = {candidate: by_width[candidate.level] for candidate in candidates}
+    return _Curve(losses, {top: [order]}, dict.fromkeys(candidates, top))
 
 
 def _interpolated_curve(
@@ -109,14 +118,20 @@ def _estimate(
     record = _Record({}, {}, {}, float(metric.normsq(weight)))
     losses: Losses = {}
     least_by_rank: dict[int | None, float] = {}
-    for candidates in sorted(formats, key=lambda own: not own[0].is_nested):
-        if candidates[0].is_nested:
-            curve, least_by_rank = _nested_curve(candidates, weight, metric)
-        else:
-            curve = _interpolated_curve(
-                candidates, weight, metric, typical_share, losses, least_by_rank
-            )
+    curves = []
+    if low_ranks := [candidate for own in formats for candidate in own if candidate.is_low_rank]:
+        curve, least_by_rank = _low_rank_curve(low_ranks, weight, metric)
+        curves.append(curve)
         losses |= curve.losses
+    for own in formats:
+        if own[0].narrows:
+            curves.append(_narrowing_curve(own, weight, metric))
+        elif not own[0].is_low_rank:
+            curves.append(
+                _interpolated_curve(own, weight, metric, typical_share, losses, least_by_rank)
+            )
+            losses |= curves[-1].losses
+    for curve in curves:
         record.losses.update({each.name: loss for each, loss in curve.losses.items()})
         record.fits.update({each.name: factors for each, factors in curve.fits.items()})
         record.nearest_fit.update({each.name: fit.name for each, fit in curve.nearest_fit.items()})
@@ -146,12 +161,19 @@ class Estimate:
 
     def nearest_fitted(self, candidate: Candidate) -> Candidate:
         """The candidate closest to this one for which there are `factors`."""
-        return candidate if candidate.is_nested else self._nearest_fit[candidate]
+        return (
+            candidate
+            if candidate.is_low_rank or candidate.narrows
+            else self._nearest_fit[candidate]
+        )
 
-    def factors(self, candidate: Candidate) -> Factors:
-        fit: Any = self._nearest_fit[candidate]
-        factors = self._fetch().fits[fit.name]
-        return fit.template._leading(factors, candidate.level) if candidate.is_nested else factors
+    def factors(
+        self, candidate: Any, weight: torch.Tensor, metric: Callable[[], Metric]
+    ) -> Factors:
+        fit = self._fetch().fits[self._nearest_fit[candidate].name]
+        if candidate.narrows:
+            return candidate.template._leading(weight, metric(), *fit)
+        return candidate.template._leading(*fit) if candidate.is_low_rank else fit
 
 
 def estimate_losses(
@@ -166,7 +188,11 @@ def estimate_losses(
         weight, metric = layer.matrix(executor.device), statistics[layer].metric
         return _estimate(candidates[layer], weight, metric, typical_share)
 
-    keys = {layer: f"estimates-{layer.number}" for layer in candidates}
+    def key(layer: Layer) -> str:
+        names = [candidate.name for own in candidates[layer] for candidate in own]
+        return f"estimates-{layer.number}-{digest(names, typical_share)}"
+
+    keys = {layer: key(layer) for layer in candidates}
     records = executor.map(keys, estimate)
     estimates = {}
     for layer in executor.track(list(keys), "Estimating losses", solver_work):

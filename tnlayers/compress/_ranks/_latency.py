@@ -8,16 +8,19 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import nn
 
 from tnlayers.compress._errors import BudgetError
 from tnlayers.compress._fitting import choice_key
-from tnlayers.compress._model import Layer, intercepted
+from tnlayers.compress._model import Layer, intercepted, narrowed_chain, unrouted
 from tnlayers.compress._ranks._allocate import Choice
 from tnlayers.compress._ranks._budget import BAND, Budget
 from tnlayers.compress._ranks._candidates import Candidate, LayerTimes
 from tnlayers.compress._runtime import Executor, Stopwatch
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._ranks import size
+from tnlayers.nn._subset import InputSubset
 
 _PLACES = (0, 0.2, 0.5, 1)  # along the ranks of a format
 _MARGIN = 0.97  # Timings scatter, and the budget should hold in the user's own too.
@@ -51,14 +54,16 @@ def time_layers(
         formats = candidates.get(layer, ())
         picks = [own[round(place * (len(own) - 1))] for own in formats for place in _PLACES]
         templates = [layer.forced] if layer.forced else [pick.template for pick in picks]
-        for template in dict.fromkeys(templates):
+        timed.setdefault(layer, [])
+        # The time of a narrowed chain follows from that of its dense layers.
+        for template in dict.fromkeys(t for t in templates if not isinstance(t, InputSubset)):
             for member, own in layer.with_tied(template).items():
                 timed.setdefault(member, []).append(own)
 
     def measure() -> tuple[float, dict[int, list[float]]]:
         ticks = executor.track(list(timed), "Timing layers")
 
-        def rivals(layer: Layer) -> list[FactorizedLayer]:
+        def rivals(layer: Layer, x: torch.Tensor) -> list[FactorizedLayer]:
             next(ticks, None)
             return [_stand_in(layer, template) for template in timed[layer]]
 
@@ -83,13 +88,17 @@ def measured_share(
     """The share of its time that the model keeps with these layers."""
 
     def measure() -> float:
-        stand_ins = {
-            member.module: _stand_in(member, own)
-            for layer, template in templates.items()
-            for member, own in layer.with_tied(template).items()
-        }
+        find = functools.partial(unrouted, stopwatch.model.call.model)
+        stand_ins: dict[nn.Module, nn.Module] = {}
+        for layer, template in templates.items():
+            if not isinstance(template, InputSubset):
+                members = layer.with_tied(template).items()
+                stand_ins |= {member.module: _stand_in(member, own) for member, own in members}
+            elif layer.chain is not None:
+                modules = narrowed_chain(find, layer, torch.arange(template.rank, device="cpu"))
+                stand_ins |= {find(name): module for name, module in modules.items()}
         with intercepted(stand_ins):
-            dense, small = stopwatch.beside_dense(stopwatch.model.call, 5)
+            dense, small = stopwatch.beside_dense(stopwatch.call, 5)
         return small / dense
 
     return executor.once(measure, f"timing-{choice_key(templates)}")

@@ -3,17 +3,34 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import Layer, in_order_of_use, require_replaceable
-from tnlayers.compress._ranks._allocate import Choice, Losses, allocate, allocate_for_speed
+from tnlayers.compress._libraries import StockWidths
+from tnlayers.compress._model import Layer, in_order_of_use, require_replaceable, subset_template
+from tnlayers.compress._ranks._allocate import (
+    Choice,
+    Losses,
+    allocate,
+    allocate_for_speed,
+    loss_curve,
+)
 from tnlayers.compress._ranks._budget import NOUNS, Budget, make_budget
-from tnlayers.compress._ranks._candidates import LEAST_SAVING, Candidate, LayerTimes, candidates_in
+from tnlayers.compress._ranks._candidates import (
+    LEAST_SAVING,
+    Candidate,
+    LayerTimes,
+    candidates_in,
+    narrowing_candidates,
+)
 from tnlayers.compress._ranks._latency import time_layers
+from tnlayers.compress._ranks._stock import StockChoices
+from tnlayers.compress._report import LossCurve
 from tnlayers.compress._runtime import Executor, Stopwatch
 from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._subset import InputSubset
 
 # By layer, a list of candidates for each format, in rising order of rank.
 ByFormat = dict[Layer, list[list[Candidate]]]
@@ -25,6 +42,8 @@ class SearchSpace:
     candidates: ByFormat  # of the layers that have a choice
     dense: dict[Layer, Candidate]
     budgets: list[Budget]
+    times: LayerTimes | None
+    stock: StockChoices | None  # With these, no loss is estimated: the budget alone decides.
 
     @property
     def replaceable(self) -> list[Layer]:
@@ -33,17 +52,32 @@ class SearchSpace:
 
     @property
     def typical_share(self) -> float:
-        """The fraction of their size that the layers keep on average under the budgets."""
+        """Roughly the fraction of their size that the layers keep: a half, a quarter, and so on.
+
+        It is this coarse so that nearby budgets share their estimates.
+        """
         shares = (b.room / max(b.spent(self.dense.values()), 1) for b in self.budgets)
-        return min(max(min(shares), 0.01), 1.0)
+        return 2.0 ** min(round(math.log2(max(min(shares), 0.01))), -1)
 
     def lowest_keep(self, budget: Budget) -> float:
         least = budget.least(_flattened(self.candidates, self.dense))
         return (budget.fixed + least + 0.5) / budget.total
 
+    def _with_dense(self, losses: Mapping[Layer, Losses]) -> dict[Layer, Losses]:
+        return {layer: {self.dense[layer]: 0.0} | own for layer, own in losses.items()}
+
     def choose(self, losses: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> Choice:
-        offers = {layer: {self.dense[layer]: 0.0} | own for layer, own in losses.items()}
-        return allocate_for_speed(offers, budgets)
+        if self.stock is not None:
+            return self.stock.widest_within(budgets, self.dense, self.times)
+        return allocate_for_speed(self._with_dense(losses), budgets)
+
+    def curve(self, losses: Mapping[Layer, Losses], choice: Choice) -> LossCurve:
+        """The estimated loss against the share that is kept of the first budget's resource."""
+        budget, offers = self.budgets[0], self._with_dense(losses)
+        kept = (budget.fixed + budget.spent(choice.values())) / budget.total
+        loss = sum(offers[layer][candidate] for layer, candidate in choice.items() if losses)
+        points = [list(point) for point in loss_curve(offers, budget)]
+        return LossCurve(budget.resource, points, [kept, float(loss)])
 
     def templates(self, choice: Choice) -> dict[Layer, FactorizedLayer]:
         """For each layer that this choice or `overrides` replaces, in the order of the fits."""
@@ -51,6 +85,12 @@ class SearchSpace:
             layer: choice[layer].template if layer in choice else layer.forced
             for layer in self.replaceable
         }
+        by_name = {layer.name: layer for layer in found}
+        for layer, template in list(found.items()):
+            if isinstance(template, InputSubset) and layer.chain is not None:
+                # Its producers change anyway, so they too can make up for the layers before.
+                producers = (by_name[name] for name in layer.chain.producers)
+                found |= {producer: subset_template(producer) for producer in producers}
         return {layer: template for layer, template in found.items() if template is not None}
 
 
@@ -81,7 +121,8 @@ def _saving(
         return resource == "params" or getattr(candidate, resource) < limit
 
     kept, reason = _filtered(candidates, saves), f"no format saves {NOUNS[resource]} here"
-    dropped = candidates.keys() - kept.keys()
+    producers = {name for layer in layers if layer.chain for name in layer.chain.producers}
+    dropped = {layer for layer in candidates.keys() - kept.keys() if layer.name not in producers}
     return [layer.left_dense(reason) if layer in dropped else layer for layer in layers], kept
 
 
@@ -96,6 +137,7 @@ def make_search_space(
     layers: list[Layer],
     keeps: Mapping[str, float],
     params: int,
+    stock: StockWidths | None,
     stopwatch: Stopwatch | None,
     executor: Executor,
 ) -> SearchSpace:
@@ -107,10 +149,17 @@ def make_search_space(
                 "model; pass calibration, or example_inputs="
             )
     candidates = {
-        layer: [candidates_in(layer, entry.layer) for entry in layer.formats]
+        layer: [candidates_in(layer, entry.layer, params) for entry in layer.formats]
         for layer in layers
         if layer.reason is None and layer.forced is None
     }
+    choices = None if stock is None else StockChoices(stock, layers)
+    narrowest = {} if choices is None else choices.narrowest()
+    for layer, formats in candidates.items():
+        if layer in narrowest:
+            formats.append([narrowest[layer]])
+        elif layer.chain is not None and stock is None:
+            formats.append(narrowing_candidates(layer, params))
     layers, candidates = _saving("params", layers, candidates)
     if "params" not in keeps:
         layers, candidates = _saving("macs", layers, candidates)
@@ -120,7 +169,9 @@ def make_search_space(
     times = None
     if "latency" in keeps and stopwatch is not None:
         # What a rank between the multiples of 8 takes cannot be told from its neighbours.
-        candidates = _filtered(candidates, lambda layer, candidate: candidate.is_aligned)
+        candidates = _filtered(
+            candidates, lambda layer, candidate: candidate.is_aligned or bool(stock)
+        )
         times, totals["latency"] = time_layers(layers, candidates, stopwatch, executor)
         candidates = _timed(candidates, times)
         if len(keeps) == 1:
@@ -132,4 +183,4 @@ def make_search_space(
     require_replaceable(layers)
     if len(budgets) > 1:
         allocate({layer: dict.fromkeys(own, 0.0) for layer, own in flat.items()}, budgets)
-    return SearchSpace(layers, candidates, dense, budgets)
+    return SearchSpace(layers, candidates, dense, budgets, times, choices)

@@ -6,18 +6,19 @@ import functools
 import math
 import re
 import statistics
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from tnlayers.compress._fitting import Evaluator, Replacements, build_replacements, mean_error
-from tnlayers.compress._model import Layer, TracedModel
+from tnlayers.compress._model import Layer, TracedModel, formats_of
 from tnlayers.compress._ranks._allocate import Choice, Losses
 from tnlayers.compress._ranks._candidates import Candidate
 from tnlayers.compress._ranks._estimate import Estimate
 from tnlayers.compress._runtime import Executor, digest
 from tnlayers.compress._statistics import Statistics
+from tnlayers.nn._skeleton import Skeleton
 
 _LEAST_ROWS, _OUTPUT_ROWS = 8, 512
 _SAMPLES = 32
@@ -31,7 +32,9 @@ _LEAST_CORRECTION = math.log(0.15)
 _Trial = tuple[tuple[Layer, Candidate], ...]
 
 
-def trial_evaluator(model: TracedModel, held_out: Sequence[Any]) -> Evaluator:
+def trial_evaluator(
+    model: TracedModel, held_out: Sequence[Any], layers: Iterable[Layer]
+) -> Evaluator:
     """On as many of the held-out batches as each trial can afford."""
     affordable = _MOST_MACS / _MOST_TRIALS / max(model.macs, 1)
     rows = min(max(affordable * model.output_rows, _LEAST_ROWS), _OUTPUT_ROWS)
@@ -40,7 +43,7 @@ def trial_evaluator(model: TracedModel, held_out: Sequence[Any]) -> Evaluator:
         samples = model.sample_equivalents(batches)
         if samples * model.output_rows < rows and samples < _SAMPLES:
             batches.append(batch)
-    return Evaluator(model, batches)
+    return Evaluator(model, batches, layers)
 
 
 def _to_try(estimate: Estimate, chosen: Candidate) -> Candidate:
@@ -95,12 +98,15 @@ class Trials:
         return math.log(max(self._estimates[layer].losses[candidate], 1e-300))
 
     def _quick_fit(self, layer: Layer, candidate: Any) -> Replacements:
-        factors, mean = self._estimates[layer].factors(candidate), self._statistics.mean(layer)
-        shift = None
-        if mean is not None:
-            weight = layer.matrix(self._executor.device)
-            shift = mean_error(candidate.template, factors, weight, mean)
-        return build_replacements(layer, candidate.template, factors, shift)
+        template, weight = candidate.template, layer.matrix(self._executor.device)
+        estimate, mean = self._estimates[layer], self._statistics.mean(layer)
+        factors = estimate.factors(candidate, weight, lambda: self._statistics[layer].metric)
+        if isinstance(template, Skeleton):
+            # Two whole factors compute the same, and need no search for pivots.
+            template = formats_of(layer.dense)[0].layer._template(layer.dense, template.rank)
+            factors = template._leading(*factors)
+        shift = None if mean is None else mean_error(template, factors, weight, mean)
+        return build_replacements(layer, template, factors, shift)
 
     def _measure(self, evaluator: Evaluator, trial: _Trial) -> float | None:
         """The loss that these replacements cause; `None` if it is lost in rounding."""

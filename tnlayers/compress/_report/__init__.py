@@ -1,6 +1,6 @@
 """The report: its fields, and their views in a terminal, a web page and a plot."""
 
-from tnlayers.compress._report._fields import Change, LayerReport
+from tnlayers.compress._report._fields import Change, LayerReport, LossCurve
 from tnlayers.compress._report._html import HTML_HEAD
 from tnlayers.compress._report._render import printable
 from tnlayers.compress._report._report import (
@@ -16,6 +16,7 @@ __all__ = [
     "REPORT_ATTRIBUTE",
     "Change",
     "LayerReport",
+    "LossCurve",
     "Report",
     "printable",
     "report",

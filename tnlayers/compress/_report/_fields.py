@@ -39,6 +39,15 @@ class LayerReport:
     tied_to: str | None = None
 
 
+@dataclass(frozen=True)
+class LossCurve:
+    """Pairs of the share that is kept of a `resource`, and the estimated loss at the output."""
+
+    resource: str
+    points: list[list[float]]
+    result: list[float]
+
+
 @dataclass(frozen=True, repr=False)
 class ReportFields:
     """The fields that `Report` describes, without the views that are drawn from them."""
@@ -60,3 +69,5 @@ class ReportFields:
     layers: list[LayerReport]
     warnings: list[str]
     distillation: dict[str, Any] | None = None
+    curve: LossCurve | None = None
+    language: dict[str, Any] | None = None

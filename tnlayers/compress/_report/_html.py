@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from html import escape
 
 from tnlayers.compress._report import _render
-from tnlayers.compress._report._fields import ReportFields
+from tnlayers.compress._report._fields import LossCurve, ReportFields
 
 HTML_HEAD = """<!doctype html>
 <html lang="en">
@@ -45,6 +46,35 @@ def _bars(panel: _render.Panel) -> list[str]:
     ]
 
 
+def _curve(curve: LossCurve) -> str:
+    points = _render.curve_points(curve)
+    lowest, most = min(points[0][0], 0.9), max(loss for _, loss in points) or 1.0
+
+    def place(kept: float, loss: float) -> tuple[float, float]:
+        return round(60 + 400 * (kept - lowest) / (1 - lowest), 1), round(
+            150 - 130 * loss / most, 1
+        )
+
+    def label(x: float, y: float, text: str, anchor: str = "middle") -> str:
+        return f'<text x="{x}" y="{y}" text-anchor="{anchor}">{_text(text)}</text>'
+
+    (x, y), colour = place(*curve.result), _render.CURVE_COLOUR
+    line = " ".join("{},{}".format(*place(*point)) for point in points)
+    tenths = (k / 10 for k in range(math.ceil(10 * lowest), 11))
+    parts = [
+        '<path d="M60,15V150H465" fill="none" stroke="#888"/>',
+        f'<polyline points="{line}" fill="none" stroke="{colour}" stroke-width="2"/>',
+        f'<circle cx="{x}" cy="{y}" r="4" fill="{colour}"/>',
+        label(x + 8, y - 8, "this result", "start"),
+        label(54, 154, "0", "end"),
+        label(54, 24, f"{most:.2g}", "end"),
+        *(label(place(kept, 0)[0], 166, f"{kept:g}") for kept in tenths),
+        label(260, 185, _render.curve_axis(curve)),
+    ]
+    opening = '<svg role="img" width="540" height="192" font-size="12" fill="currentColor">'
+    return f"<h4>{_render.CURVE_TITLE}</h4>\n{opening}{''.join(parts)}</svg>"
+
+
 def fragment(report: ReportFields) -> str:
     header, *totals = _render.total_rows(report)
     panels, rows = _render.panels(report), []
@@ -59,6 +89,7 @@ def fragment(report: ReportFields) -> str:
         _table(header, [[f"<td>{_text(cell)}</td>" for cell in row] for row in totals]),
         *(f"<p>{_text(note)}</p>" for note in _render.notes(report)),
         *(f"<p><strong>Warning:</strong> {_text(warning)}</p>" for warning in report.warnings),
+        *([] if report.curve is None else [_curve(report.curve)]),
         "<p>Grey bars show the dense model, and coloured ones the compressed.</p>",
         _table(["Layer", "Format", *(p.title for p in panels), "Own error, or why dense"], rows),
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from tnlayers.compress._report._fields import Change, ReportFields
+from tnlayers.compress._report._fields import Change, LossCurve, ReportFields
 
 DENSE_COLOUR = "#c4c8cf"
 
@@ -79,6 +80,21 @@ def panels(report: ReportFields) -> list[Panel]:
     return [size, *(panel for panel in others if any(panel.compressed))]
 
 
+CURVE_TITLE = "Estimated loss at other budgets"
+CURVE_COLOUR = "#c05621"
+
+
+def curve_axis(curve: LossCurve) -> str:
+    noun = {"params": "parameters", "macs": "MACs"}.get(curve.resource, "time")
+    return f"Share of the {noun} kept"
+
+
+def curve_points(curve: LossCurve) -> list[list[float]]:
+    """The part of the curve to draw. Far below the result's size, it dwarfs all the rest."""
+    limit = 6 * curve.result[1] or math.inf
+    return sorted([*(point for point in curve.points if point[1] <= limit), curve.result])
+
+
 def total_rows(report: ReportFields) -> list[list[str]]:
     quantities: list[tuple[str, Change | None, Callable[[float], str], str]] = [
         ("Parameters", report.params, _short, ""),
@@ -127,6 +143,18 @@ def notes(report: ReportFields) -> list[str]:
         lines.append(
             f"Agreement with the dense model on {where}: {what}; "
             f"relative output error {report.output_error:.3f}."
+        )
+    language = report.language or {}
+    if language.get("perplexity_before") is not None:
+        before, after = language["perplexity_before"], language["perplexity_after"]
+        text = "calibration" if used["source"] == "data" else used["source"]
+        lines.append(
+            f"Perplexity on held-out {text}: {before:,.1f} dense, {after:,.1f} compressed."
+        )
+    if language.get("broad_divergence") is not None:
+        lines.append(
+            f"KL divergence from the dense model: {language['divergence']:.3f} on held-out "
+            f"calibration, and {language['broad_divergence']:.3f} on broader text that it wrote."
         )
     lines.append(f"Compressed in {report.seconds:.0f} s.")
     return lines

@@ -12,7 +12,7 @@ from torch import nn
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._report import _html, _plot, _render
-from tnlayers.compress._report._fields import Change, LayerReport, ReportFields
+from tnlayers.compress._report._fields import Change, LayerReport, LossCurve, ReportFields
 
 REPORT_ATTRIBUTE = "_tnlayers_report"
 
@@ -36,6 +36,10 @@ class Report(ReportFields):
         warnings: what the user should know before relying on the result.
         distillation: the `steps` taken on how many `samples`, the `best_step`, whose state was
             kept, and the held-out `divergence_before` and `divergence_after`; or `None`.
+        curve: the estimated loss against the share that is kept, as `points`, and at this `result`.
+        language: for a causal language model, `perplexity_before` and `perplexity_after` on
+            held-out calibration; the KL `divergence` from the dense model there; and the
+            `broad_divergence` on text of all kinds, which the dense model wrote.
     """
 
     def to_dict(self) -> dict[str, Any]:
@@ -69,8 +73,8 @@ def report_from_dict(data: dict[str, Any]) -> Report:
         for field in dataclasses.fields(cls):
             is_required = field.default is dataclasses.MISSING
             value = values[field.name] if is_required else values.get(field.name, field.default)
-            is_change = str(field.type).startswith("Change") and value is not None
-            fields[field.name] = Change(**value) if is_change else value
+            nested = {"Change": Change, "LossCurve": LossCurve}.get(str(field.type).split()[0])
+            fields[field.name] = value if nested is None or value is None else nested(**value)
         return cls(**fields)
 
     return build(Report, data | {"layers": [build(LayerReport, row) for row in data["layers"]]})

@@ -50,6 +50,7 @@ class Stopwatch:
     """Times the model, and its layers, on its timed batch."""
 
     model: TracedModel
+    call: Caller  # on the working copy, with no trick for speed
     reference: Caller  # on a copy that runs exactly as the user's model does
     fast_path: bool  # the user's setting for torch's fused attention
     final_rounds: int  # of the timing that the report states
@@ -66,7 +67,7 @@ class Stopwatch:
     def by_layer(
         self,
         kinds: Mapping[Layer, Any],
-        rivals: Callable[[Layer], Sequence[Callable[..., Any]]],
+        rivals: Callable[[Layer, torch.Tensor], Sequence[Callable[..., Any]]],
         rounds: int,
         seconds: float,
     ) -> dict[Layer, list[float]]:
@@ -81,7 +82,7 @@ class Stopwatch:
             dense = functools.partial(call_dense, layer.module)
             key = kinds[layer], x.shape, x.stride()
             if key not in seen:
-                timed: list[Callable[..., Any]] = [dense, *rivals(layer)]
+                timed: list[Callable[..., Any]] = [dense, *rivals(layer, x)]
                 calls = [functools.partial(function, x, *args, **kwargs) for function in timed]
                 seen[key] = [min(times) for times in _in_turns(calls, x.device, rounds, seconds)]
             before = totals.get(layer, [0.0] * len(seen[key]))
@@ -89,5 +90,5 @@ class Stopwatch:
             return dense(x, *args, **kwargs)
 
         with intercepted({layer.module: functools.partial(clock, layer) for layer in kinds}):
-            self.model.call(self.model.timed_batch)
+            self.call(self.model.timed_batch)
         return totals

@@ -10,13 +10,14 @@ from typing import Any
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import aliases, layer_classes
+from tnlayers.compress._model import aliases, layer_classes, narrowing_of, width_of
 from tnlayers.compress._saving._folder import MANIFEST
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
 
 FORMAT_VERSION = 1
 ATTENTION = "SplitAttention"
+PLAIN = "Plain"  # a module of the model's own class, which is only narrowed
 WEIGHTS = "model.safetensors"
 
 _FIELDS = {
@@ -95,6 +96,12 @@ def plain_settings(module: nn.Module) -> dict[str, Any]:
     return {key: value for key, value in public if plain(value)}
 
 
+def _width(module: nn.Module, side: str) -> int:
+    if isinstance(module, FactorizedLayer):
+        module = module.dense_type(**module._arguments(module), device="meta")
+    return width_of(module, side)
+
+
 def describe_layers(model: nn.Module) -> dict[str, Any]:
     """The class and the constructor's arguments of each module of tnlayers, by its first name."""
     described: dict[str, Any] = {}
@@ -116,4 +123,9 @@ def describe_layers(model: nn.Module) -> dict[str, Any]:
                 "replaces": layer._replaces,
                 "aliases": others,
             } | {key: value for key, value in notes.items() if value}
+        if narrowing := narrowing_of(layer):
+            entry = described.setdefault(name, {"class": PLAIN, "aliases": others})
+            entry["narrowed"] = {
+                side: note | {"size": _width(layer, side)} for side, note in narrowing.items()
+            }
     return described

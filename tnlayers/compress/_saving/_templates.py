@@ -8,8 +8,19 @@ from typing import Any
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import as_standard, layer_classes, put_in, tie
-from tnlayers.compress._saving._manifest import ATTENTION
+from tnlayers.compress._model import (
+    as_standard,
+    dense_equivalents,
+    layer_classes,
+    named_tensors,
+    narrowing_of,
+    put_in,
+    resized_template,
+    set_narrowing,
+    tie,
+    width_of,
+)
+from tnlayers.compress._saving._manifest import ATTENTION, PLAIN
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
 
@@ -63,6 +74,28 @@ def _layer(name: str, entry: Mapping[str, Any]) -> FactorizedLayer:
     return layer
 
 
+def _resized_place(model: nn.Module, name: str, entry: Mapping[str, Any]) -> nn.Module:
+    """The model's module of this name, at the sizes that it was narrowed to."""
+    module, saved = _module(model, name), entry.get("narrowed")
+    if not saved:
+        return module
+    if isinstance(module, FactorizedLayer) or narrowing_of(module):
+        module = dense_equivalents([module])[module]
+    for side, note in saved.items():
+        found = width_of(module, side) if named_tensors(module) else 0
+        if found != note["original"] or not 0 < note["size"] <= found:
+            raise WrongModelError(
+                f"its {name!r} has {found} {side}, and the saved one had {note['original']}"
+            )
+    return resized_template(module, {side: note["size"] for side, note in saved.items()})
+
+
+def _noted(module: nn.Module, entry: Mapping[str, Any]) -> nn.Module:
+    saved = entry.get("narrowed", {}).items()
+    notes = {side: {key: int(note[key]) for key in ("original", "parts")} for side, note in saved}
+    return set_narrowing(module, notes)
+
+
 def tie_layers(saved: Mapping[str, Any], layers: Mapping[str, nn.Module]) -> None:
     for name, entry in saved.items():
         if "tied_to" in entry and name in layers:
@@ -77,7 +110,10 @@ def build_templates(saved: Mapping[str, Any], model: nn.Module | None) -> dict[s
         if entry["class"] == ATTENTION and model is not None:
             built |= dict.fromkeys(names, _attention(_module(model, first), first))
             continue
-        layer = _layer(first, entry)
+        if entry["class"] == PLAIN and model is not None:
+            built |= dict.fromkeys(names, _noted(_resized_place(model, first, entry), entry))
+            continue
+        layer: Any = _noted(_layer(first, entry), entry)
         for name in names:
             path, _, child = name.rpartition(".")
             if isinstance(built.get(path), SplitAttention):
@@ -86,6 +122,6 @@ def build_templates(saved: Mapping[str, Any], model: nn.Module | None) -> dict[s
                 continue
             built[name] = layer
             if model is not None:
-                _check_place(_module(model, name), name, layer)
+                _check_place(_resized_place(model, name, entry), name, layer)
     tie_layers(saved, built)
     return built

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import torch
 
-from tnlayers.compress._model import Layer, TracedModel, intercepted
+from tnlayers.compress._model import Layer, TracedModel, intercepted, is_tokens
 from tnlayers.compress._runtime import Executor, SeededRandom
 from tnlayers.compress._statistics._memory import plan_passes
+from tnlayers.compress._statistics._moments import TEXT_HEDGE
 from tnlayers.compress._statistics._observer import Observer
 from tnlayers.compress._statistics._statistics import Statistics
 
@@ -69,7 +70,8 @@ def collect_statistics(
     executor: Executor,
 ) -> tuple[Statistics, list[str]]:
     """The statistics of `layers` on these batches, and any warnings."""
-    statistics = Statistics(layers, executor)
+    reads_text = model is not None and is_tokens(model.sample)
+    statistics = Statistics(layers, TEXT_HEDGE if reads_text else 0.0, executor)
     passes = plan_passes(layers, max_memory, executor)
     if model is None or not batches:
         return statistics, []

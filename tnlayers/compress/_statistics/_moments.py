@@ -7,11 +7,14 @@ from typing import Any
 import torch
 
 from tnlayers.core._fit import Metric, ModeWeight
-from tnlayers.core._kernels import add_diagonal, mean_diagonal, tiny
+from tnlayers.core._kernels import add_diagonal, tiny
 
-# Fractions of the mean diagonal, chosen by the divergence on held-out calibration.
+# Fractions of the typical diagonal entry, chosen by the divergence on held-out calibration.
 _LEAST_DAMPING = 1e-3
 GRADIENT_DAMPING = 0.3
+# Calibration text is one kind among many, and its moments hide what the others need.
+TEXT_HEDGE = 0.15
+_OUTLIER = 3  # times the ninth decile
 
 _BLOCK = 384
 _BUFFER_ROWS = 1024
@@ -60,21 +63,25 @@ class Moment:
 
 
 def damped(moment: torch.Tensor, fraction: float) -> ModeWeight:
-    """`moment` plus a fraction of its mean diagonal; positive even if all is zero."""
+    """`moment` plus a fraction of its typical diagonal entry; positive even if all is zero."""
     is_full = moment.dim() == 3
-    scale = mean_diagonal(moment) if is_full else moment.mean(1, keepdim=True)
-    scale = fraction * torch.maximum(scale, 1e-3 * scale.mean()).clamp_min(tiny(moment) ** 0.5)
-    return ModeWeight(add_diagonal(moment, scale) if is_full else moment + scale)
+    diagonal = moment.diagonal(dim1=1, dim2=2) if is_full else moment
+    # A few features of a transformer are thousands of times the rest, and would set the mean.
+    ceiling = _OUTLIER * diagonal.sort(1).values[:, int(0.9 * (diagonal.shape[1] - 1) + 0.5), None]
+    scale = diagonal.minimum(ceiling).mean(1, keepdim=True)
+    floor = torch.maximum(1e-4 * diagonal.mean(1, keepdim=True), 1e-3 * scale.mean())
+    scale = fraction * torch.maximum(scale, floor).clamp_min(tiny(moment) ** 0.5)
+    return ModeWeight(add_diagonal(moment, scale[..., None]) if is_full else moment + scale)
 
 
-def input_damping(moment: torch.Tensor, rows: int) -> float:
+def input_damping(moment: torch.Tensor, rows: int, hedge: float) -> float:
     # Fewer samples than features leave directions unseen, and a fit would discard them for free.
     unseen = 0.75 * moment.shape[-1] / rows if moment.dim() == 3 else GRADIENT_DAMPING
-    return _LEAST_DAMPING + unseen
+    return _LEAST_DAMPING + unseen + hedge
 
 
-def input_weight(moment: torch.Tensor, rows: int) -> ModeWeight:
-    return damped(moment, input_damping(moment, rows))
+def input_weight(moment: torch.Tensor, rows: int, hedge: float) -> ModeWeight:
+    return damped(moment, input_damping(moment, rows, hedge))
 
 
 def centred(moment: torch.Tensor, mean: torch.Tensor) -> torch.Tensor:

@@ -51,8 +51,9 @@ def require_finite_input(moment: torch.Tensor, layer: Layer) -> None:
 class Statistics:
     """The statistics of all layers. They are large, so each is stashed until it is asked for."""
 
-    def __init__(self, layers: Sequence[Layer], executor: Executor) -> None:
+    def __init__(self, layers: Sequence[Layer], hedge: float, executor: Executor) -> None:
         self._layers, self._executor = layers, executor
+        self.hedge = hedge  # damping that stands for the inputs which the calibration lacks
 
     def put_inputs(
         self,
@@ -88,7 +89,7 @@ class Statistics:
             return ModeWeight((uses / uses.sum() + 1 / uses.numel()) / 2)
         mean = self.mean(layer)
         second = moment.second if mean is None else centred(moment.second, mean)
-        return input_weight(second, moment.rows)
+        return input_weight(second, moment.rows, self.hedge)
 
     def _observed(self, layer: Layer) -> Metric | None:
         gradients = self._executor.fetch(f"gradients-{layer.number}")

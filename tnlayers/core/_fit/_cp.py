@@ -62,19 +62,40 @@ def perturbed(factors: list[torch.Tensor], amount: float) -> list[torch.Tensor]:
     return [_unit(f) + amount * _unit(gaussian(f.shape[1:], f, generator)) for f in factors]
 
 
-def _against_others(data: torch.Tensor, factors: list[torch.Tensor], n: int) -> torch.Tensor:
-    """`data` contracted with the conjugates of all factors but the `n`th: (B, i_n, r)."""
-    shape = data.shape[1:]
-    others = [k for k in range(len(shape)) if k != n]
-    # One matrix product removes the largest mode; what is left is small.
-    first = max(others, key=shape.__getitem__)
-    others.remove(first)
-    moved = data.permute(0, n + 1, *(k + 1 for k in others), first + 1)
-    partial = moved.reshape(len(data), -1, shape[first]) @ factors[first].conj()
-    if not others:
+class _DenseData:
+    """Contracts `data` with the conjugates of all factors but the `n`th, which gives (B, i_n, r).
+
+    One matrix product removes the largest other mode, and what is left is small. Updates in a row
+    that remove the same mode share that product, as long as its factor has not changed.
+    """
+
+    def __init__(self, data: torch.Tensor) -> None:
+        self._shape = data.shape[1:]
+        self._unfolded = functools.cache(lambda mode: data.movedim(mode + 1, -1).flatten(1, -2))
+        self._last: tuple[torch.Tensor, torch.Tensor] | None = None  # a factor, and its product
+
+    def __call__(self, factors: Factors, n: int) -> torch.Tensor:
+        others = [k for k in range(len(self._shape)) if k != n]
+        removed = max(others, key=self._shape.__getitem__)
+        # A factor that was just used serves again, unless its mode is too small to save much.
+        for k in others:
+            if (
+                self._last
+                and factors[k] is self._last[0]
+                and 4 * self._shape[k] > self._shape[removed]
+            ):
+                removed = k
+        if self._last is None or self._last[0] is not factors[removed]:
+            self._last = factors[removed], self._unfolded(removed) @ factors[removed].conj()
+        left = [k for k in range(len(self._shape)) if k != removed]
+        partial = self._last[1].unflatten(1, [self._shape[k] for k in left])  # (B, modes…, r)
+        for k in reversed(left):
+            if k != n:
+                axis = left.index(k) + 1
+                shape = [1] * partial.dim()
+                shape[0], shape[axis], shape[-1] = factors[k].shape
+                partial = (partial * factors[k].conj().reshape(shape)).sum(axis)
         return partial
-    rest = khatri_rao([factors[k] for k in others]).conj()
-    return (partial.unflatten(1, (shape[n], -1)) * rest.unsqueeze(1)).sum(2)
 
 
 def ridged(gram: torch.Tensor, ridge: torch.Tensor) -> torch.Tensor:
@@ -136,14 +157,14 @@ def cp_als(
     elif len(shape) == 2 or rank == max_cp_rank(shape):
         # These terms are optimal. Projecting onto them once more brings in the gradient.
         n = max(range(len(shape)), key=lambda k: (shape[k], k))
-        factors[n] = _against_others(data, factors, n)
+        factors[n] = _DenseData(data)(factors, n)
     else:
 
         def residual(current: Factors) -> torch.Tensor:
             # The sweep's own estimate cancels to noise long before a good fit has converged.
             return norm(current[0] @ khatri_rao(current[1:]).mT - data.flatten(2))
 
-        against = functools.partial(_against_others, data)
+        against = _DenseData(data)
         factors = iterate(against, perturbed(factors, 0.1), max_iter, tol, residual, relaxation)
     for n, weight in enumerate(weights):
         factors[n] = weight.unwhiten(factors[n])
@@ -166,7 +187,9 @@ def iterate(
         # The first sweeps find the scale, and the last one settles.
         updated, error = _sweep(against, factors, error, relaxation if 2 < step < max_iter else 1)
         moving = running[:, None, None]
-        factors = [torch.where(moving, a, b) for a, b in zip(updated, factors, strict=True)]
+        if len(running) > 1:
+            updated = [torch.where(moving, a, b) for a, b in zip(updated, factors, strict=True)]
+        factors = updated
         if step % _CHECK_EVERY == 0 and step < max_iter:
             with torch.no_grad():
                 latest = error.sqrt() if residual is None else residual(factors)

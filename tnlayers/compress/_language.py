@@ -1,0 +1,100 @@
+"""What the report says of a causal language model: its perplexity, and its loss on other text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+
+from tnlayers.compress._calibration import write_text
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._libraries import writes_text
+from tnlayers.compress._model import Distance, TracedModel, tensors_in
+from tnlayers.compress._runtime import Executor
+
+_BROAD_TEXTS, _BROAD_LENGTH = 16, 48
+# Broader text is "much worse" at this many times the divergence, if that is large in itself.
+_MUCH_WORSE, _LARGE_DIVERGENCE = 2.0, 0.1
+
+
+class Surprise(NamedTuple):
+    """The summed negative log-likelihoods of so many tokens."""
+
+    dense: float = 0.0
+    compressed: float = 0.0
+    tokens: int = 0
+
+
+def is_language_model(model: TracedModel) -> bool:
+    call = model.call
+    return writes_text(call.model) and call.forward is None and model.outputs.kind == "logits"
+
+
+def add_surprise(
+    total: Surprise, batch: Any, dense: torch.Tensor, compressed: torch.Tensor
+) -> Surprise:
+    """`dense` and `compressed` are the logits of the batch's tokens, without those of padding."""
+    ids = batch.get("input_ids") if isinstance(batch, Mapping) else next(tensors_in(batch))
+    if ids is None or ids.dim() != 2:
+        return total
+    is_token = torch.ones_like(ids, dtype=torch.bool)
+    if isinstance(batch, Mapping) and batch.get("attention_mask") is not None:
+        is_token = batch["attention_mask"] != 0
+    if is_token.shape != ids.shape or int(is_token.sum()) != len(dense):
+        return total
+    following = F.pad(ids.long().masked_fill(~is_token, -100)[:, 1:], (0, 1), value=-100)
+    targets = following[is_token].to(dense.device)
+
+    def surprise(logits: torch.Tensor) -> float:
+        blocks = zip(logits.split(16), targets.split(16), strict=True)
+        return sum(float(F.cross_entropy(own, aim, reduction="sum")) for own, aim in blocks)
+
+    return Surprise(
+        total.dense + surprise(dense),
+        total.compressed + surprise(compressed),
+        total.tokens + int((targets != -100).sum()),
+    )
+
+
+def broad_text(model: TracedModel, executor: Executor) -> list[Any]:
+    """Text that the dense model writes from random first words, so of every kind that it knows."""
+    ids = model.sample.get("input_ids") if isinstance(model.sample, Mapping) else model.sample
+    if not isinstance(ids, torch.Tensor):
+        return []
+    executor.random.reseed("broad text")
+    try:
+        texts = write_text(model.call, min(ids.shape[-1], _BROAD_LENGTH), _BROAD_TEXTS, executor)
+    except CompressionError:
+        return []  # The report goes without, and the user keeps the model.
+    return [{"input_ids": ids, "attention_mask": torch.ones_like(ids)} for ids in texts]
+
+
+def language_record(surprise: Surprise, held_out: Distance, broad: Distance) -> dict[str, Any]:
+    """As `Report.language` describes it."""
+
+    def perplexity(total: float) -> float | None:
+        return math.exp(min(total / surprise.tokens, 700)) if surprise.tokens else None
+
+    def divergence(distance: Distance) -> float | None:
+        return distance.loss / (2 * distance.rows) if distance.rows else None
+
+    return {
+        "perplexity_before": perplexity(surprise.dense),
+        "perplexity_after": perplexity(surprise.compressed),
+        "divergence": divergence(held_out),
+        "broad_divergence": divergence(broad),
+    }
+
+
+def language_warnings(record: Mapping[str, Any] | None) -> list[str]:
+    near, broad = (record["divergence"], record["broad_divergence"]) if record else (None, None)
+    if near is None or broad is None or broad < max(_MUCH_WORSE * near, _LARGE_DIVERGENCE):
+        return []
+    return [
+        f"On text unlike the calibration the model moved {broad / max(near, 1e-9):.1f} times as "
+        f"far: expect about {math.expm1(min(broad, 700)):.0%} more perplexity there. If it is to "
+        "serve other kinds of text, add those to the calibration."
+    ]

@@ -1,0 +1,110 @@
+"""Plain modules with fewer units than they had, and the way back to their old shapes."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from tnlayers.compress._model._modules import named_tensors
+from tnlayers.compress._model._registry import conv1d_types
+
+# On a narrowed module: by side, its `original` size, and the `parts` that each hold every unit.
+NARROWED = "_tnlayers_narrowed"
+
+Narrowing = dict[str, dict[str, int]]
+
+
+def narrowing_of(module: nn.Module) -> Narrowing:
+    return vars(module).get(NARROWED, {})
+
+
+def set_narrowing(module: nn.Module, narrowing: Narrowing) -> nn.Module:
+    vars(module).pop(NARROWED, None)
+    if narrowing:
+        vars(module)[NARROWED] = narrowing
+    return module
+
+
+def _axes(module: nn.Module, side: str) -> dict[str, int]:
+    """The module's own tensors that have the units of this side, "inputs" or "outputs"."""
+    is_transposed = type(module) in conv1d_types()
+    if side == "inputs":
+        return {"weight": 0 if is_transposed else 1}
+    own = named_tensors(module).items()
+    axes = {name: 0 for name, tensor in own if "." not in name and tensor.dim()}
+    return axes | ({"weight": 1} if is_transposed else {})
+
+
+def width_of(module: nn.Module, side: str) -> int:
+    name, axis = next(iter(_axes(module, side).items()))
+    return getattr(module, name).shape[axis]
+
+
+def _resized(
+    module: nn.Module, side: str, change: Callable[[str, torch.Tensor, int], torch.Tensor]
+) -> nn.Module:
+    """A copy, with `change(name, tensor, axis)` for each tensor that has this side's units."""
+    axes, before = _axes(module, side), width_of(module, side)
+    changed = {}
+    for name, axis in axes.items():
+        old = getattr(module, name)
+        new = change(name, old.detach(), axis).contiguous()
+        changed[id(old)] = (
+            nn.Parameter(new, old.requires_grad) if type(old) is nn.Parameter else new
+        )
+    result = copy.deepcopy(module, changed)
+    sizes = ["in_features", "in_channels", "nx"]
+    if side == "outputs":
+        is_depthwise = getattr(module, "groups", 1) > 1
+        sizes = ["out_features", "out_channels", "nf", "num_features", "num_parameters"]
+        sizes += ["in_channels", "groups"] if is_depthwise else []
+    for name in sizes:
+        if vars(result).get(name) == before:
+            setattr(result, name, width_of(result, side))
+    return result
+
+
+def unit_index(units: torch.Tensor, width: int, parts: int) -> torch.Tensor:
+    """Where these of `width` units are, on an axis that holds `parts` runs of them."""
+    return torch.cat([units + part * width for part in range(parts)])
+
+
+def narrowed(module: nn.Module, side: str, units: torch.Tensor, parts: int = 1) -> nn.Module:
+    """A copy that has only these units, and a note of what it was."""
+    size, earlier = width_of(module, side), narrowing_of(module)
+    index = unit_index(units, size // parts, parts)
+    result = _resized(module, side, lambda _, t, axis: t.index_select(axis, index.to(t.device)))
+    return set_narrowing(result, {side: {"original": size, "parts": parts}} | earlier)
+
+
+def restored_width(module: nn.Module) -> nn.Module:
+    """The module in its original shapes. The added units have zero weights, and change nothing."""
+    for side, note in narrowing_of(module).items():
+        parts, original = note["parts"], note["original"]
+
+        def pad(
+            name: str, tensor: torch.Tensor, axis: int, parts: int = parts, size: int = original
+        ) -> torch.Tensor:
+            runs = tensor.movedim(axis, -1).unflatten(-1, (parts, -1))
+            is_scale = tensor.dim() == 1 and name.endswith(("weight", "var"))
+            runs = F.pad(runs, (0, size // parts - runs.shape[-1]), value=float(is_scale))
+            return runs.flatten(-2).movedim(-1, axis)
+
+        module = set_narrowing(_resized(module, side, pad), {})
+    return module
+
+
+def resized_template(module: nn.Module, sizes: Mapping[str, int]) -> nn.Module:
+    """A copy with these sizes by side, whose changed tensors are on the meta device."""
+    for side, size in sizes.items():
+
+        def empty(name: str, tensor: torch.Tensor, axis: int, size: int = size) -> torch.Tensor:
+            shape = [size if k == axis else n for k, n in enumerate(tensor.shape)]
+            return tensor.new_empty(shape, device="meta")
+
+        module = _resized(module, side, empty)
+    return module
