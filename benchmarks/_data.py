@@ -1,12 +1,14 @@
 """The benchmarks' models, data and measures.
 
 The data folder holds `images/calibration/*.jpg`, `images/eval/CCC_*.jpg` (CCC is the ImageNet-1k
-class), `text/calibration.txt` and `text/eval.txt`. The two `eval` parts are only ever scored.
+class), `text/calibration.txt` and `text/eval.txt`. The two `eval` parts are only ever scored,
+and so is the other text, which is Python's own manual.
 """
 
 from __future__ import annotations
 
 import math
+import pydoc_data.topics
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,6 +16,7 @@ import torch
 
 WINDOW = 512
 WINDOWS = 32
+OTHER_WINDOWS = 6
 
 
 class Vision:
@@ -84,7 +87,11 @@ class Language:
         self.tokenizer = transformers.AutoTokenizer.from_pretrained(name)
 
     def _windows(self, part: str) -> torch.Tensor:
-        text = (self.folder / f"{part}.txt").read_text(encoding="utf-8")
+        if part == "other":
+            topics = pydoc_data.topics.topics
+            text = "\n".join(topics[key] for key in sorted(topics))
+        else:
+            text = (self.folder / f"{part}.txt").read_text(encoding="utf-8")
         ids = torch.tensor(self.tokenizer(text, verbose=False)["input_ids"])
         return ids[: len(ids) // WINDOW * WINDOW].view(-1, WINDOW)
 
@@ -92,7 +99,13 @@ class Language:
         return list(self._windows("calibration").split(2))
 
     def example(self) -> torch.Tensor:
-        return self.calibration()[0]
+        return self.calibration()[0][:1]
+
+    @torch.no_grad()
+    def other_score(self, model: torch.nn.Module) -> float:
+        """Perplexity on text that is unlike the calibration."""
+        windows = self._windows("other")[:OTHER_WINDOWS].split(1)
+        return math.exp(sum(float(model(ids, labels=ids).loss) for ids in windows) / len(windows))
 
     @torch.no_grad()
     def score(self, model: torch.nn.Module) -> tuple[float, list[int]]:

@@ -4,7 +4,8 @@
 
 Prints the tables of docs/benchmarks.md. Each row runs in a process of its own, so that its peak
 memory is its own. A distilled row goes on from the fit of the row without distillation, and counts
-that one's time and memory too. With `--work FOLDER`, finished rows are kept for a later run.
+that one's time and memory too. With `--work FOLDER`, finished rows, and their models,
+are kept for a later run.
 """
 
 from __future__ import annotations
@@ -36,8 +37,11 @@ class Case(NamedTuple):
     resource: str
     keep: float
     methods: str = "tnlayers"
+    stock: bool = False
+    follows: str | None = None  # the case whose statistics and estimates it reuses, by `resume=`
 
 
+SMOL = "HuggingFaceTB/SmolLM2-135M"
 CASES = {
     "resnet": Case(
         Vision, "timm/resnet18.a1_in1k", "keep_macs", 0.5, "svd tucker tnlayers distilled no-data"
@@ -46,9 +50,12 @@ CASES = {
         Language, "distilbert/distilgpt2", "keep_params", 0.74, "svd tnlayers distilled no-data"
     ),
     "latency": Case(Vision, "timm/resnet18.a1_in1k", "keep_latency", 0.75, "tnlayers distilled"),
-    "resnet50": Case(Vision, "timm/resnet50.a1_in1k", "keep_macs", 0.7),
-    "vit": Case(Vision, "google/vit-base-patch16-224", "keep_macs", 0.75),
+    "resnet50": Case(Vision, "timm/resnet50.a1_in1k", "keep_macs", 0.5),
+    "vit": Case(Vision, "google/vit-base-patch16-224", "keep_macs", 0.5),
     "gpt2": Case(Language, "openai-community/gpt2", "keep_params", 0.8),
+    "smol": Case(Language, SMOL, "keep_params", 0.8),
+    "smol-0.7": Case(Language, SMOL, "keep_params", 0.7, follows="smol"),
+    "smol-stock": Case(Language, SMOL, "keep_params", 0.8, stock=True),
     "t5": Case(Spans, "google-t5/t5-small", "keep_params", 0.75),
     "minilm": Case(Retrieval, "sentence-transformers/all-MiniLM-L6-v2", "keep_params", 0.6),
     "whisper": Case(Speech, "openai/whisper-tiny", "keep_params", 0.7),
@@ -63,7 +70,7 @@ METHODS = {
 }
 
 
-def run(data: Path, case: Case, method: str, seed: int, resume: Path | None) -> dict:
+def run(data: Path, case: Case, method: str, seed: int, resume: Path | None, out: Path) -> dict:
     task = case.task(data, case.model)
     dense, example, row = task.model, task.example(), {}
     start = time.perf_counter()
@@ -75,7 +82,8 @@ def run(data: Path, case: Case, method: str, seed: int, resume: Path | None) -> 
     else:
         calibration = None if method == "no-data" else task.calibration()
         options = {case.resource: case.keep, "distill_steps": 300 * (method == "distilled")}
-        model = tnlayers.compress_model(dense, calibration, seed=seed, resume=resume, **options)
+        options |= {"seed": seed, "resume": resume} | ({"stock": True} if case.stock else {})
+        model = tnlayers.compress_model(dense, calibration, **options)
         print(tnlayers.report(model), file=sys.stderr)
     if method != "dense":
         row = {"seconds": time.perf_counter() - start, "memory": peak_gigabytes()}
@@ -90,7 +98,11 @@ def run(data: Path, case: Case, method: str, seed: int, resume: Path | None) -> 
         for resource in {"keep_params", case.resource} - {"keep_latency"}:
             ours, theirs = (_baselines.cost(net, resource, example) for net in (model, dense))
             row[resource] = ours / theirs
+    if method == "tnlayers":
+        tnlayers.save(model, out)
     row["score"], row["predicted"] = task.score(model)
+    if type(task) is Language:
+        row["other"] = task.other_score(model)
     return row
 
 
@@ -100,6 +112,7 @@ def measured(args: argparse.Namespace, name: str, method: str) -> dict:
     saved, fit = args.work / f"{key}.json", args.work / f"{name}-fit-{args.seed}"
     if saved.exists():
         return json.loads(saved.read_text())
+    is_followed = any(other.follows == name for other in CASES.values())
     earlier = measured(args, name, "tnlayers") if method == "distilled" else None
     with (
         tempfile.TemporaryDirectory() as scratch,
@@ -108,9 +121,12 @@ def measured(args: argparse.Namespace, name: str, method: str) -> dict:
         resume = None
         if earlier:
             resume = shutil.copytree(fit, Path(scratch, "fit"))
-        elif method == "tnlayers" and "distilled" in case.methods:
+        elif case.follows:
+            measured(args, case.follows, method)
+            resume = args.work / f"{case.follows}-fit-{args.seed}"
+        elif method == "tnlayers" and ("distilled" in case.methods or is_followed):
             shutil.rmtree(resume := fit, ignore_errors=True)
-        row = pool.submit(run, args.data, case, method, args.seed, resume).result()
+        row = pool.submit(run, args.data, case, method, args.seed, resume, args.work / key).result()
     if earlier:
         row["seconds"] += earlier["seconds"]
         row["memory"] = max(row["memory"], earlier["memory"])
@@ -120,7 +136,8 @@ def measured(args: argparse.Namespace, name: str, method: str) -> dict:
 
 def cells(case: Case, row: dict, dense: dict) -> list[str]:
     same = sum(a == b for a, b in zip(dense["predicted"], row["predicted"], strict=True))
-    found = [f"{row['score']:,.1f}", f"{100 * same / len(row['predicted']):.1f}%"]
+    score = f"{row['score']:,.1f}" + (f" ({row['other']:,.1f})" if "other" in row else "")
+    found = [score, f"{100 * same / len(row['predicted']):.1f}%"]
     if "speed" not in row:
         return [found[0], *[""] * 6]
     kept = row.get(case.resource, 1 / row["speed"])
@@ -150,7 +167,10 @@ def main() -> None:
             for method in ("dense", *(m for m in case.methods.split() if m in args.methods)):
                 rows.append([METHODS[method], *cells(case, measured(args, name, method), dense)])
                 print(name, rows[-1], file=sys.stderr, flush=True)
-            title = f"`{case.model}`", f"`{case.resource}={case.keep}`"
+            title = (
+                f"`{case.model}`",
+                f"`{case.resource}={case.keep}`" + ", `stock=True`" * case.stock,
+            )
             if case.methods == "tnlayers":
                 others.append([*title, case.task.measure, rows[0][1], *rows[-1][1:]])
             else:

@@ -35,8 +35,8 @@ def bert():
 def test_a_tied_table_and_head_shrink_together_and_stay_tied(build, inplace, tmp_path):
     model, batches = build(), tokens()
     dense = copy.deepcopy(model)
-    small = compress(model, batches, keep_params=0.2, inplace=inplace)
-    assert 0.15 <= params(small) / params(dense) <= 0.2
+    small = compress(model, batches, keep_params=0.15, inplace=inplace)
+    assert 0.1 <= params(small) / params(dense) <= 0.15
     assert sum(row.params.before - row.params.after for row in tl.report(small).layers) == (
         params(dense) - params(small)
     )
@@ -79,7 +79,7 @@ def test_a_tie_that_cannot_change_whole_stays_dense(options):
     small = compress(gpt(), tokens(), keep_params=0.3, **options)
     assert small.lm_head.weight is small.transformer.wte.weight
     assert tl.report(small).layers[0].reason.startswith("tied to lm_head")
-    with pytest.raises(tl.CompressionError, match="only 'lowrank' keeps a tie"):
+    with pytest.raises(tl.CompressionError, match="only 'lowrank' and 'skeleton' keep a tie"):
         compress(gpt(), tokens(), overrides={"lm_head": ("tt", 2)})
 
 

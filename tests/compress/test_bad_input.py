@@ -112,7 +112,7 @@ def test_a_model_with_nothing_to_compress(model):
         ({"include": "down", "exclude": "down"}, "nothing to compress.*excluded by 'down'"),
         ({"formats": ["cp", "svdd"]}, "unknown format 'svdd'; the formats are 'cp'"),
         ({"overrides": {"haed": ("tt", 2)}}, "near names: 'head'"),
-        ({"overrides": {"head": (tl.CPConv2d, 2)}}, "takes 'lowrank' or 'tt'"),
+        ({"overrides": {"head": (tl.CPConv2d, 2)}}, "takes 'lowrank' or 'skeleton' or 'tt'"),
         ({"overrides": {"head": ("tt", 0)}}, "rank must be at least 1"),
         ({"overrides": {"head": 8}}, r"must be \(format, rank\)"),
         ({"overrides": {"down": ("cp", 140)}}, "lower the rank that overrides gives 'down'"),

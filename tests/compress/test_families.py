@@ -38,7 +38,7 @@ BOUND = 0.005
 UNTOUCHED = {"init_weights": False, "num_classes": 10}
 # For each: how to build it, the side of its images, and what to compress if it cannot be narrow.
 VISION = {
-    "alexnet": (lambda: narrowed(models.alexnet(), 9216), 64, "classifier"),
+    "alexnet": (lambda: narrowed(models.alexnet(), 9216), 64, "features.3"),
     "convnext": (
         lambda: models.ConvNeXt(
             [convnext.CNBlockConfig(16, 32, 1), convnext.CNBlockConfig(32, None, 1)], layer_scale=1
@@ -198,7 +198,8 @@ def test_whisper(tmp_path):
     model = transformers.WhisperForConditionalGeneration(config).eval()
     batches = [{"input_features": torch.randn(8, 8, 20), "labels": x} for x in tokens(2)]
     small = compress(model, batches, keep_params=0.3, overrides={"proj_out": ("lowrank", 16)})
-    assert {"model.encoder.conv2", "proj_out"} <= set(factorized(small))
+    assert "proj_out" in factorized(small)
+    assert params(small.model.encoder.conv2) < params(model.model.encoder.conv2)
     tl.save(small, tmp_path)
     expected = tl.decompress(small)(**batches[0]).logits
     assert error(tl.load(tmp_path)(**batches[0]).logits, expected) < 1e-4

@@ -84,7 +84,10 @@ def test_the_picture_shows_each_layers_size_time_and_error():
     result = tl.report(tl.compress_model(model, vectors(), keep_params=0.3, progress=False))
     layers, figure = result.layers, result.plot()
     figure.canvas.draw()
-    size, clock, share = ([bar.get_width() for bar in axis.patches] for axis in figure.axes)
+    size, clock, share = ([bar.get_width() for bar in axis.patches] for axis in figure.axes[:3])
+    curve, marked = (line.get_xydata().tolist() for line in figure.axes[3].lines)
+    assert marked == [result.curve.result] and marked[0] in curve and len(curve) > 3
+    assert marked[0][0] == pytest.approx(result.params.kept)
     pyplot.close(figure)
     assert size == [row.params.before for row in layers] + [row.params.after for row in layers]
     assert clock[len(layers) :] == [row.latency_ms.after for row in layers] and min(clock) > 0

@@ -214,7 +214,7 @@ def test_decompress_works_after_loading(folder):
     ("build", "message"),
     [
         (mlp, "no module 'transformer"),
-        (lambda: gpt(n_inner=64), "_features=64, and the saved one 128"),
+        (lambda: gpt(n_inner=64), "has 64 outputs, and the saved one had 128"),
         (lambda: transformers.GPT2DoubleHeadsModel(gpt().config), "is not in the folder"),
     ],
 )

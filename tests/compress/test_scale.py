@@ -13,6 +13,8 @@ from torch import nn
 
 from tests.helpers import ConvNet, compress, error, gpt, images, mlp, same_weights, tokens, vectors
 from tnlayers.compress._calibration import _amount
+from tnlayers.compress._fitting import _fit
+from tnlayers.compress._ranks import _estimate
 from tnlayers.compress._runtime import _timing
 from tnlayers.compress._statistics import _collect, _moments
 
@@ -144,7 +146,8 @@ compress(model, batches, keep_params=0.3, distill_steps=5, resume=sys.argv[1])
     model, batches = mlp(), vectors(8)
     expected = compress(model, batches, keep_params=0.3, distill_steps=5)
     monkeypatch.setattr(_moments.Moment, "add", None)
-    monkeypatch.setattr(torch.linalg, "eigh", None)
+    monkeypatch.setattr(_estimate, "low_rank", None)
+    monkeypatch.setattr(_fit, "solve", None)
     resumed = compress(model, batches, keep_params=0.3, distill_steps=5, resume=tmp_path)
     assert same_weights(resumed, expected)
 

@@ -73,7 +73,8 @@ def test_the_optimizer_and_its_scheduler_go_on_with_the_new_parameters(finished,
     assert {"net.1.weight", "net.5.weight", "net.5.bias"} <= start["state"].keys()
     for name, state in start["state"].items():
         torch.testing.assert_close(state, before["state"][name], rtol=0, atol=0)
-    assert not any(torch.equal(end["weights"][n], value) for n, value in start["weights"].items())
+    trained = {n: value for n, value in start["weights"].items() if value.is_floating_point()}
+    assert not any(torch.equal(end["weights"][n], value) for n, value in trained.items())
 
 
 @pytest.mark.parametrize("epoch", range(4))
@@ -143,7 +144,8 @@ def test_two_processes_end_with_equal_weights_and_resume_to_them(tmp_path):
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert sum(value.numel() for value in first.values()) <= 0.45 * params(Plain())
     after_stage = torch.load(tmp_path / "whole" / "epoch=3.ckpt")["state_dict"]
-    assert not any(torch.equal(after_stage[name], value) for name, value in first.items())
+    trained = {name: value for name, value in first.items() if value.is_floating_point()}
+    assert not any(torch.equal(after_stage[name], value) for name, value in trained.items())
     for resumed in ranks(tmp_path / "resumed", tmp_path / "whole" / "epoch=1.ckpt"):
         torch.testing.assert_close(resumed, first)
 

@@ -9,13 +9,8 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 
-from tnlayers.compress._calibration import write_text
-from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._libraries import writes_text
-from tnlayers.compress._model import Distance, TracedModel, tensors_in
-from tnlayers.compress._runtime import Executor
+from tnlayers.compress._model import Distance, tensors_in
 
-_BROAD_TEXTS, _BROAD_LENGTH = 16, 48
 # Broader text is "much worse" at this many times the divergence, if that is large in itself.
 _MUCH_WORSE, _LARGE_DIVERGENCE = 2.0, 0.1
 
@@ -26,11 +21,6 @@ class Surprise(NamedTuple):
     dense: float = 0.0
     compressed: float = 0.0
     tokens: int = 0
-
-
-def is_language_model(model: TracedModel) -> bool:
-    call = model.call
-    return writes_text(call.model) and call.forward is None and model.outputs.kind == "logits"
 
 
 def add_surprise(
@@ -57,19 +47,6 @@ def add_surprise(
         total.compressed + surprise(compressed),
         total.tokens + int((targets != -100).sum()),
     )
-
-
-def broad_text(model: TracedModel, executor: Executor) -> list[Any]:
-    """Text that the dense model writes from random first words, so of every kind that it knows."""
-    ids = model.sample.get("input_ids") if isinstance(model.sample, Mapping) else model.sample
-    if not isinstance(ids, torch.Tensor):
-        return []
-    executor.random.reseed("broad text")
-    try:
-        texts = write_text(model.call, min(ids.shape[-1], _BROAD_LENGTH), _BROAD_TEXTS, executor)
-    except CompressionError:
-        return []  # The report goes without, and the user keeps the model.
-    return [{"input_ids": ids, "attention_mask": torch.ones_like(ids)} for ids in texts]
 
 
 def language_record(surprise: Surprise, held_out: Distance, broad: Distance) -> dict[str, Any]:

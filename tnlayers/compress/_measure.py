@@ -17,11 +17,10 @@ from tnlayers.compress._fitting import Fitted, Replacements
 from tnlayers.compress._language import (
     Surprise,
     add_surprise,
-    broad_text,
-    is_language_model,
     language_record,
     language_warnings,
 )
+from tnlayers.compress._libraries import is_language_model
 from tnlayers.compress._model import (
     NARROW,
     Caller,
@@ -162,8 +161,8 @@ def measure_model(
         return measured
     language = None
     if is_language_model(model):
-        texts = broad_text(model, executor) if calibration.source == "data" else []
-        language = language_record(surprise, distance, _distance(model, for_speed(small), texts)[0])
+        broad, _ = _distance(model, for_speed(small), calibration.own_text_held_out)
+        language = language_record(surprise, distance, broad)
     return dataclasses.replace(
         measured,
         language=language,

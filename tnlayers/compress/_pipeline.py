@@ -51,12 +51,13 @@ from tnlayers.compress._ranks import (
     estimate_losses,
     make_search_space,
     smallest_agreeing,
+    solved_already,
     trial_evaluator,
 )
 from tnlayers.compress._report import Report
 from tnlayers.compress._request import Request
 from tnlayers.compress._runtime import Executor, Stopwatch
-from tnlayers.compress._statistics import collect_statistics, require_memory
+from tnlayers.compress._statistics import collect_statistics, compensates, require_memory
 from tnlayers.nn._ranks import size
 
 # Output rows to hold out, for picking a state in distillation and for holding min_agreement.
@@ -117,7 +118,7 @@ def run_pipeline(
 
         # 3. Collect the layer statistics.
         statistics, warnings = collect_statistics(
-            traced, calibration.fit, space.replaceable, request.max_memory, executor
+            traced, calibration, space.replaceable, request.max_memory, executor
         )
 
         # 4. Estimate the loss of every candidate.
@@ -133,8 +134,11 @@ def run_pipeline(
             choice, notes = choose_ranks(space, budgets, trials, stopwatch, executor)
 
             # 6. Fit the factors, with error compensation.
-            passes = PairedPasses(traced, calibration.fit) if traced and calibration.fit else None
-            fitted = fit_layers(space.templates(choice), statistics, passes, executor)
+            passes = None
+            if traced and calibration.fit and compensates(traced):
+                passes = PairedPasses(traced, calibration.fit)
+            solved = solved_already(choice, estimates, statistics, executor.device)
+            fitted = fit_layers(space.templates(choice), statistics, passes, solved, executor)
 
             # 7. Distil.
             distillation, more_notes = None, list[str]()

@@ -149,12 +149,10 @@ class SkeletonLinear(Skeleton, LinearPair):
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
         # A gather would accept a wider input, and read only its start.
-        torch._check(
-            input.shape[-1] == self.in_features,
-            lambda: f"SkeletonLinear takes {self.in_features} features on the last axis",
-        )
-        x = gather_last(input, self.order)
-        return self._output(x[..., : self.rank] + self.first(x[..., self.rank :]))
+        if input.shape[-1] != self.in_features:
+            raise RuntimeError(f"SkeletonLinear takes {self.in_features} features on the last axis")
+        pivots = gather_last(input, self.order[: self.rank])
+        return self._output(pivots + self.first(gather_last(input, self.order[self.rank :])))
 
     def macs(self, input_shape: Sequence[int]) -> int:
         each = self.rank * (self.in_features + self.out_features - self.rank)

@@ -6,10 +6,12 @@ import math
 from collections.abc import Sequence
 
 from tnlayers.compress._calibration._source import HELD_OUT_SHARE
+from tnlayers.compress._libraries import is_language_model
 from tnlayers.compress._model import Layer, TracedModel, input_volume
 
 _ROWS_PER_FEATURE = 6
 _LEAST_PREDICTIONS = 192
+_LEAST_TOKENS = 18432
 _BATCH_ENTRIES = 2**24  # of the largest layer output
 _PASS_ENTRIES = 2**26  # of all layer outputs, which a backward pass holds at once
 _CHEAP_MACS = 10**11
@@ -34,6 +36,8 @@ def samples_wanted(model: TracedModel, layers: Sequence[Layer]) -> int:
     needed = min(needed, max(1024, 65536 / most_rows))
     # The rows of one sample are alike: they are all about the few things that it predicts.
     needed = max(needed, _LEAST_PREDICTIONS / max(model.output_rows, 1))
+    if is_language_model(model):
+        needed = max(needed, _LEAST_TOKENS / max(model.output_rows, 1))
     # Where more costs next to nothing, it is taken.
     volume = max(input_volume(model.sample), 1)
     cheap = min(_CHEAP_MACS / max(model.macs, 1), _CHEAP_VOLUME / volume, 2048)

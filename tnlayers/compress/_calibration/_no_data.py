@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -22,6 +23,8 @@ from tnlayers.compress._runtime import Executor
 from tnlayers.nn import FactorizedLinear
 
 _WRITTEN_AT_ONCE = 64
+_OWN_SHARE = 0.15  # of the tokens of the data
+_OWN_LENGTH, _OWN_HELD_OUT, _OWN_BATCH = 48, 8, 14
 _MOST_TOKENS = 40_000
 _IMAGE_SIDES = (224, 32, 28, 64, 96, 128, 256, 299, 384)
 
@@ -78,6 +81,28 @@ def write_text(call: Caller, length: int, count: int, executor: Executor) -> lis
         ]
     next(ticks, None)
     return [ids[:, :length] for ids in texts]
+
+
+def own_text(model: TracedModel, tokens: int, executor: Executor) -> tuple[list[Any], list[Any]]:
+    """Batches of the model's own text to go with so many tokens of data, and some to hold out.
+
+    Written from random first words, it is of every kind that the model knows.
+    """
+    ids = model.sample.get("input_ids") if isinstance(model.sample, Mapping) else model.sample
+    if not isinstance(ids, torch.Tensor):
+        return [], []
+    length = min(ids.shape[-1], _OWN_LENGTH)
+    count = min(math.ceil(_OWN_SHARE * tokens / length) + _OWN_HELD_OUT, _WRITTEN_AT_ONCE)
+    executor.random.reseed("own text")
+    try:
+        (texts,) = write_text(model.call, length, count, executor)
+    except CompressionError:
+        return [], []  # The user's data is still there to go by.
+    held_out, *batches = (
+        {"input_ids": own, "attention_mask": torch.ones_like(own)}
+        for own in (texts[:_OWN_HELD_OUT], *texts[_OWN_HELD_OUT:].split(_OWN_BATCH))
+    )
+    return batches, [held_out]
 
 
 def synthesize(model: TracedModel, count: int, executor: Executor) -> tuple[str, list[Any]]:

@@ -85,7 +85,7 @@ def volume_needed(
                 model.call(piece)
     needs = []
     for own in rows.values():
-        if len(own) >= 4 and all(bool(sample.isfinite().all()) for sample in own):
+        if len(own) >= 4 and bool(torch.cat(own).square().sum().isfinite()):
             excess = max(excess_leverage(own), 0)
             # With n samples, the leverage is about 1 / (1 − c / n).
             needs.append(len(own) * excess / (1 + excess) / _NOVELTY)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from tnlayers.compress._calibration._amount import batch_size, samples_wanted
-from tnlayers.compress._calibration._no_data import guess_input, synthesize
+from tnlayers.compress._calibration._no_data import guess_input, own_text, synthesize
 from tnlayers.compress._calibration._novelty import volume_needed
 from tnlayers.compress._calibration._source import (
     Calibration,
@@ -16,6 +16,7 @@ from tnlayers.compress._calibration._source import (
     Demand,
     prepare_batch,
 )
+from tnlayers.compress._libraries import is_language_model
 from tnlayers.compress._model import (
     Caller,
     Layer,
@@ -88,6 +89,7 @@ def read_calibration(
         held_out=reserve.held_out_rows / max(model.output_rows, 1) * each,
         pool=min(reserve.training_samples * each, _MOST_POOLED),
         batch_size=batch_size(layers) if model.is_separable else None,
+        is_causal_text=is_language_model(model),
     )
 
     def read(reader: CalibrationReader) -> Calibration:
@@ -103,6 +105,10 @@ def read_calibration(
         return dataclasses.replace(calibration, source=source, used_all=True)
 
     calibration = executor.once(lambda: read(reader))
+    if is_language_model(model) and model.is_separable:
+        tokens = sum(map(input_volume, calibration.fit))
+        own, held_out = executor.once(lambda: own_text(model, tokens, executor), "own-text")
+        calibration = dataclasses.replace(calibration, own_text=own, own_text_held_out=held_out)
     if _is_small(model, layers, calibration):
         why = "many layers saw fewer inputs than they have features"
     elif calibration.used_all and sum(map(input_volume, calibration.fit)) < calibration.needed / 2:

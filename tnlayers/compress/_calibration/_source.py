@@ -15,10 +15,20 @@ from torch.utils.data import Dataset, IterableDataset
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._libraries import with_decoder_input
-from tnlayers.compress._model import Caller, input_volume, regroup, samples_of
+from tnlayers.compress._model import (
+    Caller,
+    input_volume,
+    is_tokens,
+    map_tensors,
+    regroup,
+    samples_of,
+    tensors_in,
+)
 
 HELD_OUT_SHARE = 1 / 8
 _MOST_BATCHES = 96
+_SHORT_TEXT = 128  # tokens
+_LONG_EVERY = 5
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,9 @@ class Calibration:
     # What was read beyond the needs of the fit: single samples to distil on, and more to hold out.
     pool: Sequence[Any] = ()
     more_held_out: Sequence[Any] = ()
+    # What a language model wrote itself, which stands for the kinds of text that the data lacks.
+    own_text: Sequence[Any] = ()
+    own_text_held_out: Sequence[Any] = ()
     needed: float = 0.0  # the `input_volume` that held-out samples call for
     warnings: Sequence[str] = ()
 
@@ -48,6 +61,7 @@ class Demand(NamedTuple):
     held_out: float  # the least that is held out
     pool: float
     batch_size: int | None  # samples in a batch; `None` if batches must stay as they are
+    is_causal_text: bool  # The start of a sample is a sample too.
 
 
 def prepare_batch(call: Caller, batch: Any, what: str) -> Any:
@@ -100,17 +114,19 @@ class CalibrationReader:
 
     def _pieces(self, demand: Demand, generator: torch.Generator) -> Iterator[Any]:
         """Single samples if batches may be regrouped, and else whole batches."""
-        batches = self._batches
+        listed: Any = self._batches if isinstance(self._batches, Sequence) else ()
+        plenty = len(listed) * input_volume(self.first) / demand.volume
         stream: Iterator[Any] = itertools.chain([self.first], self._unread)
-        is_list = isinstance(batches, Sequence)
-        if is_list and len(batches) * input_volume(self.first) > 1.5 * demand.volume:  # type: ignore[arg-type]
+        if plenty > 1.5:
             # A long list is often sorted by class or by document, so its start is no fair sample.
-            listed: Any = batches
-            stream = self._prepared(
-                (k, listed[k]) for k in _shuffled(range(len(listed)), generator)
-            )
+            order = _shuffled(range(len(listed)), generator)
+            stream = self._prepared((k, listed[k]) for k in order)
         if demand.batch_size is not None:
-            stream = (piece for b in stream for piece in _shuffled(samples_of(b), generator))
+            samples = (_shuffled(samples_of(batch), generator) for batch in stream)
+            if demand.is_causal_text and plenty > 3:
+                stream = _of_many_documents(samples)
+            else:
+                stream = itertools.chain.from_iterable(samples)
         return filter(input_volume, stream)
 
     def read(self, demand: Demand, seed: int) -> Calibration:
@@ -123,7 +139,7 @@ class CalibrationReader:
         more = supply.take(needed - sum(map(input_volume, pieces[held:])), most - len(pieces))
         if more:
             pieces[held:] = _shuffled([*pieces[held:], *more], generator)
-        grown = size and max(size, math.ceil(len(pieces) / _MOST_BATCHES))
+        grown = size and max(size, math.ceil(_full_samples(pieces) / _MOST_BATCHES))
         fit, held_out = regroup(pieces[held:], grown), regroup(pieces[:held], grown)
         is_cut = len(fit) > 2 * _MOST_BATCHES
 
@@ -143,6 +159,31 @@ class CalibrationReader:
             more_held_out=regroup(extra[:count], size),
             needed=needed,
         )
+
+
+def _full_samples(pieces: Sequence[Any]) -> float:
+    """How many of the largest piece they amount to."""
+    entries = [next((t.numel() for t in tensors_in(piece)), 1) for piece in pieces]
+    return sum(entries) / max(*entries, 1)
+
+
+def _of_many_documents(batches: Iterable[list[Any]]) -> Iterator[Any]:
+    """One window of each batch before any second one, and most of them cut short.
+
+    A new document teaches more than the same one read on.
+    """
+
+    def windows() -> Iterator[Any]:
+        rest = []
+        for first, *others in batches:
+            yield first
+            rest += others
+        yield from rest
+
+    for k, window in enumerate(windows()):
+        shapes = {tensor.shape for tensor in tensors_in(window)}
+        is_cut = k % _LONG_EVERY and len(shapes) == 1 and is_tokens(window)
+        yield map_tensors(lambda t: t[:, :_SHORT_TEXT], window) if is_cut else window
 
 
 class _Supply:

@@ -4,6 +4,7 @@ from tnlayers.compress._fitting._evaluator import Evaluator
 from tnlayers.compress._fitting._fit import (
     Fitted,
     Replacements,
+    Solution,
     build_replacements,
     choice_key,
     fit_layers,
@@ -17,6 +18,7 @@ __all__ = [
     "Fitted",
     "PairedPasses",
     "Replacements",
+    "Solution",
     "build_replacements",
     "choice_key",
     "fit_layers",

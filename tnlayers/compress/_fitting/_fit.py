@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -95,9 +95,13 @@ def fit_layers(
     templates: Replacements,
     statistics: Statistics,
     passes: PairedPasses | None,
+    solved: Mapping[Layer, Callable[[], Solution]],
     executor: Executor,
 ) -> Fitted:
-    """Fit each layer's template, in the order given. With no `passes`, none is compensated."""
+    """Fit each layer's template, in the order given. With no `passes`, none is compensated.
+
+    `solved` gives the fits that earlier steps have found for layers that are not compensated.
+    """
     fitted, name = Fitted({}, {}, {}), choice_key(templates)
 
     def solutions(group: list[Layer]) -> Iterator[tuple[Layer, Solution]]:
@@ -108,9 +112,12 @@ def fit_layers(
             return gather_compensation(group, statistics, passes, executor)
 
         def solve_layer(layer: Layer) -> Solution:
+            found = compensation()
+            if found is None and layer in solved:
+                return solved[layer]()
             weight, (metric, mean) = layer.matrix(executor.device), statistics[layer]
             try:
-                if (found := compensation()) is None:
+                if found is None:
                     return solve(FitProblem(weight, metric, mean), templates[layer])
                 return solve(found.problem(layer, weight, metric.rows), templates[layer])
             except torch.linalg.LinAlgError as error:

@@ -12,6 +12,7 @@ from tnlayers.compress._libraries._stock import StockWidths, require_stock_libra
 from tnlayers.compress._libraries._timm import preprocessing
 from tnlayers.compress._libraries._transformers import (
     continue_text,
+    is_language_model,
     random_tokens,
     takes_tokens,
     with_decoder_input,
@@ -25,6 +26,7 @@ __all__ = [
     "build_architecture",
     "continue_text",
     "descriptions",
+    "is_language_model",
     "library_of",
     "preprocessing",
     "random_tokens",

@@ -20,7 +20,7 @@ from tnlayers.compress._libraries._description import (
     Description,
     scaled_width,
 )
-from tnlayers.compress._model import Caller, input_volume, map_tensors
+from tnlayers.compress._model import Caller, TracedModel, input_volume, map_tensors
 
 _LONGEST = 96  # tokens of an answer
 _WINDOW = 512
@@ -211,3 +211,9 @@ def _own_answers(model: Any, inputs: Mapping[str, Any]) -> dict[str, torch.Tenso
     is_end = torch.isin(ids, torch.tensor(-1 if ends is None else ends, device=ids.device))
     is_end[:, 0] = False  # Some decoders start on their end token.
     return {"decoder_input_ids": ids, "decoder_attention_mask": (is_end.cumsum(1) == 0).long()}
+
+
+def is_language_model(model: TracedModel) -> bool:
+    """Whether it is a causal language model that is called in the usual way."""
+    call = model.call
+    return writes_text(call.model) and call.forward is None and model.outputs.kind == "logits"

@@ -12,6 +12,7 @@ from tnlayers.compress._model._batches import (
     regroup,
     sample_count,
     samples_of,
+    slice_batch,
     tensors_in,
 )
 from tnlayers.compress._model._chains import (
@@ -135,6 +136,7 @@ __all__ = [
     "select_formats",
     "select_layers",
     "set_narrowing",
+    "slice_batch",
     "stored_bytes",
     "subset_template",
     "take_flags",

@@ -96,17 +96,22 @@ def samples_of(batch: Any) -> list[Any]:
 
 
 def regroup(pieces: list[Any], size: int | None) -> list[Any]:
-    """Pieces of one shape joined into batches of `size`. With `None`, the pieces as they are."""
-    if size is None:
+    """Pieces of one shape joined into batches; with a `size` of `None`, the pieces as they are.
+
+    A batch holds as many entries as `size` of the largest pieces.
+    """
+    if size is None or not pieces:
         return pieces
-    groups: dict[str, list[list[Any]]] = {}
+    entries = [max(next((t.numel() for t in tensors_in(piece)), 1), 1) for piece in pieces]
+    room = size * max(entries)
+    filling: dict[str, list[Any]] = {}
     batches = []
     for k, piece in enumerate(pieces):
         key = batch_signature(piece) if shares_first_axis(piece) else str(k)
-        if key not in groups or len(groups[key][-1]) == size:
-            groups.setdefault(key, []).append([])
-            batches.append(groups[key][-1])
-        groups[key][-1].append(piece)
+        if key not in filling or (len(filling[key]) + 1) * entries[k] > room:
+            filling[key] = []
+            batches.append(filling[key])
+        filling[key].append(piece)
     return [group[0] if len(group) == 1 else concatenate(group) for group in batches]
 
 

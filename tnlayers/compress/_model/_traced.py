@@ -25,7 +25,7 @@ from tnlayers.compress._model._reads import follow_reads
 from tnlayers.compress._model._trace import count_macs, trace_layers
 
 _TIMED_SAMPLES = 32
-_TIMED_MACS = 10**11
+_TIMED_MACS = 6 * 10**10
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from tnlayers.compress._fitting import solver_work
+from tnlayers.compress._fitting import Solution, mean_error, solver_work
 from tnlayers.compress._model import Layer
-from tnlayers.compress._ranks._allocate import Losses
+from tnlayers.compress._ranks._allocate import Choice, Losses
 from tnlayers.compress._ranks._candidates import Candidate
 from tnlayers.compress._runtime import Executor, cacheable, digest
 from tnlayers.compress._statistics import Statistics
@@ -62,6 +62,7 @@ def _interpolated_curve(
     candidates: list[Candidate],
     weight: torch.Tensor,
     metric: Metric,
+    whole: float,
     typical_share: float,
     rivals: Losses,
     least_by_rank: Mapping[int | None, float],
@@ -85,7 +86,6 @@ def _interpolated_curve(
         fit(second)
 
     # The logarithm of the error is close to linear in the root of the size, out to zero.
-    whole = max(float(metric.normsq(weight)), 1e-30)
     tried = sorted(fits, key=lambda candidate: candidate.params)
     xs = np.sqrt([0, *(candidate.params for candidate in tried)])
     ys = np.log([whole, *(max(errors[candidate], 1e-12 * whole) for candidate in tried)])
@@ -115,7 +115,6 @@ class _Record(NamedTuple):
 def _estimate(
     formats: list[list[Candidate]], weight: torch.Tensor, metric: Metric, typical_share: float
 ) -> _Record:
-    record = _Record({}, {}, {}, float(metric.normsq(weight)))
     losses: Losses = {}
     least_by_rank: dict[int | None, float] = {}
     curves = []
@@ -123,12 +122,16 @@ def _estimate(
         curve, least_by_rank = _low_rank_curve(low_ranks, weight, metric)
         curves.append(curve)
         losses |= curve.losses
+    whole = least_by_rank[0] if least_by_rank else float(metric.normsq(weight))
+    record = _Record({}, {}, {}, whole)
     for own in formats:
         if own[0].narrows:
             curves.append(_narrowing_curve(own, weight, metric))
         elif not own[0].is_low_rank:
             curves.append(
-                _interpolated_curve(own, weight, metric, typical_share, losses, least_by_rank)
+                _interpolated_curve(
+                    own, weight, metric, max(whole, 1e-30), typical_share, losses, least_by_rank
+                )
             )
             losses |= curves[-1].losses
     for curve in curves:
@@ -147,14 +150,14 @@ class Estimate:
         named = {candidate.name: candidate for candidate in candidates}
         self.losses = {named[name]: loss for name, loss in record.losses.items()}
         self._nearest_fit = {named[name]: named[fit] for name, fit in record.nearest_fit.items()}
-        self._whole, self._fetch = max(record.whole, 1e-30), fetch
+        self.whole, self._fetch = max(record.whole, 1e-30), fetch
 
     def after_thorough_fit(self, losses: Losses) -> Losses:
         """Estimates and trials are of quick fits; this is what the final fit will leave of them."""
 
         def remaining(candidate: Any) -> float:
             # More steps cannot help a rank that is far too low.
-            share = min(max(self.losses[candidate], 0) / self._whole, 1)
+            share = min(max(self.losses[candidate], 0) / self.whole, 1)
             return max(candidate.template._THOROUGH_ERROR, share**0.1)
 
         return {candidate: loss * remaining(candidate) for candidate, loss in losses.items()}
@@ -174,6 +177,28 @@ class Estimate:
         if candidate.narrows:
             return candidate.template._leading(weight, metric(), *fit)
         return candidate.template._leading(*fit) if candidate.is_low_rank else fit
+
+
+def solved_already(
+    choice: Choice,
+    estimates: Mapping[Layer, Estimate],
+    statistics: Statistics,
+    device: torch.device,
+) -> dict[Layer, Callable[[], Solution]]:
+    """Without error compensation, the SVD behind an estimate is the final fit too."""
+
+    def solution(layer: Layer, candidate: Any) -> Solution:
+        estimate, weight, mean = estimates[layer], layer.matrix(device), statistics.mean(layer)
+        factors = estimate.factors(candidate, weight, lambda: statistics[layer].metric)
+        shift = None if mean is None else mean_error(candidate.template, factors, weight, mean)
+        loss = max(estimate.losses[candidate], 0)
+        return Solution(factors, shift, (loss / estimate.whole) ** 0.5, loss)
+
+    return {
+        layer: functools.partial(solution, layer, candidate)
+        for layer, candidate in choice.items()
+        if layer in estimates and (candidate.is_low_rank or candidate.narrows)
+    }
 
 
 def estimate_losses(

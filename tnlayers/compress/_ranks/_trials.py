@@ -12,7 +12,16 @@ from typing import Any
 import numpy as np
 
 from tnlayers.compress._fitting import Evaluator, Replacements, build_replacements, mean_error
-from tnlayers.compress._model import Layer, TracedModel, formats_of
+from tnlayers.compress._libraries import is_language_model
+from tnlayers.compress._model import (
+    Layer,
+    TracedModel,
+    formats_of,
+    input_volume,
+    is_tokens,
+    sample_count,
+    slice_batch,
+)
 from tnlayers.compress._ranks._allocate import Choice, Losses
 from tnlayers.compress._ranks._candidates import Candidate
 from tnlayers.compress._ranks._estimate import Estimate
@@ -38,11 +47,17 @@ def trial_evaluator(
     """On as many of the held-out batches as each trial can afford."""
     affordable = _MOST_MACS / _MOST_TRIALS / max(model.macs, 1)
     rows = min(max(affordable * model.output_rows, _LEAST_ROWS), _OUTPUT_ROWS)
+    wanted = min(rows / max(model.output_rows, 1), _SAMPLES)
     batches: list[Any] = []
-    for batch in held_out:
-        samples = model.sample_equivalents(batches)
-        if samples * model.output_rows < rows and samples < _SAMPLES:
-            batches.append(batch)
+    # Short samples come first: for their cost, they hold more documents.
+    for batch in sorted(held_out, key=lambda own: input_volume(own) / sample_count(own)):
+        missing = wanted - model.sample_equivalents(batches)
+        if missing <= 0:
+            break
+        if model.is_separable and is_tokens(batch):
+            each = model.sample_equivalents([batch]) / sample_count(batch)
+            batch = slice_batch(batch, 0, math.ceil(missing / each))
+        batches.append(batch)
     return Evaluator(model, batches, layers)
 
 
@@ -157,7 +172,9 @@ class Trials:
         choice = choose(self.losses)
         if self._evaluator is None or not self._evaluator.batches or len(self._estimates) < 2:
             return choice
-        for round_number in range(_ROUNDS):
+        # A language model's estimates are close to begin with, and its trials are dear.
+        rounds = 1 if is_language_model(self._evaluator.model) else _ROUNDS
+        for round_number in range(rounds):
             due = self._due(choice)
             if not due:
                 break

@@ -1,6 +1,6 @@
 """Layer statistics: the moments of inputs and gradients, and the weighted norms that they give."""
 
-from tnlayers.compress._statistics._collect import collect_statistics
+from tnlayers.compress._statistics._collect import collect_statistics, compensates
 from tnlayers.compress._statistics._memory import require_memory
 from tnlayers.compress._statistics._moments import (
     Moment,
@@ -16,6 +16,7 @@ __all__ = [
     "Statistics",
     "centred",
     "collect_statistics",
+    "compensates",
     "damped",
     "input_damping",
     "input_weight",

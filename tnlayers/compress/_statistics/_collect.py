@@ -2,21 +2,35 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import itertools
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
-from tnlayers.compress._model import Layer, TracedModel, intercepted, is_tokens
+from tnlayers.compress._calibration import Calibration
+from tnlayers.compress._libraries import is_language_model
+from tnlayers.compress._model import Layer, TracedModel, call_dense, intercepted, is_tokens
 from tnlayers.compress._runtime import Executor, SeededRandom
 from tnlayers.compress._statistics._memory import plan_passes
 from tnlayers.compress._statistics._moments import TEXT_HEDGE
 from tnlayers.compress._statistics._observer import Observer
 from tnlayers.compress._statistics._statistics import Statistics
 
-_OBSERVED = 0.4  # of the batches
+_WITH_GRADIENTS = 0.4  # of the batches
+
+
+def compensates(model: TracedModel) -> bool:
+    """Whether each fit is to make up for the layers before it.
+
+    A causal language model's later blocks undo part of an earlier one's error by themselves. Made
+    to give their dense outputs, they no longer do, and the result is worse.
+    """
+    return not is_language_model(model)
 
 
 class _Fed(NamedTuple):
@@ -62,33 +76,75 @@ def _feed(
     return _Fed(output_rows, failures)
 
 
+class _AllSeen(BaseException):
+    """Ends a forward pass at the last layer that is observed."""
+
+
+def _feed_forwards(
+    model: TracedModel,
+    batches: Iterable[tuple[int, Any]],
+    observers: list[Observer],
+    random: SeededRandom,
+) -> None:
+    """Show the observers only the inputs, which takes less than half the time."""
+    layers = {layer: observer for observer in observers for layer in observer.layers}
+    remaining: Counter[Layer] = Counter()
+
+    def answer(layer: Layer, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
+        layers[layer].note_input(layer, x)
+        remaining[layer] -= 1
+        if not any(count > 0 for count in remaining.values()):
+            raise _AllSeen
+        return call_dense(layer.module, x, *args, **kwargs)
+
+    for k, batch in batches:
+        random.reseed(f"observe-{k}")
+        remaining = Counter({layer: len(layer.calls) for layer in layers})
+        handlers = {layer.module: functools.partial(answer, layer) for layer in layers}
+        with intercepted(handlers), contextlib.suppress(_AllSeen):
+            model.call(batch)
+        for observer in observers:
+            observer.end_batch(k)
+
+
+def _with_gradients(model: TracedModel, batches: Sequence[Any]) -> int:
+    """How many of the batches get a backward pass. It is dear, but only it finds the padding."""
+    if any(map(model.outputs.paddings, batches)):
+        return len(batches)
+    return max(math.ceil(len(batches) * _WITH_GRADIENTS), 8)
+
+
 def collect_statistics(
     model: TracedModel | None,
-    batches: Sequence[Any],
+    calibration: Calibration,
     layers: Sequence[Layer],
     max_memory: int | None,
     executor: Executor,
 ) -> tuple[Statistics, list[str]]:
-    """The statistics of `layers` on these batches, and any warnings."""
+    """The statistics of `layers`, and any warnings."""
     reads_text = model is not None and is_tokens(model.sample)
     statistics = Statistics(layers, TEXT_HEDGE if reads_text else 0.0, executor)
     passes = plan_passes(layers, max_memory, executor)
-    if model is None or not batches:
+    if model is None or not calibration.fit:
         return statistics, []
-    # Estimates need fewer rows than fits do, and a backward pass is dear. But only a backward pass
-    # finds the padding.
-    if not any(map(model.outputs.paddings, batches)):
-        batches = batches[: max(math.ceil(len(batches) * _OBSERVED), 8)]
+    count, own = _with_gradients(model, calibration.fit), calibration.own_text
+    batches, forwards = [*calibration.fit[:count], *own[:1]], [*calibration.fit[count:], *own[1:]]
+    if compensates(model):
+        forwards = []  # The fit gathers its own moments of the inputs, and estimates need fewer.
+    numbered = list(enumerate([*batches, *forwards]))
     mse_weight = model.outputs.mse_weight(model.sample_equivalents(batches) * model.output_rows)
 
     def observe(groups: list[list[Layer]], title: str) -> bool:
-        observers = [Observer(group, len(batches), executor) for group in groups]
+        observers = [Observer(group, len(numbered), reads_text, executor) for group in groups]
 
         def feed(share: Sequence[tuple[int, Any]]) -> _Fed:
             tracked = executor.track(share, title)
-            return _feed(model, tracked, observers, mse_weight, executor.random)
+            both_ways = itertools.islice(tracked, sum(k < len(batches) for k, _ in share))
+            fed = _feed(model, both_ways, observers, mse_weight, executor.random)
+            _feed_forwards(model, tracked, observers, executor.random)
+            return fed
 
-        fed = executor.total(executor.split(list(enumerate(batches)), feed))
+        fed = executor.total(executor.split(numbered, feed))
         output_rows, has_gradients = 0 if fed.failures else fed.output_rows, False
         while observers:  # Each is freed as soon as its moments are stashed.
             observer = observers.pop()

@@ -53,15 +53,25 @@ class _InputSums(NamedTuple):
 class Observer:
     """Watches layers that have the same input rows, over `batches` batches."""
 
-    def __init__(self, layers: list[Layer], batches: int, executor: Executor) -> None:
+    def __init__(
+        self, layers: list[Layer], batches: int, is_text: bool, executor: Executor
+    ) -> None:
         self.layers, self._rows, self._executor = layers, layers[0].rows, executor
-        self._quota = math.ceil(rows_wanted(layers[0]) / batches)
+        # Batches of text differ in length, and a quota should not thin out the long ones.
+        spare = 3 if is_text else 1
+        self._quota = math.ceil(spare * rows_wanted(layers[0]) / batches)
         self._inputs = Moment(self._rows.is_wide)
         self._gradients = {layer: Moment(layer.rows.is_tall) for layer in layers}
         self._sum: Any = 0.0
         self._population = 0
         self._live: dict[int, torch.Tensor] = {}
         self._pending: list[_PendingInput] = []
+
+    def note_input(self, layer: Layer, x: torch.Tensor) -> None:
+        """Take the input of a call for which no gradient will come."""
+        if layer is self.layers[0]:
+            count = x.numel() if self._rows.is_lookup else self._rows.count_for(x)
+            self._pending.append(_PendingInput(x.clone(), x.new_zeros(count, dtype=torch.bool)))
 
     def watch(
         self,

@@ -23,6 +23,7 @@ from tnlayers.core._kernels import (
 # components from growing and cancelling, and vanishes for data that has an exact fit.
 RIDGE = 0.01
 _CHECK_EVERY = 10
+_HIGH_RANK = 128
 
 Factors = list[torch.Tensor]
 # All that ALS needs of the data: its contraction with the conjugates of all factors but one.
@@ -106,6 +107,15 @@ def ridged(gram: torch.Tensor, ridge: torch.Tensor) -> torch.Tensor:
     return gram + torch.diag_embed(amount + tiny(gram) ** 0.5)
 
 
+def _solve_right(gram: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
+    """`target @ gram⁻¹`. Cholesky takes half the time of LU, which pays at high ranks."""
+    if gram.shape[-1] >= _HIGH_RANK and gram.is_cpu:
+        root, failed = torch.linalg.cholesky_ex(gram)
+        if not bool(failed.any()):
+            return torch.cholesky_solve(target.mH, root).mH
+    return torch.linalg.solve_ex(gram, target, left=False).result
+
+
 def _sweep(
     against: Against, factors: Factors, error: torch.Tensor, relaxation: float
 ) -> tuple[Factors, torch.Tensor]:
@@ -115,7 +125,7 @@ def _sweep(
     for n in range(len(factors)):
         gram = torch.stack([g for k, g in enumerate(grams) if k != n]).prod(0)
         target = against(factors, n)
-        solved = torch.linalg.solve_ex(ridged(gram, RIDGE * error), target, left=False).result
+        solved = _solve_right(ridged(gram, RIDGE * error), target)
         if relaxation != 1:
             factors[n] = factors[n].lerp(solved, relaxation)
         else:
