@@ -7,6 +7,17 @@ from typing import Any
 
 _EXTRAS = {
     "transformers": "hf",
+    "huggingface_hub": "hf",
+    "accelerate": "hf",
+    "diffusers": "diffusers",
+    "sentence_transformers": "sentence",
+    "torchao": "torchao",
+    "onnx": "onnx",
+    "onnxruntime": "onnx",
+    "onnxscript": "onnx",
+    "pyarrow": "data",
+    "soundfile": "data",
+    "soxr": "data",
     "timm": "vision",
     "torchvision": "vision",
     "PIL": "vision",

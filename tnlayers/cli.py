@@ -17,12 +17,13 @@ from rich.console import Console
 from tnlayers._inputs import images, text, tokens
 from tnlayers._inputs.models import Pretrained, open_model
 from tnlayers._version import __version__
-from tnlayers.compress import CompressionError, Report, compress_model, report
+from tnlayers.compress import CompressionError, Report, compress_model, report, save
+from tnlayers.compress._export import export_onnx
 from tnlayers.compress._model import select_formats
 from tnlayers.compress._report import HTML_HEAD, printable
 from tnlayers.compress._request import make_request
 from tnlayers.compress._runtime import ProcessGroup
-from tnlayers.compress._saving import check_destination, read_report, write_folder
+from tnlayers.compress._saving import check_destination, read_report, require_writable
 
 __all__ = ["main"]
 
@@ -31,11 +32,19 @@ _PASSED_ON = (
     "seed"
 )
 _MOST_NAMED = 100
+_POOR_AGREEMENT = 0.7
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"tnlayers: error: {printable(message)} (see '{self.prog} --help')\n")
+
+
+def _add_calibration(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--calibration", type=Path, metavar="PATH", help="images, text, audio or arrays")
+    add("--encoding", help="of the text, if it is neither UTF-8 nor UTF-16")
+    add("--column", metavar="NAME", help="the column or field that holds the text")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -51,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     compress.set_defaults(run=_compress)
     add = compress.add_argument
     add("model", metavar="MODEL", help="a Hugging Face or timm id, a torchvision name, or a folder")
-    add("-o", "--output", required=True, type=Path, metavar="FOLDER", help="a new or empty folder")
+    add("-o", "--output", required=True, type=Path, metavar="FOLDER", help="where to save it")
     add(
         "--keep-params", type=float, metavar="F", help="fraction of parameters kept (default: 0.75)"
     )
@@ -59,11 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--keep-latency", type=float, metavar="F", help="fraction of the time kept, as timed here")
     add("--min-agreement", type=float, metavar="F", help="a quality floor, in place of a budget")
     add("--distill-steps", type=int, default=0, metavar="N", help="steps of training (default: 0)")
-    add(
-        "--calibration", type=Path, metavar="PATH", help="a folder of images, or .txt, .jsonl, .csv"
-    )
-    add("--encoding", help="of the text, if it is neither UTF-8 nor UTF-16")
-    add("--column", metavar="NAME", help="the column or field that holds the text")
+    _add_calibration(compress)
     add("--include", action="append", metavar="PATTERN", help="compress only these modules")
     add("--exclude", action="append", metavar="PATTERN", help="leave these modules dense")
     add("--formats", metavar="LIST", help="some of skeleton,narrow,lowrank,cp,tucker,tt,tr")
@@ -78,6 +83,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--seed", type=int, default=0, help="(default: 0)")
     add("--quiet", action="store_true", help="show no progress")
+
+    export = commands.add_parser("export", help="write a saved model as ONNX", allow_abbrev=False)
+    export.set_defaults(run=_export, seed=0)
+    add = export.add_argument
+    add("model", metavar="FOLDER", help="a saved model, or anything that compress takes")
+    add("-o", "--output", required=True, type=Path, metavar="FILE", help="the .onnx file to write")
+    add("--int8", action="store_true", help="quantize it statically; needs --calibration")
+    _add_calibration(export)
 
     show = commands.add_parser("report", help="print a saved model's report", allow_abbrev=False)
     show.set_defaults(run=_report)
@@ -140,6 +153,20 @@ def _process_group() -> Iterator[ProcessGroup]:
             dist.destroy_process_group()
 
 
+def _require_calibration(args: argparse.Namespace) -> None:
+    if args.calibration is not None and not args.calibration.exists():
+        raise CompressionError(
+            f"{args.calibration} does not exist; --calibration is a folder of images or a text file"
+        )
+
+
+def _say_skipped(args: argparse.Namespace, skipped: list[Path]) -> None:
+    if skipped:
+        names = [str(path.relative_to(args.calibration)) for path in sorted(skipped)]
+        shown = ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)
+        _say(f"skipped {len(names)} of the files read, as damaged or of another kind: {shown}")
+
+
 def _compress(args: argparse.Namespace) -> None:
     # All that needs no model is checked before one is downloaded.
     if args.device == "cuda" and "LOCAL_RANK" in os.environ:
@@ -152,10 +179,7 @@ def _compress(args: argparse.Namespace) -> None:
     for name in formats or ():
         select_formats(name)
     check_destination(args.output)
-    if args.calibration is not None and not args.calibration.exists():
-        raise CompressionError(
-            f"{args.calibration} does not exist; --calibration is a folder of images or a text file"
-        )
+    _require_calibration(args)
 
     skipped: list[Path] = []
     with _process_group() as group:
@@ -171,13 +195,33 @@ def _compress(args: argparse.Namespace) -> None:
         )
     if group.rank:
         return
-    write_folder(small, args.output, getattr(loaded.processor, "save_pretrained", None))
+    save(small, args.output, processor=loaded.processor)
     _show(report(small))
-    if skipped:
-        names = [str(path.relative_to(args.calibration)) for path in sorted(skipped)]
-        shown = ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)
-        _say(f"skipped {len(names)} of the files read, as damaged or of another kind: {shown}")
+    _say_skipped(args, skipped)
     _say(f"saved to {args.output}")
+
+
+def _export(args: argparse.Namespace) -> None:
+    if args.output.suffix != ".onnx" or args.output.is_dir():
+        raise CompressionError(f"-o must name a file that ends in .onnx, got {args.output}")
+    if args.int8 and args.calibration is None:
+        raise CompressionError("--int8 takes its ranges from real inputs; give --calibration")
+    require_writable(args.output.parent)
+    _require_calibration(args)
+    skipped: list[Path] = []
+    loaded = open_model(args.model)
+    result = export_onnx(loaded.model, args.output, _calibration(args, loaded, skipped), args.int8)
+    size = sum(path.stat().st_size for path in result.files)
+    ours, theirs = result.onnx_seconds, result.torch_seconds
+    print(f"Size: {size / 1e6:.3g} MB, in {printable(' and '.join(map(str, result.files)))}")
+    print(f"Against torch: relative error {result.error:.2g}, agreement {result.agreement:.1%}")
+    print(
+        f"Speed on {result.inputs}: {1000 * ours:.3g} ms in ONNX Runtime and "
+        f"{1000 * theirs:.3g} ms in torch, so {theirs / ours:.2f} times as fast"
+    )
+    if result.agreement < _POOR_AGREEMENT:
+        _say("warning: static int8 changes this model's answers much; export it without --int8")
+    _say_skipped(args, skipped)
 
 
 def _write_page(page: str, path: Path) -> None:

@@ -170,7 +170,7 @@ def test_weights_that_the_model_reads_are_not_rebuilt(tmp_path):
     assert error(torch.compile(small, fullgraph=True, backend="eager")(x), expected) < 1e-5
     # Whoever does want the values gets them, with their gradient.
     layer = small.applied
-    torch.testing.assert_close(layer.weight + 0, layer.out_factor @ layer.in_factor)
+    torch.testing.assert_close(x @ (layer.weight + 0).T + layer.bias, layer(x))
     assert torch.autograd.grad(layer.weight.sum(), layer.in_factor)[0].any()
 
 

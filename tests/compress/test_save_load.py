@@ -70,6 +70,7 @@ assert gpt.lm_head.weight is gpt.transformer.wte.weight
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     assert set(contents(folder)) == {
+        "README.md",
         "config.json",
         "generation_config.json",
         "model.safetensors",
@@ -286,42 +287,6 @@ def test_json_saved_again_by_an_editor_still_loads(folder, small_gpt, encoding):
     for path in folder.glob("*.json"):
         path.write_text(path.read_text(), encoding=encoding, newline="\r\n")
     assert repr(tl.load(folder)) == repr(small_gpt)
-
-
-def test_other_files_are_never_overwritten(folder, small_gpt, tmp_path):
-    (folder / "notes.txt").write_text("mine")
-    small_gpt.config.save_pretrained(tmp_path / "foreign")
-    before = contents(tmp_path)
-    for target, message in [
-        (folder, r"other files \('notes.txt'\)"),
-        (tmp_path / "foreign", "config.json"),
-        (folder / "notes.txt", "is a file"),
-        (folder / "notes.txt" / "below", "is a file"),
-    ]:
-        with pytest.raises(tl.CompressionError, match=message):
-            tl.save(small_gpt, target)
-    assert contents(tmp_path) == before
-
-
-@pytest.mark.parametrize("inside", [False, True])
-@pytest.mark.parametrize("step", ["fsync", 1, 2])
-def test_an_interrupted_save_leaves_the_earlier_one(folder, tmp_path, monkeypatch, step, inside):
-    monkeypatch.chdir(folder if inside else tmp_path)
-    before, rename, calls = contents(tmp_path), Path.rename, []
-
-    def interrupt(*args):
-        calls.append(1)
-        if step in ("fsync", len(calls)):
-            raise KeyboardInterrupt
-        return rename(*args)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(*((os, "fsync") if step == "fsync" else (Path, "rename")), interrupt)
-        tl.save(mlp(), folder)
-    assert contents(tmp_path) == before
-    tl.save(mlp(), folder)
-    assert set(contents(tmp_path)) == {"model", "model/model.safetensors", "model/tnlayers.json"}
-    assert Path.cwd().exists()
 
 
 def test_a_sequential_of_torchs_own_layers_loads_from_the_folder_alone(tmp_path):

@@ -67,13 +67,13 @@ def test_the_optimizer_and_its_scheduler_go_on_with_the_new_parameters(finished,
     witness = finished[2]
     before, start, end = witness.ends[epoch - 1], witness.starts[epoch], witness.ends[epoch]
     weights, biases = start["groups"]
-    assert sorted(weights + biases) == sorted(start["weights"])
-    assert all(name.endswith("bias") for name in biases) and any("factor" in n for n in weights)
+    trained = {n: value for n, value in start["weights"].items() if value.is_floating_point()}
+    assert sorted(weights + biases) == sorted(trained)
+    assert all(name.endswith("bias") for name in biases) and any("first" in n for n in weights)
     assert start["rates"] == pytest.approx([1e-2 * 0.8**epoch, 3e-3 * 0.8**epoch])
     assert {"net.1.weight", "net.5.weight", "net.5.bias"} <= start["state"].keys()
     for name, state in start["state"].items():
         torch.testing.assert_close(state, before["state"][name], rtol=0, atol=0)
-    trained = {n: value for n, value in start["weights"].items() if value.is_floating_point()}
     assert not any(torch.equal(end["weights"][n], value) for n, value in trained.items())
 
 

@@ -94,7 +94,9 @@ def test_inner_features_are_learnt_across_a_stage(precision, tmp_path):
     def left(weight):
         torch.manual_seed(0)
         module = Distiller(network(), feature_weight=weight, lr=3e-3)
-        trainer(tmp_path, CompressionCallback(0.5), precision=precision).fit(module, loader())
+        trainer(tmp_path, CompressionCallback(0.5, formats="lowrank"), precision=precision).fit(
+            module, loader()
+        )
         x = next(iter(loader()))[0]
         return F.mse_loss(module.student[:5](x), module.teacher[:5](x))
 

@@ -1,5 +1,9 @@
 """The errors that compression, saving and loading raise."""
 
+import re
+
+import torch
+
 
 class CompressionError(ValueError):
     """A model could not be compressed, saved or loaded. The caller's model is as it was."""
@@ -13,3 +17,20 @@ def brief(error: BaseException) -> str:
     """Another library's error, on one line."""
     text = " ".join(str(error).split())
     return f"{type(error).__name__}: {text[:300]}{'…' if len(text) > 300 else ''}"
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """The CPU's allocator, MPS and cuBLAS each raise a plain `RuntimeError`."""
+    said = re.search(r"out of memory|can't allocate memory|ALLOC_FAILED", str(error))
+    is_typed = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return is_typed or (isinstance(error, RuntimeError) and bool(said))
+
+
+def raise_if_out_of_memory(error: BaseException, advice: str | None = None) -> None:
+    """For a handler of other faults, which must not take this one for them."""
+    if not is_out_of_memory(error):
+        return
+    if advice is None:
+        raise error
+    kind = MemoryError if isinstance(error, MemoryError) else torch.OutOfMemoryError
+    raise kind(f"tnlayers ran out of memory; {advice} ({brief(error)})") from error

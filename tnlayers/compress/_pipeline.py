@@ -19,7 +19,13 @@ from tnlayers.compress._calibration import (
 )
 from tnlayers.compress._distill import distill, samples_per_step
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._fitting import Evaluator, PairedPasses, Replacements, fit_layers
+from tnlayers.compress._fitting import (
+    Evaluator,
+    PairedPasses,
+    Replacements,
+    equalize_ranges,
+    fit_layers,
+)
 from tnlayers.compress._libraries import StockWidths
 from tnlayers.compress._measure import Outcome, make_report, measure_model
 from tnlayers.compress._model import (
@@ -140,7 +146,7 @@ def run_pipeline(
             solved = solved_already(choice, estimates, statistics, executor.device)
             fitted = fit_layers(space.templates(choice), statistics, passes, solved, executor)
 
-            # 7. Distil.
+            # 7. Distil, and scale the factors for a later quantizer.
             distillation, more_notes = None, list[str]()
             if traced and request.distill_steps and fitted.replacements:
                 distillation, more_notes = distill(
@@ -151,6 +157,8 @@ def run_pipeline(
                     request.distill_steps,
                     executor,
                 )
+            if traced:
+                equalize_ranges(traced, calibration.fit, fitted.replacements, executor)
             return Outcome(
                 fitted,
                 space.curve(trials.losses, choice),

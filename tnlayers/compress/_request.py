@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 import os
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import torch
 
 from tnlayers.compress._errors import BudgetError, CompressionError
-from tnlayers.compress._model import usable_device
+from tnlayers.compress._model import parse_bytes, usable_device
 from tnlayers.compress._ranks import parse_budgets
 from tnlayers.core._kernels import is_count
 
@@ -36,20 +35,6 @@ class Request:
 
 def _is_real(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def _bytes(given: Any) -> int | None:
-    if given is None:
-        return None
-    value, pattern = given, r"\s*(\d+\.?\d*(?:e\d\d?)?)\s*(?:([kmgt])(i)?)?b?\s*"
-    if isinstance(given, str) and (match := re.fullmatch(pattern, given.lower())):
-        number, prefix, is_binary = match.groups()
-        value = float(number) * (1024 if is_binary else 1000) ** " kmgt".index(prefix or " ")
-    if not _is_real(value) or not 1 <= value < float("inf"):
-        raise CompressionError(
-            f"max_memory must be a number of bytes, or a size such as '4GB'; got {given!r}"
-        )
-    return int(value)
 
 
 def _folder(given: Any) -> Path | None:
@@ -104,7 +89,7 @@ def make_request(
         stock=stock,
         distill_steps=int(distill_steps),
         device=usable_device(device),
-        max_memory=_bytes(max_memory),
+        max_memory=None if max_memory is None else parse_bytes(max_memory, "max_memory"),
         resume=_folder(resume),
         seed=int(seed),
     )

@@ -21,17 +21,20 @@ from tnlayers.compress._model import (
     install,
     listed,
     map_tensors,
-    named_tensors,
     require_replaceable,
     sample_count,
     select_layers,
-    take_flags,
     tnlayers_modules,
     working_copy,
 )
 from tnlayers.compress._ranks import parse_budgets
 from tnlayers.compress._report import REPORT_ATTRIBUTE, set_report
-from tnlayers.compress._saving import WrongModelError, build_templates, describe_layers, tie_layers
+from tnlayers.compress._saving import (
+    WrongModelError,
+    describe_layers,
+    layers_to_match,
+)
+from tnlayers.nn._pair import current_keys
 
 __all__ = [
     "Caller",
@@ -41,6 +44,7 @@ __all__ = [
     "brief",
     "check_selection",
     "compress_stage",
+    "current_keys",
     "describe_layers",
     "duplicate",
     "install",
@@ -89,26 +93,3 @@ def compress_stage(
             stage.changes.update(dict.fromkeys(names, module))
     stage.report["warnings"].remove(STALE_OPTIMIZERS)  # The framework rewires them.
     return stage
-
-
-def layers_to_match(
-    model: nn.Module, described: Mapping[str, Any], anew: Collection[str] = ()
-) -> dict[str, nn.Module]:
-    """The modules, with no values yet, that give `model` the result of `describe_layers`.
-
-    A layer that has that structure already stays, unless `anew` names it.
-    """
-    templates, names = build_templates(described, model), aliases(model)
-    gone = [module for module, own in tnlayers_modules(model).items() if own[0] not in templates]
-    changes = dense_equivalents(module for module in gone if describe_layers(module))
-    for current, (name, *_) in names.items():
-        template = templates.get(name)
-        if template is None:
-            continue
-        if name in anew or describe_layers(template) != describe_layers(current):
-            like = next(iter(named_tensors(current).values()))
-            changes[current] = template.to(like.dtype).to_empty(device=like.device)
-            take_flags(template, current)
-    named = {name: new for current, new in changes.items() for name in names[current]}
-    tie_layers(described, {name: new for name, new in named.items() if name in templates})
-    return named

@@ -15,6 +15,7 @@ from tnlayers.compress import CompressionError
 from tnlayers.compress._training import (
     WrongModelError,
     brief,
+    current_keys,
     describe_layers,
     install,
     layers_to_match,
@@ -24,7 +25,7 @@ from tnlayers.compress._training import (
 _M = TypeVar("_M", bound=pl.LightningModule)
 
 KEY = "tnlayers"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass
@@ -165,7 +166,7 @@ def require_match(module: nn.Module, checkpoint: Mapping[str, Any]) -> None:
         expected |= layer.state_dict(prefix=f"{name}.")
     ours, theirs = (
         {name: tuple(getattr(value, "shape", ())) for name, value in state.items()}
-        for state in (expected, checkpoint["state_dict"])
+        for state in (expected, current_keys(checkpoint["state_dict"], expected))
     )
     for name in (*ours, *theirs):
         if ours.get(name) != theirs.get(name):

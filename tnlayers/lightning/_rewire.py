@@ -12,6 +12,7 @@ from pytorch_lightning.strategies import DDPStrategy, DeepSpeedStrategy, SingleD
 from torch import nn
 
 from tnlayers.compress import CompressionError
+from tnlayers.compress._training import current_keys
 
 Successors = dict[torch.Tensor, list[torch.Tensor]]
 
@@ -85,5 +86,8 @@ def regroup(trainer: pl.Trainer, saved: Sequence[Sequence[Sequence[str | None]]]
         own = [parameter for group in optimizer.param_groups for parameter in group["params"]]
         outside = (parameter for parameter in own if parameter not in inside)
         for group, names in zip(optimizer.param_groups, groups, strict=True):
-            group["params"][:] = [next(outside) if n is None else named[n] for n in names]
+            current = {
+                old: new for new, old in current_keys({n: n for n in names if n}, named).items()
+            }
+            group["params"][:] = [named[current[n]] if n else next(outside) for n in names]
         _name_groups(trainer.lightning_module, optimizer)

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from tnlayers.nn._pair import linear_with
+from tnlayers.nn._rebuilt import read_only
 
 PROJECTIONS = ("q_proj", "k_proj", "v_proj", "out_proj")
 _SETTINGS = (
@@ -60,12 +61,12 @@ class SplitAttention(nn.MultiheadAttention):
 
     @property
     def in_proj_weight(self) -> torch.Tensor:  # type: ignore[override]
-        return torch.cat([self.q_proj.weight, self.k_proj.weight, self.v_proj.weight])
+        return read_only(torch.cat([self.q_proj.weight, self.k_proj.weight, self.v_proj.weight]))
 
     @property
     def in_proj_bias(self) -> torch.Tensor | None:  # type: ignore[override]
         biases = [self.q_proj.bias, self.k_proj.bias, self.v_proj.bias]
-        return None if biases[0] is None else torch.cat(biases)
+        return None if biases[0] is None else read_only(torch.cat(biases))
 
     def packed(self) -> nn.MultiheadAttention:
         """The equal `nn.MultiheadAttention`, with parameters of its own."""

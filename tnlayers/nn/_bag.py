@@ -8,9 +8,11 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.fx import Proxy
 
 from tnlayers.nn._base import Rank
 from tnlayers.nn._embedding import TrainTable
+from tnlayers.nn._graphs import as_one_node
 
 
 class TTEmbeddingBag(TrainTable):
@@ -64,6 +66,8 @@ class TTEmbeddingBag(TrainTable):
         offsets: torch.Tensor | None = None,
         per_sample_weights: torch.Tensor | None = None,
     ) -> torch.Tensor:
+        if isinstance(input, Proxy):
+            return as_one_node(self, input, offsets, per_sample_weights)
         weights, closed = per_sample_weights, self.include_last_offset
         if weights is not None and self.mode != "sum":
             raise NotImplementedError(f"per_sample_weights needs mode='sum', got {self.mode!r}")

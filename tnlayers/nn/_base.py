@@ -15,6 +15,7 @@ from tnlayers.core._fit import Metric, refine
 from tnlayers.core._kernels import _checks, gaussian, tiny, widened, working
 from tnlayers.nn._deferred import deferred
 from tnlayers.nn._ranks import RankSearch, lower_of, size
+from tnlayers.nn._rebuilt import lost_write, read_only
 
 Rank = int | Sequence[int]
 Factors = list[torch.Tensor]
@@ -155,10 +156,23 @@ class FactorizedLayer(nn.Module):
 
     @property
     def weight(self) -> torch.Tensor:
-        """The dense weight: differentiable, and rebuilt on every read, so writes to it are lost."""
+        """The dense weight: differentiable, and rebuilt on every read. A write to it raises."""
         if self._deferred is not None:
-            return deferred(self, self._factors()[0], self._deferred)
-        return self._weight()
+            return deferred(self, self._like(), self._deferred)
+        return read_only(self._weight())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight":
+            raise lost_write()
+        super().__setattr__(name, value)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        drop_placeholder(state_dict, f"{prefix}weight")
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _like(self) -> torch.Tensor:
+        """A tensor with the weight's dtype and device."""
+        return self._factors()[0]
 
     def _weight(self) -> torch.Tensor:
         return self.rebuild(self._factors())
@@ -393,6 +407,12 @@ class FactorizedLayer(nn.Module):
         with torch.no_grad():
             for factor in factors:
                 draw_normal(factor, std)
+
+
+def drop_placeholder(state_dict: dict[str, Any], key: str) -> None:
+    """A file may hold an empty tensor under a dense weight's name, to stop other loaders."""
+    if getattr(state_dict.get(key), "shape", None) == (0,):
+        del state_dict[key]
 
 
 def draw_normal(factor: torch.Tensor, std: float) -> None:

@@ -8,9 +8,11 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
+from torch.fx import Proxy
 
 from tnlayers.core._kernels import _checks
 from tnlayers.nn._base import FactorizedLayer, parameter
+from tnlayers.nn._graphs import as_one_node
 
 Size = int | Sequence[int]
 
@@ -103,6 +105,8 @@ class FactorizedConv(FactorizedLayer):
         self.reset_parameters()
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
+        if isinstance(input, Proxy):
+            return as_one_node(self, input)
         return self._apply_kernel(input, self._weight(), self.bias)
 
     @property

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 import torch.nn.functional as F
+from torch.fx import Proxy
 
 from tnlayers.core import Tensor
+from tnlayers.core._kernels import working
 from tnlayers.nn._base import Factors
 from tnlayers.nn._conv_base import FactorizedConv, explicit_padding, output_pixels
+from tnlayers.nn._graphs import as_one_node
 from tnlayers.nn._pixels import convolution, sandwich
 from tnlayers.nn._plans import WRITE
 
@@ -22,6 +25,7 @@ class StepwiseConv(FactorizedConv):
     """With `groups`, each group's weight is factorized apart, and `rank` is that of one group."""
 
     out_factor: torch.Tensor
+    _CAN_RESCALE: ClassVar[bool] = True  # Each of its steps is one of its parameters.
 
     def _steps(self) -> tuple[torch.Tensor | None, Factors]:
         """The matrix of the first 1 × 1 step, if there is one, and the kernels that follow it."""
@@ -32,6 +36,8 @@ class StepwiseConv(FactorizedConv):
         return self._spatial(self._padded(images), kernels[0])
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
+        if isinstance(input, Proxy):
+            return as_one_node(self, input)
         axes = len(self.kernel_size)
         x, is_batch = self._as_batch(input), input.dim() == axes + 2
         # A line runs as an image of height 1, since torch has no channels-last `conv1d`.
@@ -40,6 +46,36 @@ class StepwiseConv(FactorizedConv):
         y = sandwich(x, first, self._middle, kernels, self.out_factor, self.bias, self.groups)
         y = y.squeeze(2) if axes == 1 else y
         return y if is_batch else y.squeeze(0)
+
+    def _inner_ranges(self, input: torch.Tensor) -> Factors:
+        """For each step but the last, the largest magnitude in each channel that it gives."""
+        x = self._as_batch(input)
+        x, (first, kernels) = x[:, :, None] if x.dim() == 3 else x, self._steps()
+        outputs = []
+        if first is not None:
+            kernel = first.view(*first.shape, *[1] * (x.dim() - 2))
+            outputs.append(convolution(x)(x, kernel, groups=self.groups))
+        x = self._padded(outputs[0] if outputs else x)
+        for axis, kernel in enumerate(kernels):
+            x = self._spatial(x, kernel, axis if len(kernels) > 1 else None)
+            outputs.append(x)
+        return [working(y.abs().amax([0, *range(2, y.dim())])) for y in outputs]
+
+    def _rescale(self, ranges: Factors) -> None:
+        """Divide each inner channel by its entry of `ranges`, and multiply it in the next step."""
+        steps = self._factors()
+        scaled = [working(step).flatten(1).unflatten(1, (step.shape[1], -1)) for step in steps]
+        for k, scale in enumerate(own.to(steps[0].device) for own in ranges):
+            scaled[k] = scaled[k] / scale[:, None, None]
+            # (groups, outputs, inputs, taps) × (groups, 1, inputs, 1)
+            by_group = scale.view(-1, 1, steps[k + 1].shape[1], 1)
+            scaled[k + 1] = (scaled[k + 1].unflatten(0, (len(by_group), -1)) * by_group).flatten(
+                0, 1
+            )
+        # In half precision the new scales may be out of range, and the old ones then stay.
+        if all(bool(own.to(steps[0].dtype).isfinite().all()) for own in scaled):
+            for step, values in zip(steps, scaled, strict=True):
+                step.copy_(values.reshape(step.shape))
 
     def _by_group(self, factor: torch.Tensor) -> torch.Tensor:
         # (groups·a, b, …) → (groups, a, b·…)

@@ -13,6 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch.utils._pytree import tree_map_only
 
+from tnlayers.nn._rebuilt import read_only
+
 _FACTS = "dtype device shape ndim layout requires_grad is_cuda is_cpu is_meta is_sparse is_nested"
 _QUESTIONS = "dim size numel element_size is_floating_point is_complex __len__"
 _DESCRIPTIONS = [getattr(torch.Tensor, name).__get__ for name in _FACTS.split()]
@@ -38,12 +40,17 @@ def _apply(function: Any, args: Any, kwargs: Any, cls: type) -> Any:
                 y = y if own is None else y - own.to(y.dtype)
                 y = y if bias is None else y + bias.to(y.dtype)
             return y
-    args, kwargs = tree_map_only(cls, lambda weight: weight.layer._weight(), (args, kwargs))
+
+    def rebuilt(weight: Any) -> torch.Tensor:
+        return read_only(weight.layer._weight())
+
+    args, kwargs = tree_map_only(cls, rebuilt, (args, kwargs))
     return function(*args, **kwargs)
 
 
 class _Deferred(torch.Tensor):
     layer: Any
+    _is_hf_initialized = True  # transformers then does not try to initialise it.
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -152,9 +152,9 @@ class TuckerEmbedding(TensorizedEmbedding):
     def max_rank(self) -> int:
         return max(self._sizes)
 
-    def _tables(self) -> Factors:
+    def _tables(self, factors: Factors) -> Factors:
         # The first digit has few values, so the core is contracted once for each of them.
-        core, first, *others = self._factors()
+        core, first, *others = factors
         starts = (first @ core).unflatten(2, (self._ranks[1], -1)).transpose(1, 2)
         return [starts.flatten(1), *(factor.flatten(1) for factor in others)]
 

@@ -9,11 +9,13 @@ from typing import Any, ClassVar
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.fx import Proxy
 
 from tnlayers.core import Tensor
 from tnlayers.core._kernels import _checks, as_tt
 from tnlayers.nn._base import FactorizedLayer, Factors, Rank, uncast
 from tnlayers.nn._chunks import in_chunks, is_plain_inference, rows_at_once
+from tnlayers.nn._graphs import as_one_node, kept_apart
 from tnlayers.nn._shapes import choose_shapes, cropped
 from tnlayers.nn._tensorized import Tensorized
 
@@ -96,6 +98,8 @@ class FactorizedEmbedding(FactorizedLayer):
         return F.embedding(ids, self.rebuild(self._factors()))
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
+        if isinstance(input, Proxy):
+            return as_one_node(self, input)
         return self._rows(input.reshape(-1)).reshape(*input.shape, self.embedding_dim)
 
     def _rows(self, ids: torch.Tensor) -> torch.Tensor:
@@ -187,9 +191,9 @@ class TensorizedEmbedding(Tensorized, FactorizedEmbedding):
         self.in_shape, self.out_shape = choose_shapes(*sizes, *self._asked_shapes)
         super()._create(rank, device, dtype)
 
-    def _tables(self) -> Factors:
+    def _tables(self, factors: Factors) -> Factors:
         """What `_combine` looks its digits up in, made once for all chunks."""
-        return self._factors()
+        return factors
 
     def _combine(self, digits: Factors, tables: Sequence[torch.Tensor]) -> torch.Tensor:
         """The rows with their padding, up to a reshape."""
@@ -210,7 +214,7 @@ class TensorizedEmbedding(Tensorized, FactorizedEmbedding):
         digits = [rest, *reversed(digits)]
         if is_plain_inference(*self._factors()) and self._merges(ids.shape[0]):
             return self._merged_lookup(digits)
-        tables = self._tables()
+        tables = self._tables(kept_apart(self._factors(), ids))
         step = rows_at_once(max(self._widest(), self.embedding_dim), tables[0], _CACHE_BYTES)
         return in_chunks(self._chunk, torch.stack(digits, 1), tables, step)
 

@@ -14,17 +14,19 @@ from tnlayers.core import Tensor
 from tnlayers.core._fit import feasible_tucker_ranks, smaller_core, tucker
 from tnlayers.core._kernels import _checks, cp_sweep, exact_cores, merge_cores, sweep_matrices
 from tnlayers.nn import _plans
-from tnlayers.nn._base import Factors, Layout, Rank, as_given, entries, equal_norms
+from tnlayers.nn._base import Factors, Layout, Rank, as_given, equal_norms
 from tnlayers.nn._chunks import in_chunks, is_eager, is_plain_inference, rows_at_once
-from tnlayers.nn._linear_base import FactorizedLinear, TensorizedLinear
+from tnlayers.nn._graphs import kept_apart
+from tnlayers.nn._linear_base import TensorizedLinear
 from tnlayers.nn._lowrank import LowRank
+from tnlayers.nn._pair import LinearPair
 from tnlayers.nn._plans import Plan
 from tnlayers.nn._tensorized import KroneckerFormat, TrainFormat
 
 _CACHE_BYTES = 2**21
 
 
-class LowRankLinear(LowRank, FactorizedLinear):
+class LowRankLinear(LowRank, LinearPair):
     """A linear layer whose weight is a product of two thin matrices: `W = out_factor @ in_factor`.
 
     It has `rank · (in_features + out_features)` weights, and as many MACs for each row.
@@ -40,7 +42,7 @@ class LowRankLinear(LowRank, FactorizedLinear):
         }
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
-        return F.linear(F.linear(input, self.in_factor), self.out_factor, self.bias)
+        return self._output(self._through(self.first, input))
 
     def factorized(self) -> Tensor:
         """The weight as a two-mode CP `Tensor` of shape (out_features, in_features)."""
@@ -61,7 +63,7 @@ class PlannedLinear(TensorizedLinear):
 
     _plans: tuple[Plan, ...]
 
-    def _operands(self, plan: Plan) -> Factors:
+    def _operands(self, plan: Plan, factors: Factors) -> Factors:
         """What `_sweep` needs, made once for all chunks."""
         raise NotImplementedError
 
@@ -70,25 +72,27 @@ class PlannedLinear(TensorizedLinear):
 
     def _multiply(self, x: torch.Tensor) -> torch.Tensor:
         plan = _plans.cheapest(self._plans, x.shape[0], self.training and torch.is_grad_enabled())
+        factors = kept_apart(self._factors(), x)
         if plan.rebuilds:
-            return self._rebuilding(x)
+            return self._rebuilding(x, factors)
+        operands = self._operands(plan, factors)
 
         def run(x: torch.Tensor, bias: torch.Tensor | None, *operands: Any) -> torch.Tensor:
             return self._finish(self._sweep(plan, operands, self._pad(x)), bias)
 
         if is_eager() and len(x) == 1:  # Here every call counts.
-            return run(x, self.bias, *self._operands(plan)).contiguous()
+            return run(x, self.bias, *operands).contiguous()
         step = rows_at_once(plan.widest, x, _CACHE_BYTES)
         if is_eager() and torch.is_grad_enabled() and len(x) <= 2 * step:
             step *= 2  # So few chunks would not repay computing them twice.
-        return in_chunks(run, x, [self.bias, *self._operands(plan)], step)
+        return in_chunks(run, x, [self.bias, *operands], step)
 
-    def _rebuilding(self, x: torch.Tensor) -> torch.Tensor:
+    def _rebuilding(self, x: torch.Tensor, factors: Factors) -> torch.Tensor:
         is_small = self.in_features * self.out_features * x.element_size() <= 2 * _CACHE_BYTES
         if is_small or not is_plain_inference(x, *self.parameters()):
-            return F.linear(x, self.rebuild(self._factors()), self.bias)
+            return F.linear(x, self.rebuild(factors), self.bias)
         # A band of the weight at a time is used while it is in cache, and the whole never exists.
-        first, rest = self._halves(self._factors())
+        first, rest = self._halves(factors)
         rest, y = rest.transpose(0, 1).contiguous(), x.new_empty(len(x), self.out_features)
         for start, slab in zip(range(0, self.out_features, len(rest)), first, strict=False):
             own = slice(start, start + len(rest))
@@ -131,8 +135,7 @@ class TTLinear(TrainFormat, PlannedLinear):
         super()._set_rank(rank)
         self._plans = _plans.for_train(self._shapes)
 
-    def _operands(self, plan: Plan) -> Factors:
-        cores = entries(self.cores)
+    def _operands(self, plan: Plan, cores: Factors) -> Factors:
         if len(plan.spans) == len(cores):
             return cores
         nodes = [node[None] for node in self._nodes(cores)]
@@ -160,8 +163,8 @@ class CPLinear(KroneckerFormat, PlannedLinear):
         super()._set_rank(rank)
         self._plans = _plans.for_terms(self.in_shape, self.out_shape, self.rank)
 
-    def _operands(self, plan: Plan) -> Factors:
-        return [node[None] for node in self._nodes(self._factors())]
+    def _operands(self, plan: Plan, factors: Factors) -> Factors:
+        return [node[None] for node in self._nodes(factors)]
 
     def _sweep(self, plan: Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
         return cp_sweep(operands, x[None]).squeeze(0)

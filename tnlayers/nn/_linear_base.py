@@ -9,9 +9,11 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.fx import Proxy
 
 from tnlayers.core._kernels import _checks
 from tnlayers.nn._base import FactorizedLayer, Rank, parameter
+from tnlayers.nn._graphs import as_one_node
 from tnlayers.nn._shapes import choose_shapes, cropped
 from tnlayers.nn._tensorized import Tensorized
 
@@ -85,6 +87,8 @@ class TensorizedLinear(Tensorized, FactorizedLinear):
         super().__init__(in_features, out_features, bias, device, dtype, rank=rank)
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
+        if isinstance(input, Proxy):
+            return as_one_node(self, input)
         if input.dim() == 0 or input.shape[-1] != self.in_features:
             raise RuntimeError(
                 f"{type(self).__name__} takes {self.in_features} features on the last axis, "

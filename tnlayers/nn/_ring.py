@@ -17,6 +17,7 @@ from tnlayers.nn import _plans
 from tnlayers.nn._base import FactorizedLayer, Factors, Layout, as_given, equal_norms
 from tnlayers.nn._conv_base import output_pixels
 from tnlayers.nn._conv_steps import StepwiseConv
+from tnlayers.nn._graphs import kept_apart
 from tnlayers.nn._linear_base import TensorizedLinear
 
 
@@ -108,7 +109,7 @@ class TRLinear(_Ring, TensorizedLinear):
         return left[: self.out_features], right[: self.in_features]
 
     def _multiply(self, x: torch.Tensor) -> torch.Tensor:
-        left, right = self._sides(self._factors())
+        left, right = self._sides(kept_apart(self._factors(), x))
         if _plans.cheapest(self._plans, x.shape[0]).rebuilds:
             return F.linear(x, left @ right.T, self.bias)
         return F.linear(x @ right, left, self.bias)
@@ -141,6 +142,7 @@ class TRConv2d(_Ring, StepwiseConv):
     """
 
     dense_type = nn.Conv2d
+    _CAN_RESCALE = False
 
     in_factor: torch.Tensor
     kernel: torch.Tensor

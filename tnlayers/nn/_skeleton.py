@@ -14,11 +14,13 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.fx import Proxy
 
 from tnlayers.core import Tensor, maxvol
 from tnlayers.core._kernels import eye, working
 from tnlayers.nn._base import Factors, Layout, draw_normal
 from tnlayers.nn._embedding_base import FactorizedEmbedding
+from tnlayers.nn._graphs import as_one_node
 from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._pair import LinearPair
 from tnlayers.nn._plans import WRITE
@@ -148,11 +150,14 @@ class SkeletonLinear(Skeleton, LinearPair):
         return factors[1][None], factors[0].T[None]
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
+        if isinstance(input, Proxy):
+            return as_one_node(self, input)
         # A gather would accept a wider input, and read only its start.
         if input.shape[-1] != self.in_features:
             raise RuntimeError(f"SkeletonLinear takes {self.in_features} features on the last axis")
         pivots = gather_last(input, self.order[: self.rank])
-        return self._output(pivots + self.first(gather_last(input, self.order[self.rank :])))
+        others = gather_last(input, self.order[self.rank :])
+        return self._output(pivots + self._through(self.first, others))
 
     def macs(self, input_shape: Sequence[int]) -> int:
         each = self.rank * (self.in_features + self.out_features - self.rank)

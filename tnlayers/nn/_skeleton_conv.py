@@ -7,10 +7,12 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.fx import Proxy
 
 from tnlayers.nn._base import Factors, Layout
 from tnlayers.nn._chunks import is_eager
 from tnlayers.nn._conv_base import FactorizedConv, explicit_padding, output_pixels, pad_input
+from tnlayers.nn._graphs import as_one_node
 from tnlayers.nn._pixels import by_product, is_channels_last
 from tnlayers.nn._plans import WRITE
 from tnlayers.nn._skeleton import Skeleton, gather_last
@@ -51,6 +53,8 @@ class SkeletonConv(Skeleton, FactorizedConv):
         return self._convolve(x, kernel, bias, groups=self.groups)
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
+        if isinstance(input, Proxy):
+            return as_one_node(self, input)
         x = self._as_batch(input)
         if self._is_pointwise:
             x = pad_input(self, x) if any(explicit_padding(self)) else x

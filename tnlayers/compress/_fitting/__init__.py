@@ -11,6 +11,7 @@ from tnlayers.compress._fitting._fit import (
     mean_error,
     solver_work,
 )
+from tnlayers.compress._fitting._ranges import equalize_ranges
 from tnlayers.compress._fitting._streams import PairedPasses
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Solution",
     "build_replacements",
     "choice_key",
+    "equalize_ranges",
     "fit_layers",
     "mean_error",
     "solver_work",

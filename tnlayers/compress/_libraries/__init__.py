@@ -8,6 +8,20 @@ A library whose configs can say that a model is narrower also has `config_option
 
 from tnlayers.compress._libraries._architecture import build_architecture, descriptions, library_of
 from tnlayers.compress._libraries._description import CONFIG_FILES, Description
+from tnlayers.compress._libraries._hub import (
+    SOURCE,
+    download,
+    hub_id,
+    is_hub_id,
+    processor_files,
+    processor_files_in,
+)
+from tnlayers.compress._libraries._pretrained import (
+    MODULES,
+    is_sentence_model,
+    open_pretrained,
+    weights_stem,
+)
 from tnlayers.compress._libraries._stock import StockWidths, require_stock_library
 from tnlayers.compress._libraries._timm import preprocessing
 from tnlayers.compress._libraries._transformers import (
@@ -21,17 +35,27 @@ from tnlayers.compress._libraries._transformers import (
 
 __all__ = [
     "CONFIG_FILES",
+    "MODULES",
+    "SOURCE",
     "Description",
     "StockWidths",
     "build_architecture",
     "continue_text",
     "descriptions",
+    "download",
+    "hub_id",
+    "is_hub_id",
     "is_language_model",
+    "is_sentence_model",
     "library_of",
+    "open_pretrained",
     "preprocessing",
+    "processor_files",
+    "processor_files_in",
     "random_tokens",
     "require_stock_library",
     "takes_tokens",
+    "weights_stem",
     "with_decoder_input",
     "writes_text",
 ]

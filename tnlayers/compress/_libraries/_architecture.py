@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.compress._libraries import _timm, _torch, _torchvision, _transformers
+from tnlayers.compress._libraries import _diffusers, _timm, _torch, _torchvision, _transformers
 from tnlayers.compress._libraries._description import Description
 from tnlayers.compress._model import tensors_in
 
@@ -20,6 +20,7 @@ _LIBRARIES: dict[str, Any] = {
     "torch": _torch,
     "transformers": _transformers,
     "timm": _timm,
+    "diffusers": _diffusers,
     "torchvision": _torchvision,
 }
 
@@ -27,13 +28,14 @@ _LIBRARIES: dict[str, Any] = {
 def library_of(model: nn.Module) -> str | None:
     """The library of pretrained models that defines this one's class."""
     package = type(model).__module__.partition(".")[0]
-    return package if package in _LIBRARIES and package != "torch" else None
+    is_known = package in _LIBRARIES or package == "sentence_transformers"
+    return package if is_known and package != "torch" else None
 
 
 def descriptions(model: nn.Module) -> Iterator[Description]:
     """Descriptions that may rebuild `model`; none for a class of the user's own."""
     library = "torch" if type(model) is nn.Sequential else library_of(model)
-    if library is None:
+    if library not in _LIBRARIES:
         return
     with contextlib.suppress(AttributeError, KeyError, StopIteration):
         for base, configs in _LIBRARIES[library].describe(model):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,15 +12,8 @@ from torch import nn
 from tnlayers.compress._errors import CompressionError
 
 CONFIG_FILES = ("config.json", "generation_config.json")
-_OPTIONS = {
-    "num_classes",
-    "in_chans",
-    "global_pool",
-    "img_size",
-    "aux_logits",
-    "init_weights",
-    "mlp_ratio",
-}
+# An argument of a constructor with one of these in its name could be a file to unpickle or fetch.
+_UNSAFE = re.compile(r"pretrained|checkpoint|path|file|url|dir$|^weights|^kwargs")
 
 Builder = Callable[[], nn.Module]
 
@@ -30,9 +24,9 @@ class Description(NamedTuple):
 
     @property
     def options(self) -> dict[str, Any]:
-        """The constructor's arguments. Any but the known ones could name a file to unpickle."""
+        """The constructor's arguments."""
         options = self.base.get("options", {})
-        if set(options) - _OPTIONS:
+        if any(_UNSAFE.search(name) and value is not None for name, value in options.items()):
             raise self.unknown()
         return options
 

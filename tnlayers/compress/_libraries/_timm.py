@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -18,14 +19,25 @@ from tnlayers.compress._libraries._description import Builder, ConfigOption, Des
 _MODEL_ARGS = "_tnlayers_model_args"
 
 
+def _recorded_arguments(model: Any) -> dict[str, Any]:
+    """Those of the constructor's arguments that timm has noted, and that JSON can hold."""
+    recorded = getattr(require("timm.models"), "get_model_args", lambda model: {})(model)
+    arguments = {}
+    for name, value in recorded.items():
+        with contextlib.suppress(TypeError, ValueError):
+            arguments[name] = json.loads(json.dumps(value))
+    return arguments
+
+
 def describe(model: Any) -> Iterator[Description]:
     settings = {k: v for k, v in model.pretrained_cfg.items() if k not in ("file", "state_dict")}
     name = settings["architecture"]
-    config = {"architecture": name, "num_classes": model.num_classes, "pretrained_cfg": settings}
-    model_args = getattr(model, _MODEL_ARGS, {})
+    classes = {"num_classes": model.num_classes} if hasattr(model, "num_classes") else {}
+    config = {"architecture": name, **classes, "pretrained_cfg": settings}
+    model_args = _recorded_arguments(model) | getattr(model, _MODEL_ARGS, {})
     if model_args:
         config["model_args"] = model_args
-    # timm does not record the arguments that it was given, so the usual ones are read back.
+    # Older versions of timm record no arguments, so the usual ones are read back too.
     pool = getattr(model, "global_pool", None)
     found = {
         "in_chans": next(
@@ -37,7 +49,7 @@ def describe(model: Any) -> Iterator[Description]:
     known = [(key, value) for key, value in found.items() if value is not None]
     for count in range(len(known) + 1):
         for chosen in itertools.combinations(known, count):
-            options = {"num_classes": model.num_classes, **dict(chosen), **model_args}
+            options = {**classes, **dict(chosen), **model_args}
             yield Description({"name": name, "options": options}, {"config.json": config})
 
 

@@ -56,11 +56,17 @@ def _without_code(config: Any) -> Any:
     return {key: _without_code(value) for key, value in config.items() if key not in _CODE_KEYS}
 
 
+def model_class(name: Any) -> Any:
+    """The class of this name, or `None` if transformers has no such model."""
+    transformers = require("transformers")
+    cls = getattr(transformers, name, None) if isinstance(name, str) else None
+    return cls if isinstance(cls, type) and issubclass(cls, transformers.PreTrainedModel) else None
+
+
 def builder(description: Description) -> Builder:
     transformers, (base, configs) = require("transformers"), description
-    cls: Any = getattr(transformers, base["name"], None)
-    is_model = isinstance(cls, type) and issubclass(cls, transformers.PreTrainedModel)
-    if not is_model or base.get("attention") not in _ATTENTION or description.options:
+    cls = model_class(base["name"])
+    if cls is None or base.get("attention") not in _ATTENTION or description.options:
         raise description.unknown()
 
     def build() -> nn.Module:

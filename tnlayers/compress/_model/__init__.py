@@ -36,17 +36,19 @@ from tnlayers.compress._model._modules import (
     named_tensors,
     put_in,
     require_module,
+    shared_parameters,
     stored_bytes,
     take_flags,
     tie,
     usable_device,
 )
-from tnlayers.compress._model._outputs import Distance
+from tnlayers.compress._model._outputs import Distance, Outputs
 from tnlayers.compress._model._precision import for_speed
 from tnlayers.compress._model._reads import unrouted
 from tnlayers.compress._model._registry import (
     NARROW,
     as_standard,
+    conv1d_types,
     format_name,
     formats_of,
     is_narrow,
@@ -72,6 +74,7 @@ from tnlayers.compress._model._select import (
     listed,
     select_layers,
 )
+from tnlayers.compress._model._sizes import parse_bytes
 from tnlayers.compress._model._ties import in_order_of_use, is_transposed, join_ties
 from tnlayers.compress._model._trace import count_macs, trace_layers
 from tnlayers.compress._model._traced import TracedModel, trace_model
@@ -83,6 +86,7 @@ __all__ = [
     "Distance",
     "Forward",
     "Layer",
+    "Outputs",
     "Patterns",
     "Selection",
     "TracedModel",
@@ -96,6 +100,7 @@ __all__ = [
     "changed_copy",
     "changes_for",
     "check_weights",
+    "conv1d_types",
     "count_macs",
     "dense_equivalents",
     "describe_batch",
@@ -124,6 +129,7 @@ __all__ = [
     "narrowed_chain",
     "narrowing_of",
     "output_loss",
+    "parse_bytes",
     "put_in",
     "register_format",
     "register_layer",
@@ -136,6 +142,7 @@ __all__ = [
     "select_formats",
     "select_layers",
     "set_narrowing",
+    "shared_parameters",
     "slice_batch",
     "stored_bytes",
     "subset_template",

@@ -75,19 +75,35 @@ def put_in(model: nn.Module, replacements: Mapping[str, nn.Module]) -> None:
         model.get_submodule(parent)._modules[child] = module
 
 
-def _update_tie_lists(module: nn.Module) -> None:
-    """Keep `tie_weights` of transformers away from layers that are tied by their factors."""
+def _update_tie_lists(module: Any) -> None:
+    """Keep the lists of transformers true: of dense weights to tie, and of all that is tied."""
     lists = vars(module).pop("_tnlayers_tie_lists", None) or {
         name: keys for name in _TIE_LISTS if isinstance(keys := getattr(module, name, None), dict)
     }
-    named = module.named_modules(remove_duplicate=False) if lists else ()
-    tied = {f"{name}.weight" for name, own in named if getattr(own, "_is_tied", False) is True}
+    if not lists:
+        return
+    named = module.named_modules(remove_duplicate=False)
+    layers = {name: own for name, own in named if isinstance(own, FactorizedLayer)}
+    gone = {f"{name}.weight" for name in layers}
     for name, keys in lists.items():
-        kept = {key: source for key, source in keys.items() if key not in tied}
+        kept = {key: source for key, source in keys.items() if key not in gone}
+        if name == "all_tied_weights_keys":
+            kept |= shared_parameters(layers)
         if kept != getattr(module, name):
             setattr(module, name, kept)
         if kept != keys:
             vars(module)["_tnlayers_tie_lists"] = lists
+
+
+def shared_parameters(modules: Mapping[str, nn.Module]) -> dict[str, str]:
+    """For each name of a parameter of these modules but its first, that first name."""
+    first: dict[nn.Parameter, str] = {}
+    pairs = [
+        (name, first.setdefault(parameter, name))
+        for prefix, module in modules.items()
+        for name, parameter in module.named_parameters(prefix, remove_duplicate=False)
+    ]
+    return {name: source for name, source in pairs if name != source}
 
 
 def install(model: nn.Module, replacements: Mapping[str, nn.Module]) -> None:
@@ -115,7 +131,7 @@ def tie(layer: Any, holder: Any) -> None:
         raise ValueError("tied layers must have factors of the same shapes")
     layer.in_factor, layer.out_factor = factors
     if isinstance(layer, Skeleton):
-        layer.order = holder.order
+        layer.order = holder.order.clone()  # Loaders tie parameters, and no buffer.
     layer._is_tied = holder._is_tied = True
     for own in (layer, holder):
         # A head needs the padding's row too, so the factors hold it.

@@ -69,7 +69,7 @@ class Outputs:
         self.kind = "features"
         if isinstance(example, Mapping) and isinstance(example.get("logits"), torch.Tensor):
             self._key = "logits"
-        found = self._tensors(example)
+        found = self.tensors(example)
         if not found:
             raise CompressionError(
                 f"the model's output ({type(example).__name__}) holds no floating-point tensor to "
@@ -90,7 +90,8 @@ class Outputs:
             elif last_layer_output is not None and _is_read_off(first, last_layer_output):
                 self.kind = "scores"
 
-    def _tensors(self, output: Any) -> list[torch.Tensor]:
+    def tensors(self, output: Any) -> list[torch.Tensor]:
+        """The parts of an output that are compared."""
         if self._key is not None:
             return [output[self._key]]
         if isinstance(output, Mapping):
@@ -122,7 +123,7 @@ class Outputs:
     def rows(self, output: Any, batch: Any) -> list[torch.Tensor]:
         """Each tensor of the output as a matrix, without the rows of padding tokens."""
         mask, matrices = self._mask(batch), []
-        for tensor in self._tensors(output):
+        for tensor in self.tensors(output):
             tensor = working(tensor)
             if mask is not None and tensor.dim() == 3 and tensor.shape[:2] == mask.shape:
                 tensor = tensor if bool(mask.all()) else tensor[mask.to(tensor.device)]

@@ -2,7 +2,7 @@
 
 from tnlayers.compress._report._fields import Change, LayerReport, LossCurve
 from tnlayers.compress._report._html import HTML_HEAD
-from tnlayers.compress._report._render import printable
+from tnlayers.compress._report._render import notes, printable, title, total_rows
 from tnlayers.compress._report._report import (
     REPORT_ATTRIBUTE,
     Report,
@@ -18,8 +18,11 @@ __all__ = [
     "LayerReport",
     "LossCurve",
     "Report",
+    "notes",
     "printable",
     "report",
     "report_from_dict",
     "set_report",
+    "title",
+    "total_rows",
 ]

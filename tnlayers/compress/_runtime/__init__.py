@@ -7,7 +7,7 @@ from tnlayers.compress._runtime._cache import cacheable, digest
 from tnlayers.compress._runtime._executor import Executor, open_executor
 from tnlayers.compress._runtime._process_group import ProcessGroup
 from tnlayers.compress._runtime._random import SeededRandom
-from tnlayers.compress._runtime._timing import Stopwatch
+from tnlayers.compress._runtime._timing import Stopwatch, in_turns
 
 __all__ = [
     "Executor",
@@ -16,5 +16,6 @@ __all__ = [
     "Stopwatch",
     "cacheable",
     "digest",
+    "in_turns",
     "open_executor",
 ]

@@ -23,7 +23,7 @@ from tnlayers.compress._model import (
 _MOST_ROUNDS = 30
 
 
-def _in_turns(
+def in_turns(
     functions: Sequence[Callable[[], object]], device: torch.device, rounds: int, seconds: float
 ) -> list[list[float]]:
     """Each function's times, taken in turns so that a busy machine slows all alike.
@@ -60,7 +60,7 @@ class Stopwatch:
         batch = self.model.timed_batch
         calls = [functools.partial(call, batch) for call in (self.reference, other)]
         with attention_fast_path(self.fast_path):
-            dense, small = _in_turns(calls, self.reference.device, rounds, 0.1 * rounds)
+            dense, small = in_turns(calls, self.reference.device, rounds, 0.1 * rounds)
         ratio = statistics.median(b / max(a, 1e-12) for a, b in zip(dense, small, strict=True))
         return statistics.median(dense), statistics.median(dense) * ratio
 
@@ -84,7 +84,7 @@ class Stopwatch:
             if key not in seen:
                 timed: list[Callable[..., Any]] = [dense, *rivals(layer, x)]
                 calls = [functools.partial(function, x, *args, **kwargs) for function in timed]
-                seen[key] = [min(times) for times in _in_turns(calls, x.device, rounds, seconds)]
+                seen[key] = [min(times) for times in in_turns(calls, x.device, rounds, seconds)]
             before = totals.get(layer, [0.0] * len(seen[key]))
             totals[layer] = [a + b for a, b in zip(before, seen[key], strict=True)]
             return dense(x, *args, **kwargs)

@@ -1,20 +1,56 @@
 """Saved folders: writing one safely, its manifest, and reading it back with no pickle."""
 
-from tnlayers.compress._saving._folder import MANIFEST, check_destination
+from tnlayers.compress._saving._folder import MANIFEST, finish_saving, require_writable
 from tnlayers.compress._saving._load import load, read_report
-from tnlayers.compress._saving._manifest import describe_layers
-from tnlayers.compress._saving._save import save, write_folder
-from tnlayers.compress._saving._templates import WrongModelError, build_templates, tie_layers
+from tnlayers.compress._saving._manifest import (
+    damaged,
+    describe_layers,
+    read_json,
+    read_manifest,
+    write_json,
+)
+from tnlayers.compress._saving._ownership import check_destination
+from tnlayers.compress._saving._plan import (
+    PLAN_KEY,
+    TRIPWIRE,
+    apply_plan,
+    make_plan,
+    placeholders,
+    require_plain_factors,
+    stored_plan,
+)
+from tnlayers.compress._saving._save import save
+from tnlayers.compress._saving._templates import (
+    WrongModelError,
+    build_templates,
+    layers_to_match,
+    tie_layers,
+)
+from tnlayers.compress._saving._weights import BUFFERS
 
 __all__ = [
+    "BUFFERS",
     "MANIFEST",
+    "PLAN_KEY",
+    "TRIPWIRE",
     "WrongModelError",
+    "apply_plan",
     "build_templates",
     "check_destination",
+    "damaged",
     "describe_layers",
+    "finish_saving",
+    "layers_to_match",
     "load",
+    "make_plan",
+    "placeholders",
+    "read_json",
+    "read_manifest",
     "read_report",
+    "require_plain_factors",
+    "require_writable",
     "save",
+    "stored_plan",
     "tie_layers",
-    "write_folder",
+    "write_json",
 ]

@@ -1,4 +1,8 @@
-"""Writing a folder so that it ends up complete or as it was."""
+"""Replacing our files in a folder, so that after any kill the old or the new model opens.
+
+The new files are written to a hidden folder. One rename of that, to `_READY`, commits the save.
+Its files then move into place, and whoever finds that unfinished, a reader too, finishes it.
+"""
 
 from __future__ import annotations
 
@@ -6,80 +10,101 @@ import contextlib
 import json
 import os
 import shutil
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._errors import CompressionError, brief
 
 MANIFEST = "tnlayers.json"
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+_PARTIAL, _READY, _OBSOLETE = ".tnlayers-partial", ".tnlayers-ready", ".obsolete.json"
 
 
-def check_destination(folder: Path) -> None:
-    """Allow a new folder, an empty one, or one that holds nothing but an earlier saved model."""
+def require_writable(folder: Path) -> None:
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir():
         raise CompressionError(f"cannot save to {folder}: {existing} is a file; name a folder")
     if not os.access(existing, os.W_OK | os.X_OK):
         raise CompressionError(f"cannot save to {folder}: {existing} is not writable")
-    if not folder.exists():
-        return
-    own = set(_LITTER)
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        manifest = json.loads((folder / MANIFEST).read_bytes())
-        if manifest["format"] == "tnlayers":
-            own |= set(manifest["files"])
-    others = sorted(path.name for path in folder.iterdir() if path.name not in own)
-    if others:
-        shown = ", ".join(map(repr, others[:5])) + (", …" if len(others) > 5 else "")
-        raise CompressionError(
-            f"{folder} already holds other files ({shown}); choose a new or empty folder"
-        )
 
 
-def _flush(folder: Path) -> None:
-    for path in folder.rglob("*"):
-        if path.is_file():
-            with path.open("r+b") as file:
-                os.fsync(file.fileno())
+def files_in(folder: Path) -> list[str]:
+    """The files below a folder, by their relative paths."""
+    paths = (path for path in folder.rglob("*") if path.is_file())
+    return sorted(path.relative_to(folder).as_posix() for path in paths)
 
 
 @contextlib.contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder, whose content replaces that of `folder` if the block succeeds."""
-    check_destination(folder)
-    folder = folder.resolve()
-    created = [path for path in folder.parents if not path.exists()]
-    # A working directory or a mount point cannot be swapped for another, so its files move instead.
-    pinned = folder.exists() and (
-        folder == Path.cwd() or os.path.ismount(folder) or not os.access(folder.parent, os.W_OK)
-    )
-    scratch = (folder if pinned else folder.parent) / f".tnlayers-{uuid.uuid4().hex[:8]}"
-    new, old = scratch / "new", scratch / "old"
-    moves: list[tuple[Path, Path]] = []
+def _locked(folder: Path) -> Iterator[None]:
+    """One process at a time, where the system can lock a folder. A kill frees the lock."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):
+            import fcntl
+
+            handle = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, handle)
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
+
+
+def _flush(folder: Path) -> None:
+    for name in files_in(folder):
+        with (folder / name).open("r+b") as file:
+            os.fsync(file.fileno())
+
+
+def _move_into_place(folder: Path) -> None:
+    """It may be cut short and run again any number of times."""
+    ready = folder / _READY
+    if not ready.is_dir():
+        return
+    if (ready / _OBSOLETE).exists():
+        for name in json.loads((ready / _OBSOLETE).read_bytes()):
+            if (folder / name).parent.resolve().is_relative_to(folder.resolve()):
+                (folder / name).unlink(missing_ok=True)
+        (ready / _OBSOLETE).unlink()
+    for name in sorted(files_in(ready), key=lambda name: name == MANIFEST):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (ready / name).replace(folder / name)
+    shutil.rmtree(ready)
+
+
+def finish_saving(folder: Path) -> None:
+    """Complete a save that was killed after its commit."""
+    if not os.path.isdir(folder / _READY):  # noqa: PTH112 (it is false for any unusable path)
+        return
     try:
-        new.mkdir(parents=True)
-        yield new
-        _flush(new)
-        if pinned:
-            old.mkdir()
-            planned = [(path, old / path.name) for path in folder.iterdir() if path != scratch]
-            arriving = sorted(new.iterdir(), key=lambda path: path.name == MANIFEST)
-            planned += [(path, folder / path.name) for path in arriving]
-        else:
-            check_destination(folder)
-            planned = [(folder, old)] * folder.exists() + [(new, folder)]
-        for move in planned:
-            moves.append(move)
-            move[0].rename(move[1])
-    except BaseException:
-        for source, target in reversed(moves):
-            if target.exists() and not source.exists():
-                target.rename(source)
-        shutil.rmtree(scratch, ignore_errors=True)
-        for path in created:
-            with contextlib.suppress(OSError):
-                path.rmdir()
-        raise
-    shutil.rmtree(scratch, ignore_errors=True)
+        with _locked(folder):
+            _move_into_place(folder)
+    except OSError as error:
+        raise CompressionError(
+            f"a save to {folder} was cut short, and cannot be completed ({brief(error)}); load "
+            "from a copy of the folder that you may write to"
+        ) from error
+
+
+@contextlib.contextmanager
+def staged(folder: Path) -> Iterator[tuple[Path, list[str]]]:
+    """A scratch folder, whose files go to `folder` if the block succeeds.
+
+    The block adds to the list the names of the files that are to be deleted then.
+    """
+    require_writable(folder)
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    scratch, obsolete = folder / _PARTIAL, list[str]()
+    folder.mkdir(parents=True, exist_ok=True)
+    with _locked(folder):
+        try:
+            _move_into_place(folder)
+            shutil.rmtree(scratch, ignore_errors=True)
+            scratch.mkdir()
+            yield scratch, obsolete
+            (scratch / _OBSOLETE).write_text(json.dumps(obsolete), encoding="utf-8")
+            _flush(scratch)
+            scratch.rename(folder / _READY)
+        except BaseException:
+            shutil.rmtree(scratch, ignore_errors=True)
+            for path in created:
+                with contextlib.suppress(OSError):
+                    path.rmdir()
+            raise
+        _move_into_place(folder)

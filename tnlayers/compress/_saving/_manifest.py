@@ -11,14 +11,13 @@ from torch import nn
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model import aliases, layer_classes, narrowing_of, width_of
-from tnlayers.compress._saving._folder import MANIFEST
+from tnlayers.compress._saving._folder import MANIFEST, finish_saving
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ATTENTION = "SplitAttention"
 PLAIN = "Plain"  # a module of the model's own class, which is only narrowed
-WEIGHTS = "model.safetensors"
 
 _FIELDS = {
     "model": str,
@@ -27,13 +26,15 @@ _FIELDS = {
     "frozen": list,
     "channels_last": list,
     "optional": list,
-    "sha256": str,
+    "weights": dict,
+    "placeholders": list,
+    "quantized": dict,
     "files": list,
 }
 _UNSAVED_SETTINGS = ("training", "name_or_path")
 
 
-def damaged(folder: Path, what: str) -> CompressionError:
+def damaged(folder: Any, what: str) -> CompressionError:
     return CompressionError(f"{folder} is damaged: {what}; copy it again, or save the model anew")
 
 
@@ -55,10 +56,25 @@ def read_json(folder: Path, name: str) -> Any:
         raise damaged(folder, f"{name} is not valid JSON ({error})") from error
 
 
+def write_json(path: Path, data: Any) -> None:
+    path.write_text(json.dumps(data, indent=1) + "\n", encoding="utf-8")
+
+
+def require_version(version: Any, folder: Any) -> None:
+    if type(version) is not int or version < 1:
+        raise damaged(folder, "it has no valid format_version")
+    if version > FORMAT_VERSION:
+        raise CompressionError(
+            f"{folder} was saved in format version {version}, which is newer than this tnlayers "
+            f"reads (up to {FORMAT_VERSION}); upgrade tnlayers"
+        )
+
+
 def read_manifest(folder: Path) -> dict[str, Any]:
     if not folder.is_dir():
         what = "is a file" if folder.exists() else "does not exist"
         raise CompressionError(f"{folder} {what}; give the folder that tnlayers.save wrote")
+    finish_saving(folder)
     if not (folder / MANIFEST).is_file():
         raise CompressionError(
             f"{folder} is not a saved tnlayers model: it has no {MANIFEST}. Give the folder that "
@@ -70,14 +86,10 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             f"{folder} is not a saved tnlayers model: its {MANIFEST} is damaged, or was written "
             "by something else"
         )
-    version = manifest.get("format_version")
-    if type(version) is not int or version < 1:
-        raise damaged(folder, f"{MANIFEST} has no valid format_version")
-    if version > FORMAT_VERSION:
-        raise CompressionError(
-            f"{folder} was saved in format version {version}, which is newer than this tnlayers "
-            f"reads (up to {FORMAT_VERSION}); upgrade tnlayers"
-        )
+    require_version(manifest.get("format_version"), folder)
+    if manifest["format_version"] == 1:  # It had one file of weights, and nothing else in that.
+        weights = {"model.safetensors": manifest.get("sha256")}
+        manifest |= {"weights": weights, "placeholders": [], "quantized": {}}
     for key, kind in _FIELDS.items():
         if not isinstance(manifest.get(key), kind):
             raise damaged(folder, f"{MANIFEST} has no valid {key!r}")
@@ -102,6 +114,10 @@ def _width(module: nn.Module, side: str) -> int:
     return width_of(module, side)
 
 
+def factor_ids(layer: nn.Module) -> frozenset[int]:
+    return frozenset(id(own) for name, own in layer.named_parameters() if name != "bias")
+
+
 def describe_layers(model: nn.Module) -> dict[str, Any]:
     """The class and the constructor's arguments of each module of tnlayers, by its first name."""
     described: dict[str, Any] = {}
@@ -110,10 +126,10 @@ def describe_layers(model: nn.Module) -> dict[str, Any]:
         if type(layer) is SplitAttention:
             described[name] = {"class": ATTENTION, "aliases": others}
         elif isinstance(layer, FactorizedLayer) and type(layer) in layer_classes().values():
-            holder = holders.setdefault(frozenset(map(id, layer._factors())), name)
+            holder = holders.setdefault(factor_ids(layer), name)
             notes = {
                 "deferred": layer._deferred is not None,
-                "tied_to": holder if layer._is_tied and holder != name else None,
+                "tied_to": holder if holder != name and layer._is_tied else None,
                 "padding_in_factors": getattr(layer, "padding_idx", None) is not None
                 and layer.padding_row is None,
             }

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model import (
+    aliases,
     as_standard,
     dense_equivalents,
     layer_classes,
@@ -17,10 +18,12 @@ from tnlayers.compress._model import (
     put_in,
     resized_template,
     set_narrowing,
+    take_flags,
     tie,
+    tnlayers_modules,
     width_of,
 )
-from tnlayers.compress._saving._manifest import ATTENTION, PLAIN
+from tnlayers.compress._saving._manifest import ATTENTION, PLAIN, describe_layers
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
 
@@ -125,3 +128,26 @@ def build_templates(saved: Mapping[str, Any], model: nn.Module | None) -> dict[s
                 _check_place(_resized_place(model, name, entry), name, layer)
     tie_layers(saved, built)
     return built
+
+
+def layers_to_match(
+    model: nn.Module, described: Mapping[str, Any], anew: Collection[str] = ()
+) -> dict[str, nn.Module]:
+    """The modules, with no values yet, that give `model` the result of `describe_layers`.
+
+    A layer that has that structure already stays, unless `anew` names it.
+    """
+    templates, names = build_templates(described, model), aliases(model)
+    gone = [module for module, own in tnlayers_modules(model).items() if own[0] not in templates]
+    changes = dense_equivalents(module for module in gone if describe_layers(module))
+    for current, (name, *_) in names.items():
+        template = templates.get(name)
+        if template is None:
+            continue
+        if name in anew or describe_layers(template) != describe_layers(current):
+            like = next(iter(named_tensors(current).values()))
+            changes[current] = template.to(like.dtype).to_empty(device=like.device)
+            take_flags(template, current)
+    named = {name: new for current, new in changes.items() for name in names[current]}
+    tie_layers(described, {name: new for name, new in named.items() if name in templates})
+    return named

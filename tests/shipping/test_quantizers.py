@@ -1,0 +1,99 @@
+"""Quantizers find the factors by themselves."""
+
+import copy
+import io
+
+import pytest
+import torch
+import transformers
+from optimum import quanto
+from torch import nn
+from torchao.quantization import Int8WeightOnlyConfig, quantize_
+
+import tnlayers as tl
+from tests.helpers import ConvNet, compress, error, images
+from tests.shipping.models import llama, logits, shrunk, t5
+from tnlayers.compress import _pipeline
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
+
+
+def by_torchao(model):
+    quantize_(model, Int8WeightOnlyConfig())
+    return model
+
+
+def by_quanto(model):
+    quanto.quantize(model, weights=quanto.qint8)
+    quanto.freeze(model)
+    return model
+
+
+def dynamically(model):
+    return torch.ao.quantization.quantize_dynamic(model, {nn.Linear}, torch.qint8)
+
+
+def stored(module):
+    file = io.BytesIO()
+    torch.save(module.state_dict(), file)
+    return file.tell()
+
+
+@pytest.mark.parametrize("cls", [tl.LowRankLinear, tl.SkeletonLinear])
+@pytest.mark.parametrize("quantize", [by_torchao, by_quanto, dynamically])
+def test_the_factors_take_a_quarter_of_their_bytes(cls, quantize):
+    model, x = nn.Sequential(cls.from_dense(nn.Linear(512, 768), rank=256)), torch.randn(3, 5, 512)
+    small = quantize(copy.deepcopy(model))
+    assert stored(small) < 0.27 * stored(model) and 0 < error(small(x), model(x)) < 0.06
+    assert error(small[0].weight, model[0].weight) < 0.03
+
+
+@pytest.mark.parametrize("build", [lambda: llama(tie_word_embeddings=True), t5])
+def test_a_model_quantized_by_torchao_is_saved_and_opened(build, tmp_path):
+    model = shrunk(build())
+    quantized = by_torchao(copy.deepcopy(model))
+    assert 0 < error(logits(quantized), logits(model)) < 0.03
+    tl.save(quantized, tmp_path)
+    assert torch.equal(logits(tl.load(tmp_path)), logits(quantized))
+    with pytest.raises(tl.CompressionError, match=r"tnlayers\.load"):
+        type(model).from_pretrained(tmp_path)
+
+
+def test_from_pretrained_quantizes_the_factors_as_it_loads(tmp_path):
+    model = shrunk(llama())
+    tl.save(model, tmp_path)
+    config = transformers.TorchAoConfig(Int8WeightOnlyConfig())
+    loaded = type(model).from_pretrained(tmp_path, quantization_config=config, device_map="cpu")
+    firsts = [p for name, p in loaded.model.named_parameters() if name.endswith("first.weight")]
+    assert {type(p).__name__ for p in firsts} == {"Int8Tensor"}
+    assert error(logits(loaded), logits(model)) < 0.03
+
+
+@pytest.mark.parametrize("quantize", [by_quanto, dynamically])
+def test_save_names_the_order_for_other_quantizers(quantize, tmp_path):
+    with pytest.raises(tl.CompressionError, match="save the model first and quantize it after"):
+        tl.save(quantize(shrunk(llama())), tmp_path)
+
+
+@pytest.mark.parametrize("form", ["cp", "tucker", "tt", "lowrank"])
+@pytest.mark.parametrize("groups", [1, 2])
+def test_inner_channels_have_one_range_and_the_function_is_the_same(form, groups, monkeypatch):
+    model, (x,) = ConvNet().eval(), images(1, 24)
+    model.down = nn.Conv2d(16, 32, 3, 2, 1, groups=groups)
+    options = {"overrides": {"down": (form, 4)}, "include": "down", "keep_params": 1}
+    small, inner = compress(model, [x], **options), []
+    monkeypatch.setattr(_pipeline, "equalize_ranges", lambda *args: None)
+    assert error(small(x), compress(model, [x], **options)(x)) < 1e-5
+    convolve = torch.nn.functional.conv2d
+    hidden = small.stem(x).relu()
+    hidden = hidden + small.block(hidden)
+
+    def watched(*args, **kwargs):
+        inner.append(convolve(*args, **kwargs))
+        return inner[-1]
+
+    monkeypatch.setattr(torch.nn.functional, "conv2d", watched)
+    small.down(hidden)
+    spatial = [own for own in inner if own.shape[1] < 32]
+    ranges = torch.cat([own.abs().amax((0, 2, 3)) for own in spatial])
+    assert 0.999 < ranges.min() and ranges.max() < 1.6

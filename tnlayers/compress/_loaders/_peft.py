@@ -1,0 +1,107 @@
+"""LoRA on factorized layers, with peft."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from torch import nn
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._loaders._wrapping import wrap
+from tnlayers.compress._model import conv1d_types, listed, require_module
+from tnlayers.nn._base import FactorizedLayer
+from tnlayers.nn._linear_base import FactorizedLinear
+from tnlayers.nn._pair import LinearPair
+
+_ALL = "all-linear"
+
+
+def _adapted(name: str, module: nn.Module) -> list[str]:
+    """The modules that get an adapter when the user names this one."""
+    if isinstance(module, LinearPair):
+        return [f"{name}.{child}" for child, own in module.named_children() if own.in_features]
+    if isinstance(module, FactorizedLayer) and not isinstance(module, FactorizedLinear):
+        raise CompressionError(
+            f"{name!r} is a {type(module).__name__}, and only linear layers take LoRA once they "
+            "are factorized; train it whole, with modules_to_save, or exclude it from compression"
+        )
+    return [name]
+
+
+def _whole_layers(model: nn.Module) -> dict[str, nn.Module]:
+    """The model's modules by name, without the factors of a layer."""
+    layers = [module for module in model.modules() if isinstance(module, FactorizedLayer)]
+    parts = {part for layer in layers for part in layer.modules() if part is not layer}
+    return {name: module for name, module in model.named_modules() if module not in parts}
+
+
+def _head(model: Any) -> set[nn.Module]:
+    head = model.get_output_embeddings() if hasattr(model, "get_output_embeddings") else None
+    return set() if head is None else set(head.modules())
+
+
+def lora_targets(model: nn.Module, names: str | Iterable[str] = _ALL) -> list[str]:
+    """The `target_modules` for peft that adapt these layers, factorized or not.
+
+    A low-rank or skeleton layer gets an adapter on each of its two factors, and can be merged.
+
+    >>> from tnlayers import LowRankLinear
+    >>> model = nn.ModuleDict({"q_proj": LowRankLinear(8, 8, rank=2), "v_proj": nn.Linear(8, 8)})
+    >>> lora_targets(model, ["q_proj", "v_proj"])
+    ['q_proj.first', 'q_proj.second', 'v_proj']
+
+    Args:
+        model: a compressed model.
+        names: the names of layers in the dense model, or the ends of those, as peft takes them.
+            With "all-linear", every linear layer but the output head.
+    """
+    require_module(model)
+    modules, chosen = _whole_layers(model), set()
+    for wanted in listed(names):
+        if wanted == _ALL:
+            kinds, head = (nn.Linear, FactorizedLinear, *conv1d_types()), _head(model)
+            found = {n for n, own in modules.items() if isinstance(own, kinds) and own not in head}
+        else:
+            found = {name for name in modules if f".{name}".endswith(f".{wanted}")}
+        if not found:
+            ends = {name.rpartition(".")[2] for name in modules if name}
+            near = ", ".join(map(repr, difflib.get_close_matches(str(wanted), ends, 5, 0.0)))
+            raise CompressionError(f"{wanted!r} names no layer of the model; near names: {near}")
+        chosen |= found
+    return [own for name in modules if name in chosen for own in _adapted(name, modules[name])]
+
+
+def _expand_targets(original: Any, config: Any, model: nn.Module) -> Any:
+    """peft calls this on every config, before it looks for the modules to adapt."""
+    asked = getattr(config, "target_modules", None)
+    config = original(config, model)
+    layers = {n: m for n, m in _whole_layers(model).items() if isinstance(m, FactorizedLayer)}
+    if not layers or not asked:
+        return config
+    modules = dict(model.named_modules())
+    if isinstance(asked, str) and asked.lower() == _ALL:
+        head = _head(model)
+        targets = {name for name in config.target_modules if modules[name] not in head}
+        others = (
+            n for n, own in layers.items() if isinstance(own, FactorizedLinear) and own not in head
+        )
+        targets |= {name for name in others if not isinstance(layers[name], LinearPair)}
+    else:
+        matches = sys.modules["peft.tuners.tuners_utils"].check_target_module_exists
+        named = {name for name in modules if matches(config, name)}
+        if named.isdisjoint(layers):
+            return config
+        targets = {own for name in named for own in _adapted(name, modules[name])}
+    config.target_modules = targets
+    if hasattr(config, "_register_custom_module"):
+        # A tensorized layer gets one adapter beside it, which trains and cannot be merged.
+        adapter = sys.modules["peft.tuners.lora"].Linear
+        config._register_custom_module({type(layers[n]): adapter for n in targets & layers.keys()})
+    return config
+
+
+def patch(module: Any) -> None:
+    wrap(module, "_maybe_include_all_linear_layers", _expand_targets)

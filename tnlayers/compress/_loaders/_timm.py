@@ -1,0 +1,66 @@
+"""`create_model(..., pretrained=True)` on a folder or a Hub id, and `save_for_hf`, of timm."""
+
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from tnlayers._extras import require
+from tnlayers.compress._loaders._wrapping import as_path, wrap
+from tnlayers.compress._saving import (
+    MANIFEST,
+    load,
+    make_plan,
+    read_json,
+    read_manifest,
+    save,
+    stored_plan,
+    write_json,
+)
+
+
+def _load_pretrained(
+    original: Any, model: Any, pretrained_cfg: Any = None, *args: Any, **kwargs: Any
+) -> Any:
+    settings = pretrained_cfg or getattr(model, "pretrained_cfg", None) or {}
+    source, revision, config = settings.get("file"), "", None
+    if settings.get("source") == "hf-hub":
+        source, _, revision = settings["hf_hub_id"].partition("@")
+        fetch = require("timm.models._hub").download_from_hf
+        config = Path(
+            fetch(settings["hf_hub_id"], "config.json", cache_dir=kwargs.get("cache_dir"))
+        )
+    elif settings.get("source") == "local-dir" and (folder := as_path(source)):
+        config = folder / "config.json"
+    # Format version 1 has no plan in its config.
+    if config is None or not (stored_plan(config.parent) or _is_version_1(config.parent)):
+        return original(model, pretrained_cfg, *args, **kwargs)
+    load(source, model, revision=revision or None)
+    model.train()  # as timm returns every model
+    return None
+
+
+def _is_version_1(folder: Path) -> bool:
+    return (folder / MANIFEST).is_file() and read_manifest(folder)["format_version"] == 1
+
+
+def _save_for_hf(original: Any, model: Any, save_directory: Any, *args: Any, **kwargs: Any) -> Any:
+    if make_plan(model) is None:
+        return original(model, save_directory, *args, **kwargs)
+    save(model, save_directory)
+    folder = Path(save_directory)
+    ours = read_json(folder, "config.json")
+    # timm's config has what its arguments add, such as the labels.
+    with tempfile.TemporaryDirectory() as scratch:
+        original(model, scratch, *args, **kwargs)
+        write_json(folder / "config.json", ours | read_json(Path(scratch), "config.json"))
+    return None
+
+
+def patch(package: Any) -> None:
+    for module in (package, package._builder):
+        wrap(module, "load_pretrained", _load_pretrained)
+    for module in (package, package._hub):
+        if hasattr(module, "save_for_hf"):
+            wrap(module, "save_for_hf", _save_for_hf)

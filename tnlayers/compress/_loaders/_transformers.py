@@ -1,0 +1,208 @@
+"""`from_pretrained`, `save_pretrained` and `resize_token_embeddings` of transformers."""
+
+from __future__ import annotations
+
+import contextvars
+import inspect
+import operator
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._loaders._vocabulary import resize_token_embeddings
+from tnlayers.compress._loaders._wrapping import (
+    as_path,
+    forget_manifest,
+    require_loadable,
+    require_weights,
+    wrap,
+)
+from tnlayers.compress._model import shared_parameters, tnlayers_modules
+from tnlayers.compress._report import set_report
+from tnlayers.compress._saving import (
+    MANIFEST,
+    PLAN_KEY,
+    TRIPWIRE,
+    WrongModelError,
+    apply_plan,
+    build_templates,
+    make_plan,
+    placeholders,
+    read_json,
+    read_manifest,
+    require_plain_factors,
+    stored_plan,
+    write_json,
+)
+from tnlayers.nn._pair import key_in_child
+
+# What only a factorized layer has in a state dict.
+_FACTOR_KEY = re.compile(r"\.((in|out)_factor|(cores|factors|kernels)\.\d+)$")
+
+
+@dataclass
+class _Loading:
+    """One call of `from_pretrained`."""
+
+    cls: type
+    source: Any
+    skips_mismatches: bool
+    plan: dict[str, Any] | None  # from a manifest of format version 1, whose config has none
+    is_applied: bool = False
+
+
+_loading: contextvars.ContextVar[_Loading | None] = contextvars.ContextVar("loading", default=None)
+
+
+def _get_config_dict(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any:
+    source = args[0] if args else kwargs.get("pretrained_model_name_or_path")
+    as_path(source, kwargs.get("subfolder"))
+    config, unused = original(cls, *args, **kwargs)
+    if PLAN_KEY in config:
+        config = {key: value for key, value in config.items() if key not in TRIPWIRE}
+    return config, unused
+
+
+def _has(model: nn.Module, name: str) -> bool:
+    try:
+        operator.attrgetter(name)(model)
+    except AttributeError:
+        return False
+    return True
+
+
+def _fits(model: nn.Module, name: str, entry: Mapping[str, Any]) -> bool:
+    try:
+        build_templates({name: {key: entry[key] for key in entry.keys() - {"tied_to"}}}, model)
+    except WrongModelError:
+        return False
+    return True
+
+
+def _for_class(layers: Mapping[str, Any], model: Any, skips_mismatches: bool) -> dict[str, Any]:
+    """The saved layers under this model's names, as it may have another head, or none."""
+    prefix = f"{model.base_model_prefix}."
+    renamings: list[Callable[[str], str]] = [str, prefix.__add__, lambda n: n.removeprefix(prefix)]
+    rename = max(renamings, key=lambda own: sum(_has(model, own(name)) for name in layers))
+    kept: dict[str, Any] = {}
+    for saved_name, entry in layers.items():
+        name, others = rename(saved_name), map(rename, entry["aliases"])
+        entry = entry | {"aliases": [other for other in others if _has(model, other)]}
+        is_inside = name.rpartition(".")[0] in kept
+        if is_inside or (_has(model, name) and (not skips_mismatches or _fits(model, name, entry))):
+            holder = rename(entry.pop("tied_to", ""))
+            kept[name] = entry | ({"tied_to": holder} if holder in kept else {})
+    return kept
+
+
+def _post_init(original: Any, model: Any, *args: Any, **kwargs: Any) -> None:
+    """The model is built, on the meta device, and no weight has been read yet."""
+    original(model, *args, **kwargs)
+    loading = _loading.get()
+    if loading is None or type(model) is not loading.cls:
+        return
+    plan = getattr(model.config, PLAN_KEY, None) or loading.plan
+    if plan is None:
+        return
+    require_loadable(plan, loading.source)
+    for module in model.modules():
+        getattr(getattr(module, "config", None), "__dict__", {}).pop(PLAN_KEY, None)
+    layers = _for_class(plan["layers"], model, loading.skips_mismatches)
+    apply_plan(model, plan | {"layers": layers}, loading.source)
+    for target, source in model.all_tied_weights_keys.items():
+        if source not in dict(model.named_parameters(remove_duplicate=False)):
+            raise CompressionError(
+                f"a {type(model).__name__} ties {target!r} to {source!r}, which is factorized in "
+                f"{loading.source}; open that as its own class, or pass tie_word_embeddings=False"
+            )
+    ours = {type(module).__name__ for module in tnlayers_modules(model)}
+    model._no_split_modules = {*(model._no_split_modules or ()), *ours}
+    unexpected = {rf"(^|\.){re.escape(name)}$" for name in placeholders(model)}
+    model._keys_to_ignore_on_load_unexpected = {
+        *(model._keys_to_ignore_on_load_unexpected or ()),
+        *unexpected,
+    }
+    loading.is_applied = True
+
+
+def _manifest(folder: Path | None) -> dict[str, Any]:
+    return read_manifest(folder) if folder and (folder / MANIFEST).is_file() else {}
+
+
+def _from_pretrained(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any:
+    source = args[0] if args else kwargs.get("pretrained_model_name_or_path")
+    manifest = _manifest(as_path(source, kwargs.get("subfolder")))
+    loading = _Loading(cls, source, bool(kwargs.get("ignore_mismatched_sizes")), None)
+    if manifest.get("quantized"):
+        require_loadable(manifest, source)
+    if manifest.get("format_version") == 1 and manifest["layers"]:
+        settings = (manifest.get("base") or {}).get("settings", {})
+        loading.plan = {"format_version": 1, "layers": manifest["layers"], "settings": settings}
+        pairs = (
+            name for name, own in manifest["layers"].items() if own["class"] == "LowRankLinear"
+        )
+        keys = (f"{name}.{side}_factor" for name in pairs for side in ("in", "out"))
+        kwargs["key_mapping"] = {f"^{key}$": key_in_child(key) for key in keys} or None
+    wants_info, token = kwargs.pop("output_loading_info", False), _loading.set(loading)
+    try:
+        model, info = original(cls, *args, output_loading_info=True, **kwargs)
+    finally:
+        _loading.reset(token)
+    if loading.is_applied:
+        require_weights(model, info["missing_keys"], source)
+    elif hasattr(model.config, PLAN_KEY) or (
+        info["missing_keys"] and any(map(_FACTOR_KEY.search, info["unexpected_keys"]))
+    ):
+        raise CompressionError(
+            f"{source} holds factorized layers that this {cls.__name__} did not get; open it with "
+            "tnlayers.load"
+        )
+    if manifest.get("model") == cls.__name__ and manifest.get("report"):
+        set_report(model, manifest["report"])
+    return (model, info) if wants_info else model
+
+
+def _save_pretrained(original: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
+    vars(model.config).pop(PLAN_KEY, None)  # It came with the config of a compressed model.
+    # With transformers' own adapters loaded, only those are saved.
+    plan = None if getattr(model, "_hf_peft_config_loaded", False) else make_plan(model)
+    if plan is None:
+        return original(model, *args, **kwargs)
+    require_plain_factors(model)
+    call = inspect.signature(original).bind(model, *args, **kwargs)
+    state = call.arguments.get("state_dict") or model.state_dict()
+    is_quantized = any(hasattr(tensor, "__tensor_flatten__") for tensor in state.values())
+    if is_quantized and getattr(model, "hf_quantizer", None) is None:
+        raise CompressionError("the model's weights are quantized; save it with tnlayers.save")
+    repeated = shared_parameters({names[0]: own for own, names in tnlayers_modules(model).items()})
+    state = {name: tensor for name, tensor in state.items() if name not in repeated}
+    # The plan has the names of the modules as they are, so the weights must keep those too.
+    call.arguments.update(state_dict=state | placeholders(model), save_original_format=False)
+    folder = Path(call.arguments["save_directory"])
+    setattr(model.config, PLAN_KEY, plan)
+    try:
+        result = original(*call.args, **call.kwargs)
+    finally:
+        delattr(model.config, PLAN_KEY)
+    is_first = not torch.distributed.is_initialized() or torch.distributed.get_rank() == 0
+    if is_first and call.arguments.get("is_main_process", True) and stored_plan(folder):
+        write_json(folder / "config.json", read_json(folder, "config.json") | TRIPWIRE)
+        forget_manifest(folder)
+    return result
+
+
+def patch_config(module: Any) -> None:
+    wrap(module.PreTrainedConfig, "get_config_dict", _get_config_dict)
+
+
+def patch_model(module: Any) -> None:
+    wrap(module.PreTrainedModel, "post_init", _post_init)
+    wrap(module.PreTrainedModel, "from_pretrained", _from_pretrained)
+    wrap(module.PreTrainedModel, "save_pretrained", _save_pretrained)
+    wrap(module.PreTrainedModel, "resize_token_embeddings", resize_token_embeddings)

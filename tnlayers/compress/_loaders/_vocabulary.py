@@ -1,0 +1,72 @@
+"""Resizing the vocabulary of a model whose table, or head, is factorized.
+
+In a low-rank layer only one factor runs over the vocabulary. That factor is handed to transformers
+as a narrow dense layer, so each model's own way of resizing applies.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from typing import Any
+
+from torch import nn
+
+from tnlayers.compress._model import change_in_place, dense_equivalents, install, tnlayers_modules
+from tnlayers.nn._base import FactorizedLayer
+from tnlayers.nn._lowrank import LowRank
+from tnlayers.nn._pair import linear_with
+
+
+def _vocabulary_layers(model: Any) -> dict[str, Any]:
+    """The factorized table and head, and the layers that share their factors."""
+    ends = [own for own in (model.get_input_embeddings(), model.get_output_embeddings()) if own]
+    for side in ("encoder", "decoder") if model.config.is_encoder_decoder else ():
+        with contextlib.suppress(AttributeError, NotImplementedError):
+            ends.append(getattr(model, f"get_{side}")().get_input_embeddings())
+    parameters = {parameter for end in ends for parameter in end.parameters()}
+    return {
+        name: module
+        for name, module in model.named_modules(remove_duplicate=False)
+        if isinstance(module, FactorizedLayer) and not parameters.isdisjoint(module.parameters())
+    }
+
+
+def _narrow_layer(layer: Any) -> nn.Module:
+    if layer.dense_type is nn.Linear:
+        return linear_with(layer.out_factor, layer.bias)
+    table = nn.Embedding(*layer.in_factor.shape, layer.padding_idx, device="meta")
+    table.weight = layer.in_factor
+    return table
+
+
+def _take_over(layer: Any, narrow: Any) -> None:
+    count = len(narrow.weight)
+    if layer.dense_type is nn.Linear:
+        layer.out_factor, layer.bias = narrow.weight, narrow.bias
+        layer.out_features = layer.second.out_features = count
+    else:
+        layer.in_factor, layer.num_embeddings = narrow.weight, count
+    if layer._deferred is not None:
+        layer._defer()
+
+
+def resize_token_embeddings(original: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
+    layers = _vocabulary_layers(model) if tnlayers_modules(model) else {}
+    if not layers or all(value is None for value in (*args, *kwargs.values())):
+        return model.get_input_embeddings() if layers else original(model, *args, **kwargs)
+    if others := [own for own in layers.values() if not isinstance(own, LowRank)]:
+        warnings.warn(
+            f"the rows of a {type(others[0]).__name__} cannot be resized, so it is dense again",
+            stacklevel=3,
+        )
+        change_in_place(model, dense_equivalents(others))
+        return resize_token_embeddings(original, model, *args, **kwargs)
+    install(model, {name: _narrow_layer(layer) for name, layer in layers.items()})
+    try:
+        original(model, *args, **kwargs)
+        for name, layer in layers.items():
+            _take_over(layer, model.get_submodule(name))
+    finally:
+        install(model, layers)
+    return model.get_input_embeddings()
