@@ -131,6 +131,7 @@ def test_a_write_to_a_rebuilt_weight_raises(case, is_deferred):
     for write in WRITES:
         with torch.no_grad(), pytest.raises((RuntimeError, ValueError), match=r"be lost|read-only"):
             exec(write, scope)
+            pytest.fail(write)
 
 
 def test_copies_of_a_rebuilt_weight_are_the_users_own():

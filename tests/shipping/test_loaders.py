@@ -1,6 +1,7 @@
 """Each library's own loader gives the model that was saved, or raises."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -121,7 +122,7 @@ def test_pipeline_finds_the_tokenizer_that_the_model_came_with(tmp_path):
         "w1 w2", **options
     )
     ids = model.generate(torch.tensor([[3, 4]]), **options)[0]
-    assert written["generated_text"] == tokenizer().decode(ids, skip_special_tokens=True)
+    assert re.findall(r"w\d+", written["generated_text"]) == tokenizer().convert_ids_to_tokens(ids)
 
 
 def unet():

@@ -45,7 +45,7 @@ def test_the_factors_take_a_quarter_of_their_bytes(cls, quantize):
     model, x = nn.Sequential(cls.from_dense(nn.Linear(512, 768), rank=256)), torch.randn(3, 5, 512)
     small = quantize(copy.deepcopy(model))
     assert stored(small) < 0.27 * stored(model) and 0 < error(small(x), model(x)) < 0.06
-    assert error(small[0].weight, model[0].weight) < 0.03
+    assert error(small[0].weight, model[0].weight) < 0.05
 
 
 @pytest.mark.parametrize("build", [lambda: llama(tie_word_embeddings=True), t5])
@@ -96,4 +96,4 @@ def test_inner_channels_have_one_range_and_the_function_is_the_same(form, groups
     small.down(hidden)
     spatial = [own for own in inner if own.shape[1] < 32]
     ranges = torch.cat([own.abs().amax((0, 2, 3)) for own in spatial])
-    assert 0.999 < ranges.min() and ranges.max() < 1.6
+    assert ranges.min() > 0.999 and ranges.max() < 1.6

@@ -132,7 +132,17 @@ def quantize_int8(
         def get_next(self) -> Any:
             return next(feeds, None)
 
-    graph = onnx.load(source)
+    # Only a stored weight is quantized, so the reshapes of factors are folded into them first.
+    runtime, folded = require("onnxruntime"), source.with_suffix(".folded.onnx")
+    options = runtime.SessionOptions()
+    options.graph_optimization_level = runtime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+    options.optimized_model_filepath, options.log_severity_level = str(folded), 3
+    is_large = sum(path.stat().st_size for path in source.parent.iterdir()) > 2**31
+    if is_large:
+        key = "session.optimized_model_external_initializers_file_name"
+        options.add_session_config_entry(key, f"{folded.name}.data")
+    runtime.InferenceSession(source, options, providers=["CPUExecutionProvider"])
+    graph = onnx.load(folded)
     del graph.graph.value_info[
         :
     ]  # The quantizer transposes weights, whose noted shapes then clash.
@@ -147,7 +157,7 @@ def quantize_int8(
             per_channel=True,
             reduce_range=True,
             activation_type=quantization.QuantType.QUInt8,
-            use_external_data_format=sum(p.stat().st_size for p in source.parent.iterdir()) > 2**31,
+            use_external_data_format=is_large,
         )
     finally:
         logging.disable(logging.NOTSET)

@@ -41,7 +41,7 @@ class LowRankConv(LowRank, StepwiseConv):
             "out_factor": (self.out_channels, self.rank),
         }
 
-    def _steps(self) -> tuple[torch.Tensor | None, Factors]:
+    def _steps(self, x: torch.Tensor | None = None) -> tuple[torch.Tensor | None, Factors]:
         return None, [self.in_factor]
 
     def factorized(self) -> Tensor:

@@ -27,8 +27,8 @@ class StepwiseConv(FactorizedConv):
     out_factor: torch.Tensor
     _CAN_RESCALE: ClassVar[bool] = True  # Each of its steps is one of its parameters.
 
-    def _steps(self) -> tuple[torch.Tensor | None, Factors]:
-        """The matrix of the first 1 × 1 step, if there is one, and the kernels that follow it."""
+    def _steps(self, x: torch.Tensor | None = None) -> tuple[torch.Tensor | None, Factors]:
+        """The matrix of the first 1 × 1 step, if any, and the kernels after it, to run on `x`."""
         first, *kernels, _ = self._factors()
         return first, kernels
 
@@ -42,7 +42,7 @@ class StepwiseConv(FactorizedConv):
         x, is_batch = self._as_batch(input), input.dim() == axes + 2
         # A line runs as an image of height 1, since torch has no channels-last `conv1d`.
         x = x.contiguous()[:, :, None] if axes == 1 else x
-        first, kernels = self._steps()
+        first, kernels = self._steps(x)
         y = sandwich(x, first, self._middle, kernels, self.out_factor, self.bias, self.groups)
         y = y.squeeze(2) if axes == 1 else y
         return y if is_batch else y.squeeze(0)

@@ -169,9 +169,10 @@ class TRConv2d(_Ring, StepwiseConv):
     def _stored(self, chain: Factors) -> Factors:
         return [chain[1].mT, chain[2], chain[0].permute(0, 2, 3, 1)]
 
-    def _steps(self) -> tuple[torch.Tensor | None, Factors]:
+    def _steps(self, x: torch.Tensor | None = None) -> tuple[torch.Tensor | None, Factors]:
         a, b, c = self._ranks
-        kernel = self.kernel.reshape(self.groups, 1, c, -1, a).movedim(4, 2)
+        (kernel,) = [self.kernel] if x is None else kept_apart([self.kernel], x)
+        kernel = kernel.reshape(self.groups, 1, c, -1, a).movedim(4, 2)
         return self.in_factor, [kernel.expand(-1, b, -1, -1, -1).reshape(-1, c, *self.kernel_size)]
 
     def macs(self, input_shape: Sequence[int]) -> int:

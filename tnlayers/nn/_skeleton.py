@@ -70,7 +70,7 @@ class Skeleton(LowRank):
         return [whole, pivoted] if self._pivots_inputs else [pivoted, whole]
 
     def rebuild(self, factors: Factors) -> torch.Tensor:
-        return self._from_matrix(self._approximation(self._whole_sides(factors)))
+        return self._from_matrix(self._approximation(self._whole_sides(factors))).contiguous()
 
     def _as_fitted(self) -> Factors:
         return self._whole_sides(self._factors())

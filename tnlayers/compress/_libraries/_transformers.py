@@ -43,11 +43,23 @@ def describe(model: Any) -> Iterator[Description]:
     configs = {"config.json": config | {"architectures": [type(model).__name__]}}
     if model.can_generate() and getattr(model, "generation_config", None) is not None:
         configs["generation_config.json"] = json.loads(model.generation_config.to_json_string())
-    attention = model.config._attn_implementation
     yield Description(
-        {"name": type(model).__name__, "attention": attention if attention in _ATTENTION else None},
-        configs,
+        {"name": type(model).__name__, "attention": _attention(model.config)}, configs
     )
+
+
+def _attention(config: Any) -> Any:
+    """The kind of attention; for a model of several parts, by part."""
+    own = config._attn_implementation if config._attn_implementation in _ATTENTION else None
+    parts = {name: getattr(config, name, None) for name in config.sub_configs}
+    by_part = {name: _attention(part) for name, part in parts.items() if part is not None}
+    return {"": own, **by_part} if by_part else own
+
+
+def _is_known(attention: Any) -> bool:
+    if isinstance(attention, dict):
+        return all(map(_is_known, attention.values()))
+    return attention in _ATTENTION
 
 
 def _without_code(config: Any) -> Any:
@@ -66,7 +78,7 @@ def model_class(name: Any) -> Any:
 def builder(description: Description) -> Builder:
     transformers, (base, configs) = require("transformers"), description
     cls = model_class(base["name"])
-    if cls is None or base.get("attention") not in _ATTENTION or description.options:
+    if cls is None or not _is_known(base.get("attention")) or description.options:
         raise description.unknown()
 
     def build() -> nn.Module:

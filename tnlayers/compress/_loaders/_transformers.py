@@ -96,8 +96,10 @@ def _for_class(layers: Mapping[str, Any], model: Any, skips_mismatches: bool) ->
         entry = entry | {"aliases": [other for other in others if _has(model, other)]}
         is_inside = name.rpartition(".")[0] in kept
         if is_inside or (_has(model, name) and (not skips_mismatches or _fits(model, name, entry))):
-            holder = rename(entry.pop("tied_to", ""))
-            kept[name] = entry | ({"tied_to": holder} if holder in kept else {})
+            kept[name] = entry
+    for entry in kept.values():
+        if (holder := rename(entry.pop("tied_to", ""))) in kept:
+            entry["tied_to"] = holder
     return kept
 
 

@@ -126,12 +126,21 @@ Choice = dict[Layer, Candidate]
 Losses = dict[Candidate, float]
 
 
-def allocate(
-    losses: Mapping[Layer, Mapping[Candidate, float]], budgets: Sequence[Budget]
-) -> Choice:
+def allocate(losses: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> Choice:
     """The candidates of least total estimated loss that meet the budgets."""
     if not losses:
         return {}
+    usable = {
+        layer: {candidate: loss for candidate, loss in own.items() if not candidate.is_degenerate}
+        for layer, own in losses.items()
+    }
+    try:
+        return _best_choice(usable, budgets)
+    except BudgetError:
+        return _best_choice(losses, budgets)
+
+
+def _best_choice(losses: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> Choice:
     problem = _Knapsack(losses, budgets)
     pick = problem.solve(np.where(problem.aligned, problem.loss, np.inf))
     free = problem.solve(problem.loss)

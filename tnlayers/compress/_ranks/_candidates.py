@@ -8,6 +8,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from torch import nn
+
 from tnlayers.compress._model import Layer
 from tnlayers.core._fit import first_true
 from tnlayers.nn import FactorizedLayer
@@ -81,6 +83,12 @@ class Candidate:
     @property
     def is_low_rank(self) -> bool:
         return isinstance(self.template, LowRank)
+
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether it leaves a linear layer with one input, on which torchao's int8 fails."""
+        is_linear = self.template is not None and self.template.dense_type is nn.Linear
+        return is_linear and self.level == 1 and (self.is_low_rank or self.narrows)
 
     @property
     def narrows(self) -> bool:
