@@ -130,7 +130,7 @@ def test_a_torchvision_name(run, tmp_path, monkeypatch):
     ("line", "message"),
     [
         ("compress gpt --keep-macs 50", "keep_macs is the fraction"),
-        ("compress gpt --keep-macs half", "invalid float"),
+        ("compress gpt --keep-macs half", "such as 0.8 or 80%"),
         ("compress gpt --keep 0.5", "unrecognized arguments"),
         ("compress gpt --keep-params 0.01", "out of reach"),
         ("compress gpt --formats cp,zip", "unknown format 'zip'"),
@@ -155,7 +155,7 @@ def test_a_torchvision_name(run, tmp_path, monkeypatch):
         ("compress resnet --calibration empty", "it is empty"),
         ("compress resnet --calibration gpt", "is a readable image"),
         ("compress photos", "not a model folder"),
-        ("compress text.txt", "is a file"),
+        ("compress text.txt", "call tnlayers.compress_model"),
         ("compress ./gone", "does not exist"),
     ],
 )
@@ -174,7 +174,7 @@ def test_a_misspelt_name_gets_a_near_one(run, tmp_path, monkeypatch):
 
 
 def test_an_occupied_folder_is_refused_before_the_model_is_read(run):
-    assert "already holds other files" in run("compress ./gone -o photos")[2]
+    assert "tnlayers did not save" in run("compress ./gone -o gpt")[2]
     assert "not a saved tnlayers model" in run("report gpt")[2]
 
 

@@ -9,13 +9,13 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch.distributed as dist
 from rich.console import Console
 
-from tnlayers._inputs import images, text, tokens
-from tnlayers._inputs.models import Pretrained, open_model
+from tnlayers._inputs.calibration import CalibrationFiles
+from tnlayers._inputs.models import open_model
 from tnlayers._version import __version__
 from tnlayers.compress import CompressionError, Report, compress_model, report, save
 from tnlayers.compress._export import export_onnx
@@ -40,6 +40,13 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"tnlayers: error: {printable(message)} (see '{self.prog} --help')\n")
 
 
+def _fraction(text: str) -> float:
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no fraction, such as 0.8 or 80%") from None
+
+
 def _add_calibration(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--calibration", type=Path, metavar="PATH", help="images, text, audio or arrays")
@@ -62,11 +69,21 @@ def _parser() -> argparse.ArgumentParser:
     add("model", metavar="MODEL", help="a Hugging Face or timm id, a torchvision name, or a folder")
     add("-o", "--output", required=True, type=Path, metavar="FOLDER", help="where to save it")
     add(
-        "--keep-params", type=float, metavar="F", help="fraction of parameters kept (default: 0.75)"
+        "--keep-params",
+        type=_fraction,
+        metavar="F",
+        help="fraction of parameters kept (default: 0.75)",
     )
-    add("--keep-macs", type=float, metavar="F", help="fraction of multiply-accumulates kept")
-    add("--keep-latency", type=float, metavar="F", help="fraction of the time kept, as timed here")
-    add("--min-agreement", type=float, metavar="F", help="a quality floor, in place of a budget")
+    add("--keep-macs", type=_fraction, metavar="F", help="fraction of multiply-accumulates kept")
+    add(
+        "--keep-latency",
+        type=_fraction,
+        metavar="F",
+        help="fraction of the time kept, as timed here",
+    )
+    add(
+        "--min-agreement", type=_fraction, metavar="F", help="a quality floor, in place of a budget"
+    )
     add("--distill-steps", type=int, default=0, metavar="N", help="steps of training (default: 0)")
     _add_calibration(compress)
     add("--include", action="append", metavar="PATTERN", help="compress only these modules")
@@ -115,28 +132,14 @@ def _show(result: Report) -> None:
         print(str(result).replace("─", "-").encode(encoding, "backslashreplace").decode(encoding))
 
 
-def _calibration(args: argparse.Namespace, loaded: Pretrained, skipped: list[Path]) -> Any:
-    path, model = args.calibration, loaded.model
-    if path is None:
+def _files(args: argparse.Namespace) -> CalibrationFiles | None:
+    if args.calibration is None:
         return None
-    if loaded.image_transform is not None:
-        if not path.is_dir():
-            raise CompressionError(
-                f"{args.model} takes images, so --calibration must be a folder of them"
-            )
-        dtype = next(model.parameters()).dtype
-        batches = images.image_batches(path, loaded.image_transform, args.seed, skipped)
-        return (batch.to(dtype) for batch in batches)
-    if loaded.tokenizer is not None:
-        if path.is_dir():
-            read = text.read_texts(path, args.encoding, args.column, _say, skipped)
-        else:
-            read = text.read_text(path, args.encoding, args.column, _say)
-        return tokens.text_batches(read, loaded.tokenizer, model)
-    raise CompressionError(
-        f"{args.model} comes with no tokenizer or image processor to read {path} with; add one "
-        "to its folder, or pass batches to tnlayers.compress_model in Python"
-    )
+    if not args.calibration.exists():
+        raise CompressionError(
+            f"{args.calibration} does not exist; --calibration is a file or a folder of inputs"
+        )
+    return CalibrationFiles(args.calibration, args.encoding, args.column, args.seed, _say)
 
 
 @contextlib.contextmanager
@@ -153,16 +156,9 @@ def _process_group() -> Iterator[ProcessGroup]:
             dist.destroy_process_group()
 
 
-def _require_calibration(args: argparse.Namespace) -> None:
-    if args.calibration is not None and not args.calibration.exists():
-        raise CompressionError(
-            f"{args.calibration} does not exist; --calibration is a folder of images or a text file"
-        )
-
-
-def _say_skipped(args: argparse.Namespace, skipped: list[Path]) -> None:
-    if skipped:
-        names = [str(path.relative_to(args.calibration)) for path in sorted(skipped)]
+def _say_skipped(files: CalibrationFiles | None) -> None:
+    if files is not None and files.skipped:
+        names = [str(path.relative_to(files.path)) for path in sorted(files.skipped)]
         shown = ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)
         _say(f"skipped {len(names)} of the files read, as damaged or of another kind: {shown}")
 
@@ -179,14 +175,14 @@ def _compress(args: argparse.Namespace) -> None:
     for name in formats or ():
         select_formats(name)
     check_destination(args.output)
-    _require_calibration(args)
-
-    skipped: list[Path] = []
+    files = _files(args)
     with _process_group() as group:
         loaded = group.run(lambda: open_model(args.model))
         small = compress_model(
             loaded.model,
-            group.run(lambda: None if group.rank else _calibration(args, loaded, skipped)),
+            group.run(
+                lambda: files.batches(args.model, loaded) if files and not group.rank else None
+            ),
             include=args.include,
             exclude=args.exclude,
             formats=formats,
@@ -197,7 +193,7 @@ def _compress(args: argparse.Namespace) -> None:
         return
     save(small, args.output, processor=loaded.processor)
     _show(report(small))
-    _say_skipped(args, skipped)
+    _say_skipped(files)
     _say(f"saved to {args.output}")
 
 
@@ -207,10 +203,10 @@ def _export(args: argparse.Namespace) -> None:
     if args.int8 and args.calibration is None:
         raise CompressionError("--int8 takes its ranges from real inputs; give --calibration")
     require_writable(args.output.parent)
-    _require_calibration(args)
-    skipped: list[Path] = []
+    files = _files(args)
     loaded = open_model(args.model)
-    result = export_onnx(loaded.model, args.output, _calibration(args, loaded, skipped), args.int8)
+    batches = files.batches(args.model, loaded) if files else None
+    result = export_onnx(loaded.model, args.output, batches, args.int8)
     size = sum(path.stat().st_size for path in result.files)
     ours, theirs = result.onnx_seconds, result.torch_seconds
     print(f"Size: {size / 1e6:.3g} MB, in {printable(' and '.join(map(str, result.files)))}")
@@ -221,7 +217,7 @@ def _export(args: argparse.Namespace) -> None:
     )
     if result.agreement < _POOR_AGREEMENT:
         _say("warning: static int8 changes this model's answers much; export it without --int8")
-    _say_skipped(args, skipped)
+    _say_skipped(files)
 
 
 def _write_page(page: str, path: Path) -> None:

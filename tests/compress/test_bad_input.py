@@ -91,7 +91,7 @@ def test_nan_in_the_weights(name):
         nn.LayerNorm(4),
         nn.Linear(4, 4),
         nn.Sequential(nn.Linear(4, 1)),
-        nn.Sequential(nn.GRU(4, 4)),
+        nn.Sequential(nn.RNN(4, 4)),
     ],
 )
 def test_a_model_with_nothing_to_compress(model):

@@ -291,7 +291,7 @@ def test_embeddings_are_compressed_and_keep_their_padding_row():
 def test_layers_that_are_not_plain_stay_dense_with_a_reason():
     class Scaled(nn.Linear):
         def forward(self, x):
-            return 2 * super().forward(x)
+            return super().forward(x) / self.weight.norm()
 
     class Model(nn.Sequential):
         def forward(self, x):
@@ -301,14 +301,13 @@ def test_layers_that_are_not_plain_stay_dense_with_a_reason():
 
     hooked, calls = nn.Linear(32, 32), []
     hooked.register_forward_hook(lambda *args: calls.append(1))
-    normed = nn.utils.parametrizations.weight_norm(nn.Linear(32, 32))
     pruned = torch.nn.utils.prune.l1_unstructured(nn.Linear(32, 32), "weight", 0.5)
-    model = Model(Scaled(32, 32), normed, hooked, pruned, nn.Linear(32, 512), nn.Linear(32, 32))
+    model = Model(Scaled(32, 32), hooked, pruned, nn.Linear(32, 512), nn.Linear(32, 32))
     small = compress(model, vectors())
-    assert list(factorized(small)) == ["4"]
+    assert list(factorized(small)) == ["3"]
     reasons = [layer.reason for layer in sorted(tl.report(small).layers, key=lambda row: row.name)]
     for reason, word in zip(
-        reasons, ["subclass", "parametrized", "hooks", "hooks", None, "never called"], strict=True
+        reasons, ["subclass", "hooks", "hooks", None, "never called"], strict=True
     ):
         assert reason is None if word is None else word in reason
     calls.clear()

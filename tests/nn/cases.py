@@ -1,5 +1,6 @@
 """Each layer with a few sets of arguments; the shared suite runs on all of them."""
 
+import re
 from dataclasses import dataclass, field
 
 import torch
@@ -20,8 +21,7 @@ class Case:
 
     @property
     def dense_cls(self):
-        kinds = ("Linear", "Conv1d", "Conv2d", "Conv3d", "Embedding", "EmbeddingBag")
-        return next(getattr(nn, kind) for kind in kinds if self.cls.__name__.endswith(kind))
+        return getattr(nn, re.search(r"Linear|Conv.*|Embedding.*", self.cls.__name__)[0])
 
     @property
     def takes_ids(self):
@@ -53,6 +53,7 @@ def named(suffix):
 
 LINEAR, EMBEDDING = [*named("Linear"), BlockLinear], named("Embedding")
 CONV = {axes: named(f"Conv{axes}d") for axes in (1, 2, 3)}
+TRANSPOSED = [cls for axes in (1, 2, 3) for cls in named(f"ConvTranspose{axes}d")]
 
 
 def conv_arguments(n):
@@ -71,6 +72,7 @@ def conv_arguments(n):
 PLAIN = [
     *(Case(cls, (24, 36)) for cls in LINEAR),
     *(Case(cls, (6, 8, 3)) for classes in CONV.values() for cls in classes),
+    *(Case(cls, (6, 8, 3)) for cls in TRANSPOSED),
     *(Case(cls, (36, 12)) for cls in (*EMBEDDING, tl.TTEmbeddingBag)),
 ]
 ALL = [
@@ -83,6 +85,14 @@ ALL = [
         for args, options in [
             ((131, 13), {"padding_idx": -2}),
             ((5, 6), {"padding_idx": 1, "max_norm": 1.5, "norm_type": 1.0}),
+        ]
+    ),
+    *(
+        Case(cls, (6, 8, 3), options)
+        for cls in TRANSPOSED
+        for options in [
+            {"stride": 2, "padding": 1, "output_padding": 1, "bias": False},
+            {"groups": 2, "dilation": 2, "stride": 3},
         ]
     ),
     *(Case(tl.TTEmbeddingBag, (9, 6), {"mode": m, "padding_idx": 2}) for m in ("sum", "max")),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import importlib.util
 import json
@@ -13,7 +14,7 @@ from typing import Any
 from tnlayers._extras import require
 from tnlayers.compress import CompressionError, load
 from tnlayers.compress._errors import brief
-from tnlayers.compress._libraries import descriptions, library_of
+from tnlayers.compress._libraries import MODULES, descriptions, library_of, open_pretrained
 from tnlayers.compress._saving import MANIFEST
 
 _FORMS = (
@@ -27,13 +28,16 @@ class Pretrained:
     model: Any
     image_transform: Callable[[Any], Any] | None = None  # from one RGB image to a tensor
     tokenizer: Any = None
+    audio_extractor: Any = None
     processor: Any = None  # what to save beside the model, so that the folder is enough to use it
 
 
 def _with_preprocessing(model: Any, source: str) -> Pretrained:
     library = library_of(model)
-    if library is None:
+    if library in (None, "diffusers"):
         return Pretrained(model)
+    if library == "sentence_transformers":
+        return Pretrained(model, tokenizer=model.tokenizer)
     if library == "timm":
         data = require("timm.data")
         return Pretrained(model, data.create_transform(**data.resolve_model_data_config(model)))
@@ -50,6 +54,11 @@ def _with_preprocessing(model: Any, source: str) -> Pretrained:
                 return processor(image, return_tensors="pt")["pixel_values"][0]
 
             return Pretrained(model, transform, processor=processor)
+        if model.main_input_name in ("input_values", "input_features"):
+            processor = extractor = transformers.AutoFeatureExtractor.from_pretrained(source)
+            with contextlib.suppress(OSError, ValueError, TypeError):  # It adds the tokenizer.
+                processor = transformers.AutoProcessor.from_pretrained(source)
+            return Pretrained(model, audio_extractor=extractor, processor=processor)
         if model.main_input_name == "input_ids":
             tokenizer = transformers.AutoTokenizer.from_pretrained(source)
             # Without its files, a tokenizer may be built with no vocabulary instead of failing.
@@ -61,6 +70,8 @@ def _with_preprocessing(model: Any, source: str) -> Pretrained:
 
 
 def _from_config(source: str, config: Any, local: bool) -> Any:
+    if "_class_name" in config and local:
+        return open_pretrained(Path(source))
     if "architecture" in config and "model_type" not in config:
         prefix = "local-dir:" if local else "hf-hub:"
         return require("timm").create_model(prefix + source, pretrained=True)
@@ -84,6 +95,8 @@ def _from_config(source: str, config: Any, local: bool) -> Any:
 def _from_folder(folder: Path) -> Any:
     if (folder / MANIFEST).exists():
         return load(folder)
+    if (folder / MODULES).is_file():
+        return open_pretrained(folder)
     if not (folder / "config.json").is_file():
         raise CompressionError(
             f"{folder} is not a model folder: it has no config.json. Give one that "
@@ -95,8 +108,13 @@ def _from_folder(folder: Path) -> Any:
 def _from_hub(name: str) -> Any:
     if importlib.util.find_spec("huggingface_hub") is None:
         require("timm" if name.startswith("timm/") else "transformers")
-    config = require("huggingface_hub").hf_hub_download(name, "config.json")
-    return _from_config(name, json.loads(Path(config).read_bytes()), False)
+    fetch = require("huggingface_hub").hf_hub_download
+    config = json.loads(Path(fetch(name, "config.json")).read_bytes())
+    if "model_type" in config:
+        with contextlib.suppress(OSError):  # Only a model of sentence-transformers has this file.
+            fetch(name, MODULES)
+            return require("sentence_transformers").SentenceTransformer(name, device="cpu")
+    return _from_config(name, config, False)
 
 
 def _from_name(name: str) -> Any:
@@ -124,7 +142,10 @@ def _from_name(name: str) -> Any:
 def open_model(name: str) -> Pretrained:
     path = Path(name).expanduser()
     if path.is_file():
-        raise CompressionError(f"{name} is a file. {_FORMS}")
+        raise CompressionError(
+            f"{name} is a file, and weights alone do not say how to build their model. Load them "
+            f"in Python, and call tnlayers.compress_model. {_FORMS}"
+        )
     try:
         if path.is_dir():
             name, model = str(path), _from_folder(path)

@@ -1,96 +1,83 @@
-"""The text inside a table or a file of JSON records."""
+"""Records from JSON and Parquet, and the text in records of any source."""
 
 from __future__ import annotations
 
-import csv
-import io
+import contextlib
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from tnlayers._extras import require
 from tnlayers.compress import CompressionError
+from tnlayers.compress._errors import brief
 
 Say = Callable[[str], None]
+Record = dict[str, Any]
+# From a chat's messages, each with a `role` and a `content`, to its text; or to `None`.
+ChatTemplate = Callable[[list[dict[str, str]]], str | None]
 
 _USUAL = ("text", "content", "sentence", "body", "document", "messages", "value")
-_DELIMITERS = ",;\t|"
-_TITLE_ROWS = 10
+_INSTRUCTIONS = "instruction input output prompt completion question answer response context"
+TEXT_FIELDS = (*_USUAL, *_INSTRUCTIONS.split())
+_ROLES = {"human": "user", "gpt": "assistant"}
+_JUDGED = 2000  # records by which a field is judged
 
 
-def _letters(text: str) -> int:
-    return sum(map(str.isalpha, text))
+def _array_items(text: str) -> list[Any]:
+    """The whole items of a file's first JSON array, which may be cut short."""
+    decoder, items, gap = json.JSONDecoder(strict=False), [], re.compile(r"[\s,]*")
+    place = text.find("[") + 1
+    with contextlib.suppress(ValueError, RecursionError):
+        while True:
+            item, place = decoder.raw_decode(text, gap.match(text, place).end())  # type: ignore[union-attr]
+            items.append(item)
+    return items
 
 
-def _pick(path: Path, columns: Mapping[str, list[str]], wanted: str | None, say: Say) -> list[str]:
-    """The column that is asked for; else one named as text usually is; else the wordiest."""
-    names = {name.strip().lower(): name for name in reversed(list(columns))}
-    if wanted is not None:
-        if wanted.strip().lower() not in names:
-            known = ", ".join(map(repr, list(columns)[:20])) or "none"
-            raise CompressionError(f"{path} has no column {wanted!r}; it has {known}")
-        return columns[names[wanted.strip().lower()]]
-    sizes = {name: sum(map(_letters, cells[:2000])) for name, cells in columns.items()}
-    if not any(sizes.values()):
-        return []
-    name = max(sizes, key=sizes.__getitem__)
-    usual = (names[n] for n in _USUAL if n in names and 4 * sizes[names[n]] >= sizes[name])
-    chosen = next(usual, None)
-    if chosen is None and len(columns) > 1:
-        say(f"{path}: reading {name!r}, which holds the most text; --column picks another")
-    return columns[chosen or name]
+def _json_lines(path: Path, text: str, is_cut: bool, say: Say) -> list[Any]:
+    records, bad, lines = [], [], text.split("\n")
+    for number, line in enumerate(lines[:-1] if is_cut else lines, 1):
+        try:
+            if line.strip(" \t[],"):
+                records.append(json.loads(line.strip().rstrip(","), strict=False))
+        except (ValueError, RecursionError):
+            bad.append(number)
+    if is_cut and len(bad) >= len(records) and (items := _array_items(text)):
+        return items
+    if len(bad) > len(records):
+        raise CompressionError(f"{path} is not JSON Lines: line {bad[0]} is no JSON record")
+    if bad:
+        shown = ", ".join(map(str, bad[:20])) + ", ..." * (len(bad) > 20)
+        say(f"{path}: skipped {len(bad)} lines that are not JSON: {shown}")
+    return records
 
 
-def _rows(path: Path, text: str, delimiter: str) -> list[list[str]]:
-    limit = csv.field_size_limit(max(len(text), 1))
+def json_records(path: Path, text: str, is_cut: bool, say: Say) -> list[Record]:
+    """`is_cut` says that `text` is only the start of the file."""
     try:
-        rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        return [row for row in ([cell.strip() for cell in row] for row in rows) if any(row)]
-    except csv.Error as error:
-        raise CompressionError(f"{path} cannot be read as a table ({error})") from error
-    finally:
-        csv.field_size_limit(limit)
+        whole = json.loads(text, strict=False)
+        values = whole if isinstance(whole, list) else [whole]
+    except (ValueError, RecursionError):
+        values = _json_lines(path, text, is_cut, say)
+    if _messages(values):  # The file is one chat.
+        values = [values]
+    return [value if isinstance(value, dict) else {"text": value} for value in values]
 
 
-def _layout(path: Path, text: str) -> tuple[str, int]:
-    """The delimiter that gives most rows one width, and that width."""
-    best = 0.0, 1, "\x1f"  # If none does, each line is one cell.
-    for delimiter in _DELIMITERS:
-        widths = [len(row) for row in _rows(path, text[: 2**18], delimiter)]
-        if widths:
-            width, count = Counter(reversed(widths)).most_common(1)[0]
-            if width > 1 and count > 0.6 * len(widths):
-                best = max(best, (count / len(widths), width, delimiter))
-    return best[2], best[1]
-
-
-def from_table(path: Path, text: str, column: str | None, say: Say) -> list[str]:
-    text = re.sub(r'\A"?sep=."?\n', "", text)  # Excel's note of the delimiter
-    delimiter, width = _layout(path, text)
-    rows, known = (
-        _rows(path, text, delimiter),
-        _USUAL if column is None else [column.strip().lower()],
-    )
-    top = list(enumerate(rows[:_TITLE_ROWS]))
-    # A title may stand above the header.
-    full = [k for k, row in top if sum(map(bool, row)) >= min(width, 2)]
-    named = [k for k, row in top if any(cell.lower() in known for cell in row)]
-    start = (named or full or [0])[0]
-    if not rows:
-        return []
-    header, body = rows[start], rows[start + 1 :]
-    if not named and any(len(cell.split()) > 4 for cell in header):
-        header, body = [""] * len(header), rows[start:]
-    columns: dict[str, list[str]] = {}
-    for k, name in enumerate(header):
-        name = name if name and name not in columns else f"column {k + 1}"
-        columns[name] = [row[k] for row in body if k < len(row)]
-    is_ragged = [row for row in body if any(row[len(header) :])]
-    if is_ragged:
-        say(f"{path}: {len(is_ragged)} rows have more cells than the header, and may be cut short")
-    return _pick(path, columns, column, say)
+def parquet_records(path: Path, most_bytes: int) -> list[Record]:
+    arrow, records, size = require("pyarrow"), [], 0
+    try:
+        for batch in require("pyarrow.parquet").ParquetFile(path).iter_batches(256):
+            records += batch.to_pylist()
+            size += batch.nbytes
+            if size >= most_bytes:
+                break
+    except arrow.ArrowException as error:
+        raise CompressionError(f"{path} cannot be read as Parquet ({brief(error)})") from error
+    return records
 
 
 def _strings(value: Any) -> Iterator[str]:
@@ -105,29 +92,86 @@ def _strings(value: Any) -> Iterator[str]:
             yield from _strings(entry)
 
 
-def _parsed(path: Path, text: str, say: Say) -> list[Any]:
-    try:
-        whole = json.loads(text, strict=False)
-        return whole if isinstance(whole, list) else [whole]
-    except (ValueError, RecursionError):
-        records, bad = [], []
-    for number, line in enumerate(text.split("\n"), 1):
-        try:
-            if line.strip(" \t[],"):
-                records.append(json.loads(line.strip().rstrip(","), strict=False))
-        except (ValueError, RecursionError):
-            bad.append(number)
-    if len(bad) > len(records):
-        raise CompressionError(f"{path} is not JSON Lines: line {bad[0]} is no JSON record")
-    if bad:
-        shown = ", ".join(map(str, bad[:20])) + ", ..." * (len(bad) > 20)
-        say(f"{path}: skipped {len(bad)} lines that are not JSON: {shown}")
-    return records
+def _messages(value: Any) -> list[dict[str, str]] | None:
+    if not isinstance(value, list) or not all(isinstance(own, dict) for own in value):
+        return None
+    roles = [own.get("role", own.get("from")) for own in value]
+    if not all(
+        isinstance(role, str) and own.keys() & {"content", "value"}
+        for role, own in zip(roles, value, strict=True)
+    ):
+        return None
+    contents = ("\n".join(_strings(own.get("content", own.get("value")))) for own in value)
+    return [
+        {"role": _ROLES.get(role, role), "content": text}
+        for role, text in zip(roles, contents, strict=True)
+    ]
 
 
-def from_json(path: Path, text: str, column: str | None, say: Say) -> list[str]:
-    columns: dict[str, list[str]] = {}
-    for record in _parsed(path, text, say):
-        for name, value in (record if isinstance(record, dict) else {"text": record}).items():
-            columns.setdefault(name, []).append("\n".join(_strings(value)))
-    return _pick(path, columns, column, say)
+def _letters(text: str) -> int:
+    return sum(map(str.isalpha, text))
+
+
+def _is_prose(cells: Sequence[str]) -> bool:
+    """Ids, addresses and labels are a word or two. Some scripts write no spaces."""
+    words = sum(any(map(str.isalpha, word)) for cell in cells for word in cell.split())
+    unspaced = sum(c.isalpha() and ord(c) > 0xDFF for cell in cells for c in cell[:200])
+    return words >= 3 * len(cells) or unspaced >= 6 * len(cells)
+
+
+def _text_fields(path: Path, records: Sequence[Record], wanted: str | None, say: Say) -> set[str]:
+    """The field that is asked for; else all that hold text; else the one with the most letters."""
+    cells: dict[str, list[str]] = {name: [] for record in records for name in record}
+    if wanted is not None:
+        if found := {name for name in cells if name.strip().lower() == wanted.strip().lower()}:
+            return found
+        known = ", ".join(map(repr, list(cells)[:20])) or "none"
+        raise CompressionError(f"{path} has no column {wanted!r}; it has {known}")
+    for record in records:
+        for name, value in record.items():
+            if len(cells[name]) < _JUDGED and _letters(text := "\n".join(_strings(value))[:2000]):
+                cells[name].append(text)
+    filled = {name: own for name, own in cells.items() if own}
+    chosen = [
+        name
+        for name, own in filled.items()
+        if name.strip().lower() in TEXT_FIELDS or _is_prose(own)
+    ]
+    if filled and not chosen:
+        chosen = [max(filled, key=lambda name: sum(map(_letters, filled[name])))]
+    if len(cells) > 1 and any(name.strip().lower() not in _USUAL for name in chosen):
+        say(f"{path}: reading {', '.join(map(repr, chosen))}; --column picks one column")
+    return set(chosen)
+
+
+def texts_of(
+    path: Path,
+    records: Sequence[Record],
+    column: str | None,
+    say: Say,
+    template: ChatTemplate | None,
+) -> list[str]:
+    """Each record's text: its fields of text in their order, and a chat as the model sees one."""
+    fields, texts, counts = _text_fields(path, records, column, say), [], Counter[str]()
+    for record in records:
+        parts = []
+        for value in (value for name, value in record.items() if name in fields):
+            messages = _messages(value)
+            rendered = template(messages) if messages and template else None
+            counts["plain"] += bool(messages) and rendered is None
+            parts.append(rendered or "\n".join(_strings(value)))
+        # Some data sets add a field that joins the others.
+        whole = max(parts, key=len, default="")
+        texts.append(
+            whole if all(part in whole for part in parts) else "\n".join(filter(None, parts))
+        )
+        counts["lacking"] += not parts and any(map(_letters, _strings(record)))
+    if counts["plain"]:
+        say(
+            f"{path}: {counts['plain']} chats are read as plain text; the model has no chat template for them"
+        )
+    if counts["lacking"]:
+        say(
+            f"{path}: skipped {counts['lacking']} records that have none of the fields that are read"
+        )
+    return texts

@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
+import gzip
+import lzma
 import random
 import re
 import unicodedata
+import zlib
 from pathlib import Path
+from typing import Any
 
 from tnlayers._inputs.images import find_files
-from tnlayers._inputs.records import Say, from_json, from_table
+from tnlayers._inputs.records import (
+    ChatTemplate,
+    Record,
+    Say,
+    json_records,
+    parquet_records,
+    texts_of,
+)
+from tnlayers._inputs.tables import table_records
 from tnlayers.compress import CompressionError
 
 MOST_BYTES = 2**24
-_READERS = {".csv": from_table, ".tsv": from_table} | dict.fromkeys(
-    (".jsonl", ".ndjson", ".json"), from_json
-)
+_TABLES, _JSON = (".csv", ".tsv"), (".jsonl", ".ndjson", ".json")
 _PLAIN = (".txt", ".text", ".md", ".rst")
-_PACKED = (".parquet", ".pdf", ".docx", ".xlsx", ".xls", ".gz", ".zip")
+_DOCUMENTS = (".pdf", ".docx", ".xlsx", ".xls", ".zip", ".zst")
+_OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -63,43 +75,92 @@ def _decoded(path: Path, raw: bytes, encoding: str | None, say: Say) -> str:
 
 def _tidy(text: str) -> str:
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    return unicodedata.normalize("NFC", text)
+    return unicodedata.normalize("NFC", text.replace("\0", ""))
 
 
 def _ignore(message: str) -> None:
     pass
 
 
-def read_text(
-    path: Path, encoding: str | None = None, column: str | None = None, say: Say = _ignore
-) -> str:
-    """The text at the start of a file, with plain line ends and composed accents.
+def _kind(path: Path) -> str:
+    """The file's suffix, or for a compressed file the one before."""
+    suffix = path.suffix.lower()
+    return path.with_suffix("").suffix.lower() or ".txt" if suffix in _OPENERS else suffix
 
-    Of a table or of JSON records it takes one `column`. Any guess that it makes goes to `say`.
-    """
-    if path.suffix.lower() in _PACKED:
+
+def _start_of(path: Path, encoding: str | None, say: Say) -> tuple[str, bool]:
+    """The text at the start of a file, and whether the file goes on."""
+    if _kind(path) in _DOCUMENTS:
         raise CompressionError(
-            f"{path} is a {path.suffix} file; export the text itself as .txt, .jsonl or .csv"
+            f"{path} is a {_kind(path)} file; export the text itself as .txt, .jsonl or .csv"
         )
-    with path.open("rb") as file:
-        raw = file.read(MOST_BYTES)
-    text, reader = _tidy(_decoded(path, raw, encoding, say)), _READERS.get(path.suffix.lower())
-    if "\0" in text:
+    try:
+        with _OPENERS.get(path.suffix.lower(), open)(path, "rb") as file:
+            raw = file.read(MOST_BYTES)
+    except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
+        raise CompressionError(
+            f"{path} is damaged, or is no {path.suffix} file ({error})"
+        ) from error
+    text = _decoded(path, raw, encoding, say).rstrip("\0")
+    if text.count("\0") > max(len(text) // 100, 4):  # A few are left by databases and loggers.
         raise CompressionError(
             f"{path} is not a text file; give plain text, or name its --encoding"
         )
-    if reader is not None:
-        text = text.rpartition("\n")[0] if len(raw) == MOST_BYTES else text
+    return _tidy(text), len(raw) == MOST_BYTES
+
+
+def read_records(
+    path: Path, encoding: str | None, column: str | None, say: Say
+) -> list[Record] | str:
+    """The records at the start of a file; or its text, if it is plain."""
+    if _kind(path) == ".parquet":
+        return parquet_records(path, MOST_BYTES)
+    text, is_cut = _start_of(path, encoding, say)
+    if _kind(path) in _TABLES:
+        return table_records(path, text.rpartition("\n")[0] if is_cut else text, column, say)
+    return json_records(path, text, is_cut, say) if _kind(path) in _JSON else text
+
+
+def text_of(
+    path: Path,
+    content: list[Record] | str,
+    column: str | None,
+    say: Say,
+    template: ChatTemplate | None,
+) -> str:
+    if not isinstance(content, str):
         # JSON can spell half of a surrogate pair, which no tokenizer takes.
-        cells = (c.encode("utf-8", "ignore").decode() for c in reader(path, text, column, say))
-        text = "\n".join(filter(None, (_tidy(cell).strip() for cell in cells)))
-    if not text.strip():
+        cells = (
+            own.encode("utf-8", "ignore").decode()
+            for own in texts_of(path, content, column, say, template)
+        )
+        content = "\n".join(filter(None, (_tidy(cell).strip() for cell in cells)))
+    if not content.strip():
         raise CompressionError(f"{path} holds no text; give a file with a few pages of it")
-    return text.strip()
+    return content.strip()
+
+
+def read_text(
+    path: Path,
+    encoding: str | None = None,
+    column: str | None = None,
+    say: Say = _ignore,
+    template: ChatTemplate | None = None,
+) -> str:
+    """The text at the start of a file, with plain line ends and composed accents.
+
+    Any guess that it makes goes to `say`.
+    """
+    return text_of(path, read_records(path, encoding, column, say), column, say, template)
 
 
 def read_texts(
-    folder: Path, encoding: str | None, column: str | None, say: Say, skipped: list[Path]
+    folder: Path,
+    encoding: str | None,
+    column: str | None,
+    say: Say,
+    template: ChatTemplate | None,
+    skipped: list[Path],
 ) -> str:
     """The same for the files below a folder, of which those that hold no text go to `skipped`."""
     files, texts, size, fault = find_files(folder), [], 0, "it holds no .txt, .jsonl or .csv file"
@@ -107,11 +168,11 @@ def read_texts(
     for path in files:
         if size >= MOST_BYTES:
             break
-        if path.suffix.lower() not in (*_PLAIN, *_READERS):
+        if _kind(path) not in (*_PLAIN, *_TABLES, *_JSON, ".parquet"):
             skipped.append(path)
             continue
         try:
-            texts.append(read_text(path, encoding, column, say))
+            texts.append(read_text(path, encoding, column, say, template))
             size += len(texts[-1])
         except (CompressionError, OSError) as error:
             skipped.append(path)

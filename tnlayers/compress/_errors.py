@@ -13,6 +13,10 @@ class BudgetError(CompressionError):
     """A budget is out of range, or out of reach for this model."""
 
 
+class RejectedBatchError(CompressionError):
+    """The model raised on a batch. Its cause is the model's own error."""
+
+
 def brief(error: BaseException) -> str:
     """Another library's error, on one line."""
     text = " ".join(str(error).split())

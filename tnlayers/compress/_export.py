@@ -15,7 +15,7 @@ import torch
 from torch import nn
 
 from tnlayers._extras import require
-from tnlayers.compress._calibration import guess_input, prepare_batch
+from tnlayers.compress._calibration import BatchConverter, guess_input
 from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._libraries import takes_tokens
 from tnlayers.compress._model import (
@@ -71,10 +71,9 @@ class _Graph(nn.Module):
         return tuple(self.outputs.tensors(self._call.run(inputs)))
 
 
-def _complete(call: Caller, batch: Any) -> Any:
+def _complete(model: nn.Module, batch: Any) -> Any:
     """A batch with every input that the graph is to have: for text, a mask too."""
-    batch = prepare_batch(call, batch, "the calibration")
-    if takes_tokens(call.model) and is_tokens(batch):
+    if takes_tokens(model) and is_tokens(batch):
         batch = dict(batch) if isinstance(batch, Mapping) else {"input_ids": batch}
         batch.setdefault("attention_mask", torch.ones_like(batch["input_ids"]))
     return map_tensors(lambda t: t.float() if t.is_floating_point() else t, batch)
@@ -199,11 +198,11 @@ def export_onnx(
     for module in ("onnx", "onnxruntime"):
         require(module)
     call = Caller(model.float().eval())
-    batches, samples = [], 0
+    batches, samples, convert = [], 0, BatchConverter(call)
     for batch in [guess_input(call)] if calibration is None else calibration:
         if batch is None:
             raise CompressionError("no input could be guessed for this model; give --calibration")
-        batch = _complete(call, batch)
+        batch = _complete(model, convert(batch, "the calibration"))
         batches += regroup(samples_of(batch), _CALIBRATION_BATCH)
         samples += sample_count(batch)
         if samples >= (_CALIBRATION_SAMPLES if int8 else 1):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from torch import nn
 
 from tnlayers.compress._calibration import Calibration
 from tnlayers.compress._distill import Distillation
-from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._errors import CompressionError, RejectedBatchError, brief
 from tnlayers.compress._fitting import Fitted, Replacements
 from tnlayers.compress._language import (
     Surprise,
@@ -27,7 +28,6 @@ from tnlayers.compress._model import (
     Distance,
     Layer,
     TracedModel,
-    count_macs,
     describe_batch,
     for_speed,
     format_name,
@@ -74,6 +74,11 @@ class Measurements:
     agreement_measure: str | None = None
     output_error: float | None = None
     language: dict[str, Any] | None = None
+    warnings: Sequence[str] = ()
+
+
+class _NotFiniteError(CompressionError):
+    """Unlike a fault in measuring, this one makes the result worthless."""
 
 
 def _distance(
@@ -85,7 +90,7 @@ def _distance(
         for before, after in zip(dense, compressed, strict=True):
             # The sum is finite nearly always, and then nothing more needs looking at.
             if not after.sum().isfinite() and (before.isfinite() & ~after.isfinite()).any():
-                raise CompressionError(
+                raise _NotFiniteError(
                     "the compressed model's output holds NaN or infinite values; raise the "
                     "budget, or compress the model in float32"
                 )
@@ -133,6 +138,17 @@ def _layer_times(
     return {layer: Change(1000 * own[0], 1000 * own[-1]) for layer, own in times.items()}
 
 
+def _require_running(small: Caller, model: TracedModel) -> None:
+    try:
+        small(model.sample)
+    except RejectedBatchError as error:
+        raise CompressionError(
+            f"the compressed model fails on a batch that the dense one takes "
+            f"({brief(error.__cause__ or error)}). That is a fault of tnlayers; leaving out "
+            "the layer concerned with exclude= may avoid it"
+        ) from error.__cause__
+
+
 def measure_model(
     small: Caller,
     layers: Sequence[Layer],
@@ -141,35 +157,61 @@ def measure_model(
     stopwatch: Stopwatch | None,
     executor: Executor,
 ) -> Measurements:
+    """A measurement that fails is left out with a warning, and does not cost the fitted model."""
     if stopwatch is None:
         return Measurements()
-    model, held_out = stopwatch.model, calibration.all_held_out
-    macs = Change(model.macs, count_macs(for_speed(small), model.sample))
-    # With nothing held out, one batch still shows whether the output is finite.
-    batches = executor.track(held_out or calibration.fit[:1], "Measuring")
-    distance, surprise = _distance(model, for_speed(small), batches)
-    layer_ms = _layer_times(layers, outcome.fitted.replacements, small.model, stopwatch)
-    dense_seconds, small_seconds = stopwatch.beside_dense(small, stopwatch.final_rounds)
-    measured = Measurements(
-        macs=macs,
-        macs_input=describe_batch(model.sample),
-        latency_ms=Change(1000 * dense_seconds, 1000 * small_seconds),
-        latency_input=describe_batch(model.timed_batch),
-        layer_ms=layer_ms,
-    )
-    if not held_out or not distance.rows:
-        return measured
-    language = None
-    if is_language_model(model):
-        broad, _ = _distance(model, for_speed(small), calibration.own_text_held_out)
-        language = language_record(surprise, distance, broad)
-    return dataclasses.replace(
-        measured,
-        language=language,
-        agreement=distance.agreement,
-        agreement_measure="cosine" if model.outputs.kind == "features" else "top-1",
-        output_error=(distance.error / max(distance.energy, 1e-30)) ** 0.5,
-    )
+    model, held_out, fast = stopwatch.model, calibration.all_held_out, for_speed(small)
+    _require_running(fast, model)
+
+    def macs() -> dict[str, Any]:
+        where = (
+            "a mean sample of the calibration" if model.surveyed else describe_batch(model.sample)
+        )
+        return {"macs": Change(model.macs, model.macs_of(fast)), "macs_input": where}
+
+    def agreement() -> dict[str, Any]:
+        # With nothing held out, one batch still shows whether the output is finite.
+        batches = executor.track(held_out or calibration.fit[:1], "Measuring")
+        distance, surprise = _distance(model, fast, batches)
+        if not held_out or not distance.rows:
+            return {}
+        language = None
+        if is_language_model(model):
+            broad, _ = _distance(model, fast, calibration.own_text_held_out)
+            language = language_record(surprise, distance, broad)
+        return {
+            "language": language,
+            "agreement": distance.agreement,
+            "agreement_measure": "cosine" if model.outputs.kind == "features" else "top-1",
+            "output_error": (distance.error / max(distance.energy, 1e-30)) ** 0.5,
+        }
+
+    def layer_times() -> dict[str, Any]:
+        return {
+            "layer_ms": _layer_times(layers, outcome.fitted.replacements, small.model, stopwatch)
+        }
+
+    def latency() -> dict[str, Any]:
+        before, after = stopwatch.beside_dense(small, stopwatch.final_rounds)
+        where = describe_batch(model.timed_batch)
+        return {"latency_ms": Change(1000 * before, 1000 * after), "latency_input": where}
+
+    parts = {
+        "MACs": macs,
+        "agreement": agreement,
+        "time of each layer": layer_times,
+        "time": latency,
+    }
+    found, failures = dict[str, Any](), []
+    for what, measure in parts.items():
+        try:
+            found |= measure()
+        except _NotFiniteError:
+            raise
+        except Exception as error:
+            cause = brief(error.__cause__ or error)
+            failures.append(f"tnlayers failed to measure the {what} of the result ({cause}).")
+    return Measurements(**found, warnings=failures)
 
 
 def _layer_report(
@@ -187,7 +229,7 @@ def _layer_report(
         params = Change(count, count)
     loss, total = fitted.estimated_losses.get(layer), sum(fitted.estimated_losses.values())
     return LayerReport(
-        name=layer.name,
+        name=layer.label,
         type=type(layer.module).__name__,
         format=format_name(module) if is_factorized else "dense",
         rank=list(rank) if isinstance(rank, tuple) else rank,
@@ -197,7 +239,7 @@ def _layer_report(
         reason=None if replacement else layer.reason or "cheaper to save elsewhere",
         latency_ms=latency,
         error_share=None if loss is None else loss / (total or 1),
-        tied_to=layer.tied_to,
+        tied_to=layer.tied_to and owner.label,
     )
 
 
@@ -223,6 +265,7 @@ def _calibration_record(calibration: Calibration) -> dict[str, Any]:
         "tokens": sum(map(input_volume, calibration.fit)) if is_tokens(calibration.fit) else None,
         "held_out_samples": sum(map(sample_count, calibration.all_held_out)),
         "used_all": calibration.used_all,
+        "left_out": list(calibration.labels),
     }
 
 
@@ -240,6 +283,11 @@ def _warnings(measured: Measurements, source: str, request: Request) -> list[str
             f"The compressed model is slower than the dense one on this input: it takes "
             f"{latency.kept:.2f} times as long. Use keep_latency if speed is the aim."
         )
+    if measured.macs is not None and measured.macs.kept > request.keeps.get("macs", math.inf):
+        found.append(
+            f"The result keeps {measured.macs.kept:.3f} of the MACs, above its budget: the model's "
+            "work depends on its data, and moved with the compression. Ask for a little less."
+        )
     if agreement is not None and agreement < 0.5:
         found.append(
             "The compressed model has lost most of its agreement with the dense one. "
@@ -250,7 +298,7 @@ def _warnings(measured: Measurements, source: str, request: Request) -> list[str
             f"No calibration data was given, so {_NO_DATA[source]}. Real data does better, and "
             "nothing here measures accuracy on real inputs."
         )
-    elif agreement is None:
+    elif agreement is None and not measured.warnings:
         found.append("The calibration is too small to hold any out, so agreement was not measured.")
     return found
 
@@ -306,6 +354,7 @@ def make_report(
         layers=rows,
         warnings=[
             *warnings,
+            *measured.warnings,
             *language_warnings(measured.language),
             *calibration.warnings,
             *outcome.warnings,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from tnlayers.compress._calibration import (
     Calibration,
     CalibrationReader,
     Reserve,
+    complete_calibration,
     first_batches,
     read_calibration,
 )
@@ -42,16 +44,22 @@ from tnlayers.compress._model import (
     evaluating,
     excluded_modules,
     find_chains,
+    find_layers,
+    has_idle,
     join_ties,
     light_copy,
     named_tensors,
+    open_by_behaviour,
+    rehearse,
     select_layers,
+    survey,
     trace_model,
     with_chains,
     working_copy,
 )
 from tnlayers.compress._ranks import (
     Budget,
+    SearchSpace,
     Trials,
     choose_ranks,
     estimate_losses,
@@ -64,7 +72,6 @@ from tnlayers.compress._report import Report
 from tnlayers.compress._request import Request
 from tnlayers.compress._runtime import Executor, Stopwatch
 from tnlayers.compress._statistics import collect_statistics, compensates, require_memory
-from tnlayers.nn._ranks import size
 
 # Output rows to hold out, for picking a state in distillation and for holding min_agreement.
 _ROWS_TO_PICK = 128
@@ -90,36 +97,39 @@ def run_pipeline(
     started, fast_path = time.monotonic(), torch.backends.mha.get_fastpath_enabled()
     with attention_fast_path(False):
         # 1. Find the layers, and see how the model calls them.
-        work, layers = working_copy(model)
-        layers = select_layers(work, layers, selection)
-        call = Caller(work, forward)
+        work = working_copy(model)
+        call = Caller(work, forward, is_copy=True)
         reader = CalibrationReader(data, call)
         executor.once(lambda: _require_data(request, reader))
-        first, example = executor.once(lambda: first_batches(reader, call, example_inputs))
-        traced, stopwatch, chains = None, None, {}
-        if first is not None:
+        leading, example = executor.once(lambda: first_batches(reader, call, example_inputs))
+        executor.each(open_by_behaviour, call, leading)
+        layers = select_layers(work, find_layers(work, trained=True), selection)
+        traced = None
+        if leading:
             is_timed = "latency" in request.keeps
-            traced, layers = executor.each(trace_model, call, layers, first, example, is_timed)
-            reference = Caller(light_copy(model), forward)
-            stopwatch = Stopwatch(
-                traced, call, reference, fast_path, final_rounds=7 if is_timed else 3
-            )
-            chains = executor.each(find_chains, traced, layers, excluded_modules(work, selection))
-        layers = join_ties(with_chains(layers, chains))
+            traced, layers = executor.each(trace_model, call, layers, leading[0], example, is_timed)
         settings = repr(request.asked), request.stock, request.distill_steps, request.max_memory
         executor.identify(lambda: _task(work, layers, traced, request), settings)
 
-        # 2. List each layer's candidates. What cannot be done fails by the end of this step.
-        keeps = request.keeps or {"params": 1.0}
-        stock = StockWidths(model, layers) if request.stock else None
-        space = make_search_space(layers, keeps, size(work), stock, stopwatch, executor)
-        require_memory(space.replaceable, request.max_memory)
+        # 2. List each layer's candidates. What cannot be done fails by the end of this step: at
+        # once, unless layers that the first sample did not reach may yet be called.
+        listing = functools.partial(
+            _list_candidates, model, call, selection, request, fast_path, executor
+        )
+        listed = None if traced and has_idle(layers) else listing(traced, layers)
         calibration = Calibration("weights")
         if traced is not None:
             reserve = _reserve(request, traced, executor.workers)
-            calibration = read_calibration(reader, traced, space.layers, reserve, executor)
+            calibration = read_calibration(reader, traced, layers, reserve, executor)
+            batches = [*calibration.fit, *calibration.held_out] or leading
+            traced, layers = executor.each(survey, traced, layers, batches)
+        if listed is None or (traced and traced.surveyed):
+            listed = listing(traced, layers)
+        space, stock, stopwatch = listed
+        if traced is not None:
+            calibration = complete_calibration(calibration, traced, space.layers, reserve, executor)
         _require_calibration(request, calibration)
-        observed = [layer.number for layer in space.replaceable]
+        observed = [(layer.number, layer.chain) for layer in space.replaceable]
         executor.identify(lambda: (calibration.fit, calibration.held_out, observed))
 
         # 3. Collect the layer statistics.
@@ -151,7 +161,7 @@ def run_pipeline(
             if traced and request.distill_steps and fitted.replacements:
                 distillation, more_notes = distill(
                     traced,
-                    layers,
+                    space.layers,
                     fitted.replacements,
                     calibration,
                     request.distill_steps,
@@ -180,11 +190,41 @@ def run_pipeline(
             measured = measure_model(small, space.layers, outcome, calibration, stopwatch, executor)
             seconds = time.monotonic() - started
             return make_report(
-                work, small, space.layers, outcome, calibration, measured, request, seconds
+                model, small, space.layers, outcome, calibration, measured, request, seconds
             )
 
         with evaluating(result):
             return Compressed(result, apply, executor.once(measure))
+
+
+class _Listed(NamedTuple):
+    space: SearchSpace
+    stock: StockWidths | None
+    stopwatch: Stopwatch | None
+
+
+def _list_candidates(
+    model: nn.Module,
+    call: Caller,
+    selection: Selection,
+    request: Request,
+    fast_path: bool,
+    executor: Executor,
+    traced: TracedModel | None,
+    layers: list[Layer],
+) -> _Listed:
+    stopwatch, chains = None, {}
+    if traced is not None:
+        layers = executor.each(rehearse, model, traced, layers)
+        chains = executor.each(find_chains, traced, layers, excluded_modules(call.model, selection))
+        rounds = 7 if "latency" in request.keeps else 3
+        stopwatch = Stopwatch(traced, call, call.on(light_copy(model)), fast_path, rounds)
+    layers = join_ties(with_chains(layers, chains))
+    stock = StockWidths(model, layers) if request.stock else None
+    keeps = request.keeps or {"params": 1.0}
+    space = make_search_space(layers, keeps, model, stock, stopwatch, executor)
+    require_memory(space.replaceable, request.max_memory)
+    return _Listed(space, stock, stopwatch)
 
 
 def _assemble(
@@ -241,7 +281,7 @@ def _task(
             [entry.name for entry in own.formats],
             repr(own.forced),
             own.calls,
-            own.chain,
+            own.forced_width,
         )
         for own in layers
     ]

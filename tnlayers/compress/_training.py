@@ -18,9 +18,12 @@ from tnlayers.compress._model import (
     aliases,
     dense_equivalents,
     duplicate,
+    find_layers,
     install,
     listed,
     map_tensors,
+    may_open,
+    part_at,
     require_replaceable,
     sample_count,
     select_layers,
@@ -51,6 +54,7 @@ __all__ = [
     "layers_to_match",
     "map_tensors",
     "parse_budgets",
+    "part_at",
     "sample_count",
     "set_report",
 ]
@@ -72,7 +76,9 @@ def check_selection(network: nn.Module, options: Mapping[str, Any]) -> None:
     """Raise now what the filters among these options of `compress_model` would raise later."""
     options = _sparing_factorized(network, options)
     selection = Selection(*map(options.get, ("include", "exclude", "formats", "overrides")))
-    require_replaceable(select_layers(*working_copy(network), selection))
+    work = working_copy(network)
+    if not may_open(work):  # Else it shows only on a batch which layers there are.
+        require_replaceable(select_layers(work, find_layers(work, trained=True), selection))
 
 
 def compress_stage(
@@ -91,5 +97,8 @@ def compress_stage(
             stage.made.append(names[0])
         if module in new or names[0] in earlier:
             stage.changes.update(dict.fromkeys(names, module))
+    stage.changes.update(
+        {name: part_at(work, name) for name in earlier if name not in stage.changes}
+    )
     stage.report["warnings"].remove(STALE_OPTIMIZERS)  # The framework rewires them.
     return stage

@@ -161,7 +161,7 @@ def read_checkpoint(path: Any) -> dict[str, Any]:
 def require_match(module: nn.Module, checkpoint: Mapping[str, Any]) -> None:
     changes = replacements(module, checkpoint[KEY]) if KEY in checkpoint else {}
     prefixes = tuple(f"{name}." for name in changes)
-    expected = {k: v for k, v in module.state_dict().items() if not k.startswith(prefixes)}
+    expected = {k: v for k, v in module.state_dict().items() if not f"{k}.".startswith(prefixes)}
     for name, layer in changes.items():
         expected |= layer.state_dict(prefix=f"{name}.")
     ours, theirs = (

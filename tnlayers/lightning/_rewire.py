@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pytorch_lightning as pl
@@ -12,7 +12,7 @@ from pytorch_lightning.strategies import DDPStrategy, DeepSpeedStrategy, SingleD
 from torch import nn
 
 from tnlayers.compress import CompressionError
-from tnlayers.compress._training import current_keys
+from tnlayers.compress._training import current_keys, part_at
 
 Successors = dict[torch.Tensor, list[torch.Tensor]]
 
@@ -33,14 +33,18 @@ def require_supported(trainer: pl.Trainer) -> None:
             )
 
 
+def _named(part: Any) -> Iterable[tuple[str, torch.Tensor]]:
+    return part.named_parameters() if isinstance(part, nn.Module) else [("weight", part)]
+
+
 def successors(module: nn.Module, changes: Mapping[str, nn.Module]) -> Successors:
     """For each parameter that `changes` remove, those that take its place in an optimizer."""
     result: Successors = {}
     placed: set[torch.Tensor] = set()  # Tied layers share theirs, which must be listed once.
     for (name, layer), is_bias in itertools.product(changes.items(), (False, True)):
         old, new = (
-            [p for key, p in own.named_parameters() if key.endswith("bias") == is_bias]
-            for own in (module.get_submodule(name), layer)
+            [p for key, p in _named(own) if ("bias" in key.rpartition(".")[2]) == is_bias]
+            for own in (part_at(module, name), layer)
         )
         for parameter in old:
             result.setdefault(parameter, []).extend(p for p in new if p not in placed)

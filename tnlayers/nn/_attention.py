@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from tnlayers.nn._composite import Composite, copied, dense_form
 from tnlayers.nn._pair import linear_with
 from tnlayers.nn._rebuilt import read_only
 
@@ -25,14 +26,7 @@ _SETTINGS = (
 )
 
 
-def _copy(values: Any, source: Any, share: bool = False) -> Any:
-    if values is None:
-        return None
-    values = values.detach()
-    return nn.Parameter(values if share else values.clone(), source.requires_grad)
-
-
-class SplitAttention(nn.MultiheadAttention):
+class SplitAttention(Composite, nn.MultiheadAttention):
     """Computes what `attention` does. With `share`, its parameters are views of that one's."""
 
     q_proj: Any
@@ -48,15 +42,15 @@ class SplitAttention(nn.MultiheadAttention):
             setattr(self, name, getattr(attention, name))
         for name in ("bias_k", "bias_v"):
             source = getattr(attention, name)
-            self.register_parameter(name, _copy(source, source, share))
+            self.register_parameter(name, copied(source, source, share))
         packed, biases = attention.in_proj_weight, attention.in_proj_bias
         for k, name in enumerate(PROJECTIONS[:3]):
             source = getattr(attention, f"{name}_weight") if packed is None else packed
-            weight = _copy(source if packed is None else source.chunk(3)[k], source, share)
-            bias = _copy(None if biases is None else biases.chunk(3)[k], biases, share)
+            weight = copied(source if packed is None else source.chunk(3)[k], source, share)
+            bias = copied(None if biases is None else biases.chunk(3)[k], biases, share)
             setattr(self, name, linear_with(weight, bias).train(self.training))
         last = attention.out_proj
-        own = (_copy(tensor, tensor, share) for tensor in (last.weight, last.bias))
+        own = (copied(tensor, tensor, share) for tensor in (last.weight, last.bias))
         self.out_proj = linear_with(*own).train(self.training)
 
     @property
@@ -68,22 +62,27 @@ class SplitAttention(nn.MultiheadAttention):
         biases = [self.q_proj.bias, self.k_proj.bias, self.v_proj.bias]
         return None if biases[0] is None else read_only(torch.cat(biases))
 
+    def _recipe(self) -> dict[str, Any]:
+        return {"class": "SplitAttention"}
+
     def packed(self) -> nn.MultiheadAttention:
         """The equal `nn.MultiheadAttention`, with parameters of its own."""
         layers = [getattr(self, name) for name in PROJECTIONS]
-        *first, last = (p if isinstance(p, nn.Linear) else p.to_dense() for p in layers)
+        *first, last = map(dense_form, layers)
         flags = (last.bias is not None, self.bias_k is not None, self.add_zero_attn)
         sizes = (self.kdim, self.vdim, self.batch_first, "meta")
         dense = nn.MultiheadAttention(self.embed_dim, self.num_heads, self.dropout, *flags, *sizes)
         if dense.in_proj_weight is None:
             for name, layer in zip(PROJECTIONS, first, strict=False):
-                setattr(dense, f"{name}_weight", _copy(layer.weight, layer.weight))
+                setattr(dense, f"{name}_weight", copied(layer.weight, layer.weight))
         else:
-            dense.in_proj_weight = _copy(torch.cat([p.weight for p in first]), first[0].weight)
+            dense.in_proj_weight = copied(torch.cat([p.weight for p in first]), first[0].weight)
         if last.bias is not None:
-            dense.in_proj_bias = _copy(torch.cat([p.bias for p in first]), first[0].bias)
-        dense.out_proj.weight, dense.out_proj.bias = (_copy(t, t) for t in (last.weight, last.bias))
-        dense.bias_k, dense.bias_v = (_copy(t, t) for t in (self.bias_k, self.bias_v))
+            dense.in_proj_bias = copied(torch.cat([p.bias for p in first]), first[0].bias)
+        dense.out_proj.weight, dense.out_proj.bias = (
+            copied(t, t) for t in (last.weight, last.bias)
+        )
+        dense.bias_k, dense.bias_v = (copied(t, t) for t in (self.bias_k, self.bias_v))
         return dense.train(self.training)
 
     def _mask(self, pairs: Any, padding: Any, like: torch.Tensor, extra: int) -> Any:

@@ -76,6 +76,10 @@ class _Traced:
         return getattr(self.layer._weight(), name)
 
 
+def is_deferred(value: Any) -> bool:
+    return isinstance(value, _Deferred | _Traced)
+
+
 def deferred(layer: Any, like: torch.Tensor, shape: Sequence[int]) -> Any:
     """Stands for `layer._weight()`, which has this shape and is otherwise like `like`."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():

@@ -13,9 +13,11 @@ from tnlayers.compress._calibration._images import synthesize_images
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._libraries import (
     continue_text,
+    is_sentence_model,
     preprocessing,
     random_tokens,
     takes_tokens,
+    tokenized,
     writes_text,
 )
 from tnlayers.compress._model import Caller, TracedModel, is_images, tensors_in
@@ -31,6 +33,9 @@ _IMAGE_SIDES = (224, 32, 28, 64, 96, 128, 256, 299, 384)
 
 def _guesses(model: Any) -> Iterator[Any]:
     config = getattr(model, "config", None)
+    if is_sentence_model(model):
+        yield tokenized(model, ["A first sentence, to show the shapes.", "And a second one."])
+        return
     if takes_tokens(model):
         yield from random_tokens(model)
         return

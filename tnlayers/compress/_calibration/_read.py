@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from tnlayers.compress._calibration._amount import batch_size, samples_wanted
+from tnlayers.compress._calibration._batches import BatchConverter
 from tnlayers.compress._calibration._no_data import guess_input, own_text, synthesize
 from tnlayers.compress._calibration._novelty import volume_needed
 from tnlayers.compress._calibration._source import (
     Calibration,
     CalibrationReader,
     Demand,
-    prepare_batch,
 )
 from tnlayers.compress._libraries import is_language_model
 from tnlayers.compress._model import (
@@ -23,11 +23,13 @@ from tnlayers.compress._model import (
     TracedModel,
     batch_signature,
     input_volume,
+    may_open,
     sample_count,
 )
 from tnlayers.compress._runtime import Executor
 
 _SHAPES_TRIED = 8
+_CHECKED = 3  # batches on which a subclass, or a fused weight, has to pass its check
 _MOST_GROWTH = 8  # over what the count of rows asks for
 _MOST_POOLED = 2**28  # entries
 
@@ -39,15 +41,18 @@ class Reserve(NamedTuple):
     training_samples: int
 
 
-def first_batches(reader: CalibrationReader, call: Caller, example_inputs: Any) -> tuple[Any, Any]:
-    """The batch to trace the model on, and another to time it on. Either may be `None`."""
-    first = reader.first if reader.has_data else None
+def first_batches(
+    reader: CalibrationReader, call: Caller, example_inputs: Any
+) -> tuple[list[Any], Any]:
+    """Batches to trace the model on, if there are any; and another to time it on, or `None`."""
+    leading = reader.leading(_CHECKED if may_open(call.model) else 1) if reader.has_data else []
     example = None
     if example_inputs is not None:
-        example = prepare_batch(call, example_inputs, "example_inputs")
+        example = BatchConverter(call)(example_inputs, "example_inputs")
     if reader.has_data:
-        return first, example
-    return guess_input(call) if example is None else example, None
+        return leading, example
+    first = guess_input(call) if example is None else example
+    return [] if first is None else [first], None
 
 
 def _try_other_shapes(model: TracedModel, calibration: Calibration) -> None:
@@ -68,22 +73,16 @@ def _is_small(model: TracedModel, layers: Sequence[Layer], calibration: Calibrat
     return few > 0.25 * whole
 
 
-def read_calibration(
-    reader: CalibrationReader,
-    model: TracedModel,
-    layers: Sequence[Layer],
-    reserve: Reserve,
-    executor: Executor,
-) -> Calibration:
-    """From the user's data, or else from data made up for the model."""
+def _demand(
+    model: TracedModel, layers: Sequence[Layer], reserve: Reserve, executor: Executor
+) -> Demand:
     samples, each = samples_wanted(model, layers), max(input_volume(model.sample), 1)
 
     def needed(pieces: Sequence[Any]) -> float:
-        return min(
-            volume_needed(model, layers, pieces, executor.random), _MOST_GROWTH * samples * each
-        )
+        most = _MOST_GROWTH * samples * each
+        return min(volume_needed(model, layers, pieces, executor.random), most)
 
-    demand = Demand(
+    return Demand(
         volume=samples * each,
         needed=needed,
         held_out=reserve.held_out_rows / max(model.output_rows, 1) * each,
@@ -92,29 +91,52 @@ def read_calibration(
         is_causal_text=is_language_model(model),
     )
 
-    def read(reader: CalibrationReader) -> Calibration:
-        calibration = reader.read(demand, executor.random.seed)
+
+def read_calibration(
+    reader: CalibrationReader,
+    model: TracedModel,
+    layers: Sequence[Layer],
+    reserve: Reserve,
+    executor: Executor,
+) -> Calibration:
+    """As much of the user's data as helps; none, if there is none."""
+
+    def read() -> Calibration:
+        if not reader.has_data:
+            return Calibration("weights")
+        calibration = reader.read(_demand(model, layers, reserve, executor), executor.random.seed)
         _try_other_shapes(model, calibration)
         return calibration
 
-    if not executor.once(lambda: reader.has_data):
+    return executor.once(read)
+
+
+def complete_calibration(
+    calibration: Calibration,
+    model: TracedModel,
+    layers: Sequence[Layer],
+    reserve: Reserve,
+    executor: Executor,
+) -> Calibration:
+    """With what the model has to make up, which takes time: its own text, or all of the data."""
+    samples, each = samples_wanted(model, layers), max(input_volume(model.sample), 1)
+    if calibration.source != "data":
         source, batches = executor.once(lambda: synthesize(model, samples, executor), "made-up")
         if not batches:
             return Calibration(source)
-        calibration = executor.once(lambda: read(CalibrationReader(batches, model.call)))
+        reader = CalibrationReader(batches, model.call)
+        calibration = read_calibration(reader, model, layers, reserve, executor)
         return dataclasses.replace(calibration, source=source, used_all=True)
-
-    calibration = executor.once(lambda: read(reader))
+    volume = sum(map(input_volume, calibration.fit))
     if is_language_model(model) and model.is_separable:
-        tokens = sum(map(input_volume, calibration.fit))
-        own, held_out = executor.once(lambda: own_text(model, tokens, executor), "own-text")
+        own, held_out = executor.once(lambda: own_text(model, volume, executor), "own-text")
         calibration = dataclasses.replace(calibration, own_text=own, own_text_held_out=held_out)
     if _is_small(model, layers, calibration):
         why = "many layers saw fewer inputs than they have features"
-    elif calibration.used_all and sum(map(input_volume, calibration.fit)) < calibration.needed / 2:
+    elif calibration.used_all and volume < calibration.needed / 2:
         why = "held-out samples hold much that the others do not"
     else:
         return calibration
     enough = math.ceil(max(samples, calibration.needed / each) * sample_count(model.sample))
     warning = f"The calibration is small: {why}. About {enough:,} samples would do better."
-    return dataclasses.replace(calibration, warnings=[warning])
+    return dataclasses.replace(calibration, warnings=[*calibration.warnings, warning])

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset, IterableDataset
 
+from tnlayers.compress._calibration._batches import BatchConverter, batches_of
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._libraries import with_decoder_input
 from tnlayers.compress._model import (
     Caller,
     input_volume,
@@ -46,6 +46,7 @@ class Calibration:
     own_text: Sequence[Any] = ()
     own_text_held_out: Sequence[Any] = ()
     needed: float = 0.0  # the `input_volume` that held-out samples call for
+    labels: Sequence[str] = ()  # the parts of the batches that were left out as such
     warnings: Sequence[str] = ()
 
     @property
@@ -64,15 +65,12 @@ class Demand(NamedTuple):
     is_causal_text: bool  # The start of a sample is a sample too.
 
 
-def prepare_batch(call: Caller, batch: Any, what: str) -> Any:
-    return with_decoder_input(call, call.prepare(batch, what))
-
-
 class CalibrationReader:
     """The `calibration` argument. Nothing of it is touched until a batch is asked for."""
 
     def __init__(self, calibration: Any, call: Caller) -> None:
-        self._given, self._call = calibration, call
+        self._given, self.convert = calibration, BatchConverter(call)
+        self._leading: list[Any] = []
 
     @property
     def has_data(self) -> bool:
@@ -85,7 +83,7 @@ class CalibrationReader:
             return [given]
         if isinstance(given, Dataset) and not isinstance(given, IterableDataset):
             # A data set holds samples; its order is seeded by the caller.
-            return torch.utils.data.DataLoader(given, 8, shuffle=len(given) > 0)  # type: ignore[arg-type]
+            return batches_of(given)
         if isinstance(given, str | bytes) or not isinstance(given, Iterable):
             raise CompressionError(
                 "calibration must be an iterable of batches, such as a list of tensors or a "
@@ -97,26 +95,27 @@ class CalibrationReader:
     def _unread(self) -> Iterator[Any]:
         return self._prepared(enumerate(self._batches))
 
-    @functools.cached_property
-    def first(self) -> Any:
-        for batch in self._unread:
-            return batch
-        raise CompressionError(
-            "calibration is empty (a generator that was read before, perhaps); give at least "
-            "one batch, or calibration=None to work without data"
-        )
+    def leading(self, count: int) -> list[Any]:
+        """At least the first `count` batches, if there are so many."""
+        self._leading += itertools.islice(self._unread, max(count - len(self._leading), 0))
+        if not self._leading:
+            raise CompressionError(
+                "calibration is empty (a generator that was read before, perhaps); give at least "
+                "one batch, or calibration=None to work without data"
+            )
+        return self._leading
 
     def _prepared(self, numbered: Iterable[tuple[int, Any]]) -> Iterator[Any]:
         for number, raw in numbered:
-            batch = prepare_batch(self._call, raw, f"calibration batch {number}")
+            batch = self.convert(raw, f"calibration batch {number}")
             if input_volume(batch):
                 yield batch
 
     def _pieces(self, demand: Demand, generator: torch.Generator) -> Iterator[Any]:
         """Single samples if batches may be regrouped, and else whole batches."""
         listed: Any = self._batches if isinstance(self._batches, Sequence) else ()
-        plenty = len(listed) * input_volume(self.first) / demand.volume
-        stream: Iterator[Any] = itertools.chain([self.first], self._unread)
+        plenty = len(listed) * input_volume(self.leading(1)[0]) / demand.volume
+        stream: Iterator[Any] = itertools.chain(self.leading(1), self._unread)
         if plenty > 1.5:
             # A long list is often sorted by class or by document, so its start is no fair sample.
             order = _shuffled(range(len(listed)), generator)
@@ -148,8 +147,8 @@ class CalibrationReader:
         count = len(extra)
         if demand.pool:
             starts = itertools.accumulate(map(input_volume, extra), initial=0)
-            needed = sum(start < missing for start in starts)
-            count = min(needed, math.ceil(len(extra) * 2 * HELD_OUT_SHARE))
+            to_hold_out = sum(start < missing for start in starts)
+            count = min(to_hold_out, math.ceil(len(extra) * 2 * HELD_OUT_SHARE))
         return Calibration(
             "data",
             fit[: 2 * _MOST_BATCHES],
@@ -158,6 +157,8 @@ class CalibrationReader:
             pool=extra[count:],
             more_held_out=regroup(extra[:count], size),
             needed=needed,
+            labels=list(self.convert.labels),
+            warnings=list(self.convert.warnings),
         )
 
 

@@ -20,6 +20,7 @@ from tnlayers.compress._libraries._pretrained import (
     MODULES,
     is_sentence_model,
     open_pretrained,
+    tokenized,
     weights_stem,
 )
 from tnlayers.compress._libraries._stock import StockWidths, require_stock_library
@@ -55,6 +56,7 @@ __all__ = [
     "random_tokens",
     "require_stock_library",
     "takes_tokens",
+    "tokenized",
     "weights_stem",
     "with_decoder_input",
     "writes_text",

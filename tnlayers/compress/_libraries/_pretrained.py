@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 from pathlib import Path
+from typing import Any
 
 from torch import nn
 
@@ -59,3 +60,14 @@ def open_pretrained(folder: Path) -> nn.Module:
     if cls is None:
         raise Description({"library": library, "name": name}, {}).unknown()
     return cls.from_pretrained(str(folder), use_safetensors=True)
+
+
+def tokenized(model: Any, batch: Any) -> Any:
+    """A model of sentence-transformers brings its own tokenizer, and so takes strings."""
+    texts = [batch] if isinstance(batch, str) else batch
+    is_text = (
+        isinstance(texts, list | tuple) and texts and all(isinstance(own, str) for own in texts)
+    )
+    if not is_text or not is_sentence_model(model):
+        return batch
+    return dict((getattr(model, "preprocess", None) or model.tokenize)(list(texts)))

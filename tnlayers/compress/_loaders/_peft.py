@@ -13,6 +13,8 @@ from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._loaders._wrapping import wrap
 from tnlayers.compress._model import conv1d_types, listed, require_module
 from tnlayers.nn._base import FactorizedLayer
+from tnlayers.nn._experts import ExpertStack
+from tnlayers.nn._hosted import Hosted
 from tnlayers.nn._linear_base import FactorizedLinear
 from tnlayers.nn._pair import LinearPair
 
@@ -21,6 +23,8 @@ _ALL = "all-linear"
 
 def _adapted(name: str, module: nn.Module) -> list[str]:
     """The modules that get an adapter when the user names this one."""
+    if isinstance(module, Hosted):
+        return _adapted(f"{name}.inner", module.inner)
     if isinstance(module, LinearPair):
         return [f"{name}.{child}" for child, own in module.named_children() if own.in_features]
     if isinstance(module, FactorizedLayer) and not isinstance(module, FactorizedLinear):
@@ -33,7 +37,8 @@ def _adapted(name: str, module: nn.Module) -> list[str]:
 
 def _whole_layers(model: nn.Module) -> dict[str, nn.Module]:
     """The model's modules by name, without the factors of a layer."""
-    layers = [module for module in model.modules() if isinstance(module, FactorizedLayer)]
+    layers = [module for module in model.modules() if isinstance(module, FactorizedLayer | Hosted)]
+    layers += [module for module in model.modules() if isinstance(module, ExpertStack)]
     parts = {part for layer in layers for part in layer.modules() if part is not layer}
     return {name: module for name, module in model.named_modules() if module not in parts}
 
@@ -78,28 +83,30 @@ def _expand_targets(original: Any, config: Any, model: nn.Module) -> Any:
     """peft calls this on every config, before it looks for the modules to adapt."""
     asked = getattr(config, "target_modules", None)
     config = original(config, model)
-    layers = {n: m for n, m in _whole_layers(model).items() if isinstance(m, FactorizedLayer)}
+    layers = {
+        n: m for n, m in _whole_layers(model).items() if isinstance(m, FactorizedLayer | Hosted)
+    }
     if not layers or not asked:
         return config
     modules = dict(model.named_modules())
     if isinstance(asked, str) and asked.lower() == _ALL:
-        head = _head(model)
-        targets = {name for name in config.target_modules if modules[name] not in head}
-        others = (
-            n for n, own in layers.items() if isinstance(own, FactorizedLinear) and own not in head
-        )
-        targets |= {name for name in others if not isinstance(layers[name], LinearPair)}
+        whole, head = _whole_layers(model), _head(model)
+        named = {name for name in config.target_modules if name in whole}
+        named |= {name for name, own in layers.items() if isinstance(own, FactorizedLinear)}
+        named = {name for name in named if modules[name] not in head}
     else:
         matches = sys.modules["peft.tuners.tuners_utils"].check_target_module_exists
         named = {name for name in modules if matches(config, name)}
         if named.isdisjoint(layers):
             return config
-        targets = {own for name in named for own in _adapted(name, modules[name])}
-    config.target_modules = targets
+    config.target_modules = {own for name in named for own in _adapted(name, modules[name])}
     if hasattr(config, "_register_custom_module"):
         # A tensorized layer gets one adapter beside it, which trains and cannot be merged.
         adapter = sys.modules["peft.tuners.lora"].Linear
-        config._register_custom_module({type(layers[n]): adapter for n in targets & layers.keys()})
+        kinds = {type(modules[name]) for name in config.target_modules}
+        config._register_custom_module(
+            {cls: adapter for cls in kinds if issubclass(cls, FactorizedLayer)}
+        )
     return config
 
 

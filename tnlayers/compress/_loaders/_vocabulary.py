@@ -14,6 +14,7 @@ from torch import nn
 
 from tnlayers.compress._model import change_in_place, dense_equivalents, install, tnlayers_modules
 from tnlayers.nn._base import FactorizedLayer
+from tnlayers.nn._hosted import Hosted
 from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._pair import linear_with
 
@@ -32,21 +33,29 @@ def _vocabulary_layers(model: Any) -> dict[str, Any]:
     }
 
 
-def _narrow_layer(layer: Any) -> nn.Module:
+def _host_or_self(model: nn.Module, name: str) -> str:
+    parent = name.rpartition(".")[0]
+    return parent if isinstance(model.get_submodule(parent), Hosted) else name
+
+
+def _narrow_layer(layer: Any, outer: Any) -> nn.Module:
     if layer.dense_type is nn.Linear:
-        return linear_with(layer.out_factor, layer.bias)
+        return linear_with(layer.out_factor, outer.bias)
     table = nn.Embedding(*layer.in_factor.shape, layer.padding_idx, device="meta")
     table.weight = layer.in_factor
     return table
 
 
-def _take_over(layer: Any, narrow: Any) -> None:
+def _take_over(layer: Any, outer: Any, narrow: Any) -> None:
     count = len(narrow.weight)
     if layer.dense_type is nn.Linear:
-        layer.out_factor, layer.bias = narrow.weight, narrow.bias
-        layer.out_features = layer.second.out_features = count
+        layer.out_factor, outer.bias = narrow.weight, narrow.bias
+        outer.out_features = layer.out_features = layer.second.out_features = count
     else:
-        layer.in_factor, layer.num_embeddings = narrow.weight, count
+        layer.in_factor = narrow.weight
+        outer.num_embeddings = layer.num_embeddings = count
+    if isinstance(outer, Hosted):
+        outer._weight_shape = count, *outer._weight_shape[1:]
     if layer._deferred is not None:
         layer._defer()
 
@@ -62,11 +71,20 @@ def resize_token_embeddings(original: Any, model: Any, *args: Any, **kwargs: Any
         )
         change_in_place(model, dense_equivalents(others))
         return resize_token_embeddings(original, model, *args, **kwargs)
-    install(model, {name: _narrow_layer(layer) for name, layer in layers.items()})
+    # transformers has to find the narrow layer where it looks, which may be a host's place.
+    places = {name: _host_or_self(model, name) for name in layers}
+    before = {place: model.get_submodule(place) for place in places.values()}
+    install(
+        model,
+        {
+            places[name]: _narrow_layer(layer, before[places[name]])
+            for name, layer in layers.items()
+        },
+    )
     try:
         original(model, *args, **kwargs)
         for name, layer in layers.items():
-            _take_over(layer, model.get_submodule(name))
+            _take_over(layer, before[places[name]], model.get_submodule(places[name]))
     finally:
-        install(model, layers)
+        install(model, before)
     return model.get_input_embeddings()

@@ -1,8 +1,6 @@
 """A user's network: walk it, call it, find its layers, read its outputs and replace its layers."""
 
 from tnlayers.compress._model._batches import (
-    Caller,
-    Forward,
     batch_signature,
     describe_batch,
     input_volume,
@@ -12,19 +10,23 @@ from tnlayers.compress._model._batches import (
     regroup,
     sample_count,
     samples_of,
+    shares_first_axis,
     slice_batch,
     tensors_in,
 )
+from tnlayers.compress._model._caller import Caller, Forward
 from tnlayers.compress._model._chains import (
     find_chains,
     narrowed_chain,
     subset_template,
     with_chains,
 )
+from tnlayers.compress._model._composites import COMPOSITES, may_open, open_by_behaviour, opened
 from tnlayers.compress._model._dataflow import unit_axis
-from tnlayers.compress._model._discover import check_weights, find_layers
+from tnlayers.compress._model._discover import check_weights, factor_ids, find_layers
 from tnlayers.compress._model._layer import Layer, by_input, require_replaceable
 from tnlayers.compress._model._loss import SCORES_MSE_WEIGHT, output_loss
+from tnlayers.compress._model._macs import count_macs
 from tnlayers.compress._model._modules import (
     aliases,
     attention_fast_path,
@@ -34,8 +36,10 @@ from tnlayers.compress._model._modules import (
     install,
     intercepted,
     named_tensors,
+    part_at,
     put_in,
     require_module,
+    role_of,
     shared_parameters,
     stored_bytes,
     take_flags,
@@ -51,12 +55,14 @@ from tnlayers.compress._model._registry import (
     conv1d_types,
     format_name,
     formats_of,
+    is_layer,
     is_narrow,
     layer_classes,
     register_format,
     register_layer,
     select_formats,
 )
+from tnlayers.compress._model._rehearsal import rehearse
 from tnlayers.compress._model._replace import (
     change_in_place,
     changed_copy,
@@ -75,11 +81,13 @@ from tnlayers.compress._model._select import (
     select_layers,
 )
 from tnlayers.compress._model._sizes import parse_bytes
+from tnlayers.compress._model._survey import expert_group, has_idle, survey
 from tnlayers.compress._model._ties import in_order_of_use, is_transposed, join_ties
-from tnlayers.compress._model._trace import count_macs, trace_layers
+from tnlayers.compress._model._trace import trace_layers
 from tnlayers.compress._model._traced import TracedModel, trace_model
 
 __all__ = [
+    "COMPOSITES",
     "NARROW",
     "SCORES_MSE_WEIGHT",
     "Caller",
@@ -107,16 +115,20 @@ __all__ = [
     "duplicate",
     "evaluating",
     "excluded_modules",
+    "expert_group",
+    "factor_ids",
     "find_chains",
     "find_layers",
     "for_speed",
     "format_name",
     "formats_of",
+    "has_idle",
     "in_order_of_use",
     "input_volume",
     "install",
     "intercepted",
     "is_images",
+    "is_layer",
     "is_narrow",
     "is_tokens",
     "is_transposed",
@@ -125,27 +137,35 @@ __all__ = [
     "light_copy",
     "listed",
     "map_tensors",
+    "may_open",
     "named_tensors",
     "narrowed_chain",
     "narrowing_of",
+    "open_by_behaviour",
+    "opened",
     "output_loss",
     "parse_bytes",
+    "part_at",
     "put_in",
     "register_format",
     "register_layer",
     "regroup",
+    "rehearse",
     "require_module",
     "require_replaceable",
     "resized_template",
+    "role_of",
     "sample_count",
     "samples_of",
     "select_formats",
     "select_layers",
     "set_narrowing",
     "shared_parameters",
+    "shares_first_axis",
     "slice_batch",
     "stored_bytes",
     "subset_template",
+    "survey",
     "take_flags",
     "tensors_in",
     "tie",

@@ -1,21 +1,12 @@
-"""Batches as users hand them over: tensors, `(inputs, labels)` pairs, or keyword dicts."""
+"""Batches, which are trees of tensors: measuring, cutting and joining them."""
 
 from __future__ import annotations
 
-import contextlib
-import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
-
-from tnlayers.compress._errors import CompressionError, brief
-
-Forward = Callable[[Any, Any], Any]
-
-_LABELS = ("labels", "label", "label_ids", "target", "targets", "start_positions", "end_positions")
 
 
 def tensors_in(tree: Any) -> Iterator[torch.Tensor]:
@@ -113,93 +104,3 @@ def regroup(pieces: list[Any], size: int | None) -> list[Any]:
             batches.append(filling[key])
         filling[key].append(piece)
     return [group[0] if len(group) == 1 else concatenate(group) for group in batches]
-
-
-class Caller:
-    """Calls a model on a batch, by the user's `forward` or by the usual conventions."""
-
-    def __init__(self, model: nn.Module, forward: Forward | None = None) -> None:
-        self.model = model
-        self.forward = forward
-        self.device = next(model.parameters()).device
-        self.context: Callable[[], Any] = contextlib.nullcontext  # entered around every call
-        self._copies = True
-        parameters = inspect.signature(model.forward).parameters
-        # A key-value cache would only hold memory.
-        self._extras = (
-            {"use_cache": False} if hasattr(model, "config") and "use_cache" in parameters else {}
-        )
-        required = [p for p in parameters.values() if p.default is p.empty]
-        self._positional = sum(
-            p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in required
-        )
-        self._required = {p.name for p in required}
-
-    def prepare(self, batch: Any, what: str) -> Any:
-        """A checked copy of `batch` without its labels, safe from a loader that reuses memory."""
-        batch = map_tensors(lambda t: t.detach().clone(), self.without_labels(batch))
-        if self.forward is None and next(tensors_in(batch), None) is None:
-            hint = "tokenize text first" if "str" in repr(_kinds(batch)) else "or pass forward="
-            raise CompressionError(
-                f"{what} holds no tensor ({_kinds(batch)}); give tensors, (inputs, labels) pairs "
-                f"or dicts of keyword arguments; {hint}"
-            )
-        for tensor in tensors_in(batch):
-            # Minus infinity is how an additive mask says "ignore".
-            if tensor.is_floating_point() and not _is_mask(tensor) and not tensor.isfinite().all():
-                raise CompressionError(
-                    f"{what} holds NaN or infinite values; remove or mend those samples"
-                )
-        return batch
-
-    def without_labels(self, batch: Any) -> Any:
-        if self.forward is not None:
-            return batch
-        if isinstance(batch, Mapping):
-            # An encoder-decoder derives its decoder's input from the labels.
-            seq2seq = getattr(getattr(self.model, "config", None), "is_encoder_decoder", False)
-            needed = {"labels"} if seq2seq and "decoder_input_ids" not in batch else set()
-            return {
-                k: v for k, v in batch.items() if k not in _LABELS or k in needed | self._required
-            }
-        if isinstance(batch, list | tuple) and batch:
-            if 1 < self._positional <= len(batch) and isinstance(batch[0], torch.Tensor):
-                return tuple(batch[: self._positional])
-            return tuple(batch[0]) if isinstance(batch[0], list | tuple) else batch[0]
-        return batch
-
-    def __call__(self, batch: Any) -> Any:
-        # A model gets a copy until it is seen not to write to its input.
-        inputs = map_tensors(lambda t: t.to(self.device, copy=self._copies), batch)
-        with self.context():
-            output = self.run(inputs)
-        self._copies = self._copies and any(t._version for t in tensors_in(inputs))
-        return output
-
-    def run(self, inputs: Any) -> Any:
-        """The call itself, on inputs that are where the model is."""
-        try:
-            if self.forward is not None:
-                return self.forward(self.model, inputs)
-            if isinstance(inputs, Mapping):
-                return self.model(**(self._extras | dict(inputs)))
-            arguments = inputs if isinstance(inputs, tuple) else (inputs,)
-            return self.model(*arguments, **self._extras)
-        except (CompressionError, MemoryError, torch.OutOfMemoryError):
-            raise
-        except Exception as error:
-            raise CompressionError(
-                f"the model rejected a batch of {describe_batch(inputs)}: {brief(error)}. Give "
-                "batches of the shape and dtype that it takes, or pass "
-                "forward=lambda model, batch: ..."
-            ) from error
-
-
-def _is_mask(tensor: torch.Tensor) -> bool:
-    return bool(((tensor == 0) | tensor.isneginf()).all())
-
-
-def _kinds(batch: Any) -> str:
-    if isinstance(batch, Mapping):
-        return f"a dict of {', '.join(sorted({type(v).__name__ for v in batch.values()}))}"
-    return f"it is of type {type(batch).__name__}"

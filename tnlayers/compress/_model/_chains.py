@@ -21,20 +21,20 @@ from tnlayers.compress._model._registry import conv1d_types
 from tnlayers.compress._model._resize import narrowed, unit_index, width_of
 from tnlayers.compress._model._traced import TracedModel
 from tnlayers.core._kernels import working
-from tnlayers.nn._attention import SplitAttention
 from tnlayers.nn._ranks import size
 from tnlayers.nn._subset import SUBSET_CLASSES, InputSubset
 
 
-def _is_eligible(layer: Layer, model: nn.Module) -> bool:
+def _is_eligible(layer: Layer) -> bool:
     """Whether the layer may lose units: it is a plain one, used once, and shares nothing."""
     if layer.reason is not None or not layer.may_narrow or layer.is_factorized:
         return False
     is_plain_type = type(layer.module) in (*SUBSET_CLASSES, *conv1d_types())
     is_alone = len(layer.calls) == 1 and layer.shared_weights is None and not layer.bias_is_shared
-    parent = model.get_submodule(layer.name.rpartition(".")[0])
+    # The user's model holds such a layer in another form, which cannot be cut.
+    is_opened = layer.parent_recipe is not None or hasattr(layer.module, "_replaces")
     has_groups = getattr(layer.dense, "groups", 1) > 1 and not is_depthwise(layer)
-    return is_plain_type and is_alone and not has_groups and not isinstance(parent, SplitAttention)
+    return is_plain_type and is_alone and not has_groups and not is_opened
 
 
 def _can_carry(module: nn.Module, used: set[str], shared: Sharers) -> bool:
@@ -123,7 +123,7 @@ def find_chains(
 ) -> dict[Layer, Chain]:
     """Each chain, by the layer that ends it. No module that `excluded` names is in one."""
     work = model.call.model
-    eligible = [layer for layer in layers if _is_eligible(layer, work)]
+    eligible = [layer for layer in layers if _is_eligible(layer)]
     if len(eligible) < 2:
         return {}
     names, shared = aliases(work), sharers(work)

@@ -19,7 +19,8 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from tnlayers.compress._model._batches import Caller, tensors_in
+from tnlayers.compress._model._batches import tensors_in
+from tnlayers.compress._model._caller import Caller
 from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._modules import call_dense, intercepted, named_tensors
 

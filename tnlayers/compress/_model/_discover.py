@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from tnlayers.compress._model._modules import aliases, named_tensors
 from tnlayers.compress._model._registry import CUSTOM, as_standard, is_layer, layer_classes
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
+from tnlayers.nn._composite import Composite
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _UNSUPPORTED = (nn.modules.conv._ConvNd, nn.RNNBase, nn.MultiheadAttention, nn.Bilinear)
@@ -27,6 +29,13 @@ Sharers = dict[int, list[tuple[nn.Module, torch.Tensor]]]
 def check_weights(model: nn.Module) -> None:
     if next(model.parameters(), None) is None:
         raise CompressionError("the model has nothing to compress: it has no parameters")
+    for name, module in model.named_modules():
+        # A copy of the model would go on calling the original through it.
+        if hasattr(vars(module).get("forward"), "_torchdynamo_orig_callable"):
+            raise CompressionError(
+                f"the forward of {name or 'the model'} was replaced by a compiled one; remove that "
+                f"with `del model{'.' * bool(name)}{name}.forward`, and compile the result instead"
+            )
     for name, tensor in named_tensors(model).items():
         if nn.parameter.is_lazy(tensor) or tensor.is_meta:
             raise CompressionError(
@@ -93,10 +102,14 @@ def _obstacle(module: Any, parent: nn.Module, trained: bool) -> str | None:
         return None
     if trained and type(module) is nn.MultiheadAttention:
         return "its weights are tied, or are not plain parameters"
+    if type(module) in (nn.LSTM, nn.GRU):
+        return "its weights are tied, or are not plain parameters" if trained else "it is recurrent"
     if not is_layer(module):
         return f"{type(module).__name__} is not supported"
     if as_standard(module) is None:
-        return f"{type(module).__name__} is a subclass, and may compute something else"
+        return (
+            f"{type(module).__name__} is a subclass, and was not seen to apply its weight plainly"
+        )
     if set(named_tensors(module)) - {"weight", "bias"} or next(module.children(), None) is not None:
         return "it holds extra state"
     if type(module.weight) is not nn.Parameter or not module.weight.is_floating_point():
@@ -106,13 +119,13 @@ def _obstacle(module: Any, parent: nn.Module, trained: bool) -> str | None:
     return None if module.weight.numel() else "it is empty"
 
 
-def _weights(module: nn.Module) -> frozenset[int]:
+def factor_ids(module: nn.Module) -> frozenset[int]:
     return frozenset(id(p) for name, p in module.named_parameters() if name != "bias")
 
 
 def _can_stay_tied(first: Any, second: Any) -> bool:
     kinds = {getattr(module, "dense_type", type(module)) for module in (first, second)}
-    if _weights(first) != _weights(second) or kinds & CUSTOM.keys():
+    if factor_ids(first) != factor_ids(second) or kinds & CUSTOM.keys():
         return False
     settings = [(getattr(m, "padding_idx", None), getattr(m, "groups", 1)) for m in (first, second)]
     if any(getattr(module, "max_norm", None) is not None for module in (first, second)):
@@ -121,7 +134,7 @@ def _can_stay_tied(first: Any, second: Any) -> bool:
 
 
 def _with_ties(
-    layer: Layer, shared: Sharers, names: Any, modules: set[nn.Module], trained: bool
+    layer: Layer, shared: Sharers, names: Any, owners: Mapping[nn.Module, nn.Module], trained: bool
 ) -> Layer:
     """The layer, with what follows from other modules holding some of its memory."""
     inside = set(layer.module.modules())
@@ -131,8 +144,8 @@ def _with_ties(
                 continue
             if trained and name == "bias" and held is tensor:
                 layer = dataclasses.replace(layer, bias_is_shared=True)
-            elif trained and other in modules and _can_stay_tied(layer.module, other):
-                layer = dataclasses.replace(layer, shared_weights=_weights(layer.module))
+            elif trained and other in owners and _can_stay_tied(layer.module, owners[other]):
+                layer = dataclasses.replace(layer, shared_weights=factor_ids(layer.module))
             else:
                 layer = layer.left_dense(f"tied to {names[other][0] or 'the model'}")
     return layer
@@ -149,13 +162,20 @@ def find_layers(model: nn.Module, trained: bool = False) -> list[Layer]:
     layers: list[Layer] = []
     for module, known_as in names.items():
         has_matrix = is_layer(module) or isinstance(module, (FactorizedLayer, *_UNSUPPORTED))
-        if not has_matrix or not known_as[0] or module in parts or type(module) is SplitAttention:
+        if not has_matrix or not known_as[0] or module in parts or isinstance(module, Composite):
             continue
         parent = model.get_submodule(known_as[0].rpartition(".")[0])
         layer = Layer(known_as, module, len(layers), _obstacle(module, parent, trained))
+        if isinstance(parent, Composite):
+            layer = dataclasses.replace(layer, parent_recipe=parent._recipe())
         if isinstance(module, FactorizedLayer) and layer.reason is None:
             is_read = module._deferred is not None
             layer = dataclasses.replace(layer, is_factorized=True, weight_is_read=is_read)
         layers.append(layer)
-    shared, modules = sharers(model), {layer.module for layer in layers}
-    return [_with_ties(layer, shared, names, modules, trained) for layer in layers]
+    # A factor may be held by a child of its layer.
+    owners = {
+        part: layer.module for layer in layers for part in layer.module.modules() if part in parts
+    }
+    owners |= {layer.module: layer.module for layer in layers}
+    shared = sharers(model)
+    return [_with_ties(layer, shared, names, owners, trained) for layer in layers]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -64,7 +65,10 @@ class Layer:
     chain: Chain | None = None  # the one that it ends
 
     # How the model uses it.
-    calls: tuple[Call, ...] = ()
+    parent_recipe: Mapping[str, Any] | None = None  # of the `Composite` whose child it is
+    calls: tuple[Call, ...] = ()  # on one sample
+    is_routed: bool = False  # Its rows depend on the data, as an expert's do.
+    frequency: float = 1.0  # its mean rows for a sample of the calibration, over those of `calls`
     shares_input_with: int | None = None  # an earlier layer that has the very same input rows
     is_factorized: bool = False  # It is fitted anew, from its whole weight.
     weight_is_read: bool = False  # The model reads `weight`, though it needs none of the values.
@@ -78,6 +82,21 @@ class Layer:
     @property
     def name(self) -> str:
         return self.names[0]
+
+    @property
+    def label(self) -> str:
+        """Its name in the user's model."""
+        is_hosted = self.parent_recipe is not None and self.parent_recipe["class"] == "Hosted"
+        return self.name.rpartition(".")[0] if is_hosted else self.name
+
+    @property
+    def is_watchable(self) -> bool:
+        """Whether its calls can be intercepted, and read as products."""
+        return self.dense is not None and "forward" not in vars(self.module)
+
+    @functools.cached_property
+    def distinct_calls(self) -> Counter[Call]:
+        return Counter(self.calls)
 
     @property
     def input_group(self) -> int:
@@ -101,19 +120,24 @@ class Layer:
 
     @property
     def row_count(self) -> int:
-        return sum(self.rows.count(call.output_shape) for call in self.calls)
+        rows = sum(self.rows.count(call.output_shape) for call in self.calls)
+        return math.ceil(rows * self.frequency) if self.is_routed else rows
 
     @property
     def can_compensate(self) -> bool:
-        """Whether its fit can make up for earlier layers; one that is used twice feeds itself."""
-        return len(self.calls) == 1 and not self.tied and not self.rows.is_wide
+        """Whether its fit can make up for earlier layers; one that is used twice feeds itself.
+
+        A routed layer gets other rows in the compressed model than in the dense one.
+        """
+        is_used_once = len(self.calls) == 1 and not self.is_routed and not self.tied
+        return is_used_once and not self.rows.is_wide
 
     @property
     def absorbs_mean(self) -> bool:
         """Whether its bias can take up the mean of its error."""
         has_own_bias = getattr(self.dense, "bias", None) is not None and not self.bias_is_shared
         is_tied = bool(self.tied) or self.tied_to is not None
-        return has_own_bias and not is_tied and not self.rows.is_wide
+        return has_own_bias and self.rows.bias_is_by_row and not is_tied and not self.rows.is_wide
 
     def matrix(self, device: torch.device) -> torch.Tensor:
         """Its weight as matrices (groups, outputs, inputs), in at least single precision."""
@@ -130,14 +154,20 @@ class Layer:
         return matches
 
     def macs(self, replacement: Any = None) -> int:
-        """The MACs of its calls, as it is or with `replacement` in its place."""
+        """Its MACs for one sample, as it is or with `replacement` in its place."""
         module: Any = self.module
-        shapes = [call.input_shape for call in self.calls]
-        if replacement is not None:
-            return sum(_most_macs(replacement, shape) for shape in shapes)
-        if self.is_factorized:
-            return sum(map(module.macs, shapes))
-        return sum(self.rows.macs(call.output_shape) for call in self.calls)
+
+        def of(call: Call) -> int:
+            if replacement is not None:
+                return _most_macs(replacement, call.input_shape)
+            return (
+                module.macs(call.input_shape)
+                if self.is_factorized
+                else self.rows.macs(call.output_shape)
+            )
+
+        total = sum(count * of(call) for call, count in self.distinct_calls.items())
+        return total if self.frequency == 1 else round(total * self.frequency)
 
     def left_dense(self, reason: str, by_user: bool = False) -> Layer:
         """This layer with a reason to stay dense. An earlier reason stands."""

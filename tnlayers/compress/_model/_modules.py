@@ -6,16 +6,18 @@ import contextlib
 import copy
 import functools
 import itertools
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError, brief
+from tnlayers.compress._errors import CompressionError, brief, raise_if_out_of_memory
 from tnlayers.core._kernels import Device
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
+from tnlayers.nn._hosted import Hosted
 from tnlayers.nn._skeleton import Skeleton
 
 _TIE_LISTS = ("_tied_weights_keys", "all_tied_weights_keys")
@@ -61,18 +63,38 @@ def duplicate(model: nn.Module, substitutes: Mapping[Any, Any] | None = None) ->
             if isinstance(value, torch.Tensor) and not value.is_leaf:
                 memo[id(value)] = value.detach().clone()
     try:
-        return copy.deepcopy(model, memo)
+        result = copy.deepcopy(model, memo)
     except Exception as error:
+        raise_if_out_of_memory(error)
         raise CompressionError(
             f"the model cannot be copied with copy.deepcopy ({brief(error)}); remove the attribute "
             "that prevents it, such as an open file or a lock"
         ) from error
+    for module in list(result.modules()):  # A stack and a parameter may have changed places.
+        parts: dict[str, Any] = {**module._parameters, **module._modules}
+        put_in(module, {name: part for name, part in parts.items() if part is not None})
+    return result
 
 
-def put_in(model: nn.Module, replacements: Mapping[str, nn.Module]) -> None:
-    for name, module in replacements.items():
-        parent, _, child = name.rpartition(".")
-        model.get_submodule(parent)._modules[child] = module
+def role_of(name: str) -> str:
+    """Equal for the like parts of a model's blocks."""
+    return re.sub(r"\d+", "#", name)
+
+
+def part_at(model: nn.Module, name: str) -> Any:
+    """The module of this name; or the parameter, for an `ExpertStack` takes the place of one."""
+    path, _, child = name.rpartition(".")
+    parameter = model.get_submodule(path)._parameters.get(child)
+    return model.get_submodule(name) if parameter is None else parameter
+
+
+def put_in(model: nn.Module, replacements: Mapping[str, Any]) -> None:
+    for name, part in replacements.items():
+        path, _, child = name.rpartition(".")
+        parent: Any = model.get_submodule(path)
+        is_module = isinstance(part, nn.Module)
+        (parent._parameters if is_module else parent._modules).pop(child, None)
+        (parent._modules if is_module else parent._parameters)[child] = part
 
 
 def _update_tie_lists(module: Any) -> None:
@@ -83,12 +105,14 @@ def _update_tie_lists(module: Any) -> None:
     if not lists:
         return
     named = module.named_modules(remove_duplicate=False)
-    layers = {name: own for name, own in named if isinstance(own, FactorizedLayer)}
+    layers = {name: own for name, own in named if isinstance(own, FactorizedLayer | Hosted)}
     gone = {f"{name}.weight" for name in layers}
     for name, keys in lists.items():
         kept = {key: source for key, source in keys.items() if key not in gone}
         if name == "all_tied_weights_keys":
-            kept |= shared_parameters(layers)
+            kept |= shared_parameters(
+                {n: own for n, own in layers.items() if not isinstance(own, Hosted)}
+            )
         if kept != getattr(module, name):
             setattr(module, name, kept)
         if kept != keys:
@@ -106,9 +130,9 @@ def shared_parameters(modules: Mapping[str, nn.Module]) -> dict[str, str]:
     return {name: source for name, source in pairs if name != source}
 
 
-def install(model: nn.Module, replacements: Mapping[str, nn.Module]) -> None:
+def install(model: nn.Module, replacements: Mapping[str, Any]) -> None:
     """Put each module in place of the one of that name, and keep the model consistent."""
-    biases = _new_biases({model.get_submodule(name): new for name, new in replacements.items()})
+    biases = _new_biases({part_at(model, name): new for name, new in replacements.items()})
     put_in(model, replacements)
     for module in model.modules():
         _update_tie_lists(module)

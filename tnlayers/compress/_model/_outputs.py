@@ -15,6 +15,8 @@ from tnlayers.compress._model._loss import SCORES_MSE_WEIGHT, output_loss
 from tnlayers.core._kernels import tiny, working
 
 _IGNORED = ("loss", "past_key_values", "hidden_states", "attentions")
+# An output that has one of these is compared by that alone.
+_MAIN = ("logits", "sentence_embedding")
 _BLOCK = 2**18  # entries; the temporaries of a block stay in the cache
 _NO_LABEL = -100
 _FEW_ROWS = 64
@@ -67,9 +69,11 @@ class Outputs:
         self._has_decoder = getattr(getattr(model, "config", None), "is_encoder_decoder", False)
         self._log = False
         self.kind = "features"
-        if isinstance(example, Mapping) and isinstance(example.get("logits"), torch.Tensor):
-            self._key = "logits"
+        if isinstance(example, Mapping):
+            self._key = next((key for key in _MAIN if torch.is_tensor(example.get(key))), None)
         found = self.tensors(example)
+        if not found and any(tensor.is_floating_point() for tensor in tensors_in(example)):
+            return  # A detector, say, that found nothing in this image.
         if not found:
             raise CompressionError(
                 f"the model's output ({type(example).__name__}) holds no floating-point tensor to "
@@ -85,9 +89,13 @@ class Outputs:
             self._log = bool((first >= 0).all() and ((first.sum(-1) - 1).abs() < 1e-2).all())
             vocabulary = getattr(getattr(model, "config", None), "vocab_size", None)
             classes = (getattr(model, "num_classes", None), vocabulary)
-            if self._key or self._log or first.shape[-1] in classes:
+            if self._key == "logits" or self._log or first.shape[-1] in classes:
                 self.kind = "logits"
-            elif last_layer_output is not None and _is_read_off(first, last_layer_output):
+            elif (
+                not self._key
+                and last_layer_output is not None
+                and _is_read_off(first, last_layer_output)
+            ):
                 self.kind = "scores"
 
     def tensors(self, output: Any) -> list[torch.Tensor]:

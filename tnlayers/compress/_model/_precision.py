@@ -14,7 +14,8 @@ import torch.nn.functional as F
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from tnlayers.compress._model._batches import Caller, map_tensors, tensors_in
+from tnlayers.compress._model._batches import map_tensors, tensors_in
+from tnlayers.compress._model._caller import Caller
 
 _PRODUCTS = (F.linear, torch.addmm, F.conv1d, F.conv2d, F.conv3d)
 

@@ -11,7 +11,8 @@ import torch.nn.functional as F
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from tnlayers.compress._model._batches import Caller, tensors_in
+from tnlayers.compress._model._batches import tensors_in
+from tnlayers.compress._model._caller import Caller
 from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._modules import call_dense, intercepted, put_in
 from tnlayers.nn._deferred import deferred, linear_arguments, needs_no_values

@@ -10,11 +10,19 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.utils import parametrize
 
 from tnlayers import nn as layers
 from tnlayers._extras import require
 from tnlayers.compress._errors import CompressionError, brief
-from tnlayers.compress._model._rows import BagRows, ConvRows, EmbeddingRows, Rows
+from tnlayers.compress._model._parametrized import reparametrized, with_effective_weights
+from tnlayers.compress._model._rows import (
+    BagRows,
+    ConvRows,
+    EmbeddingRows,
+    Rows,
+    TransposedConvRows,
+)
 from tnlayers.nn import FactorizedConv, FactorizedEmbedding, FactorizedLayer, FactorizedLinear
 from tnlayers.nn._subset import InputSubset
 
@@ -54,6 +62,8 @@ FORMATS = [
     *(Format("tucker", getattr(layers, f"TuckerConv{n}d"), _has_extent) for n in (1, 2, 3)),
     *(Format("tt", getattr(layers, f"TTConv{n}d"), _on_request) for n in (1, 2, 3)),
     Format("tr", layers.TRConv2d, _on_request),
+    *(Format("lowrank", getattr(layers, f"LowRankConvTranspose{n}d")) for n in (1, 2, 3)),
+    *(Format("cp", getattr(layers, f"CPConvTranspose{n}d"), _has_extent) for n in (1, 2, 3)),
     Format("lowrank", layers.LowRankEmbedding),
     Format("skeleton", layers.SkeletonEmbedding),
     Format("tucker", layers.TuckerEmbedding),
@@ -69,6 +79,9 @@ ROWS: dict[type[nn.Module], type[Rows]] = {
     nn.Conv1d: ConvRows,
     nn.Conv2d: ConvRows,
     nn.Conv3d: ConvRows,
+    nn.ConvTranspose1d: TransposedConvRows,
+    nn.ConvTranspose2d: TransposedConvRows,
+    nn.ConvTranspose3d: TransposedConvRows,
     nn.Embedding: EmbeddingRows,
     nn.EmbeddingBag: BagRows,
 }
@@ -214,6 +227,8 @@ def as_standard(module: Any) -> nn.Module | None:
         return module
     if type(module) in CUSTOM:
         return _converted(module)
+    if parametrize.is_parametrized(module) and (plain := with_effective_weights(module)):
+        return as_standard(plain)
     if type(module) not in conv1d_types():
         return None
     linear = nn.Linear(module.weight.shape[0], module.weight.shape[1], device="meta")
@@ -229,7 +244,7 @@ def restore(layer: FactorizedLayer) -> nn.Module:
         if from_standard is not None and cls.__name__ == layer._replaces:
             return from_standard(dense).train(dense.training)
     if layer._replaces != "Conv1D":
-        return dense
+        return reparametrized(dense, layer._replaces)
     with torch.device("meta"):
         original = require("transformers.pytorch_utils").Conv1D(*dense.weight.shape)
     original.weight = nn.Parameter(dense.weight.detach().T.contiguous(), dense.weight.requires_grad)

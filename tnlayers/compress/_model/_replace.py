@@ -8,44 +8,42 @@ from typing import Any
 from torch import nn
 
 from tnlayers.compress._model._chains import narrowed_chain
-from tnlayers.compress._model._discover import Sharers, find_layers, is_plain, sharers
+from tnlayers.compress._model._composites import open_by_type, opened
+from tnlayers.compress._model._discover import factor_ids, is_plain
 from tnlayers.compress._model._layer import Layer
-from tnlayers.compress._model._modules import aliases, duplicate, install, put_in, take_flags
-from tnlayers.compress._model._registry import ROWS, conv1d_types, restore
+from tnlayers.compress._model._modules import (
+    aliases,
+    duplicate,
+    install,
+    part_at,
+    put_in,
+    take_flags,
+)
+from tnlayers.compress._model._registry import conv1d_types, restore
 from tnlayers.compress._model._resize import narrowing_of, restored_width, set_narrowing
 from tnlayers.nn import FactorizedLayer
-from tnlayers.nn._attention import SplitAttention
+from tnlayers.nn._composite import Composite
+from tnlayers.nn._hosted import Hosted
 from tnlayers.nn._subset import InputSubset
 
 
 def light_copy(model: nn.Module) -> nn.Module:
-    """A frozen copy in evaluation mode, whose layers' weights take no memory of their own."""
+    """A frozen copy in evaluation mode, whose parameters take no memory of their own."""
     views = {}
     for module in model.modules():
-        is_layer = type(module) in (*ROWS, *conv1d_types(), nn.MultiheadAttention)
         # With `max_norm` or hooks, a layer may write to its weight.
-        if is_layer and is_plain(module) and getattr(module, "max_norm", None) is None:
-            for own in module.parameters():
+        if is_plain(module) and getattr(module, "max_norm", None) is None:
+            for own in module.parameters(recurse=False):
                 if type(own) is nn.Parameter and not own.is_inference():
                     views[own] = nn.Parameter(own.detach(), False)
     return duplicate(model, views).eval().requires_grad_(False)
 
 
-def _can_split(attention: nn.Module, shared: Sharers) -> bool:
-    own = attention.parameters()
-    owns_weights = all(type(p) is nn.Parameter and len(shared[id(p)]) == 1 for p in own)
-    modules = list(attention.modules())  # itself and `out_proj`, unless it is parametrized
-    return owns_weights and len(modules) == 2 and all(map(is_plain, modules))
-
-
-def working_copy(model: nn.Module) -> tuple[nn.Module, list[Layer]]:
-    """A light copy in which attention's projections are layers, and all of its layers."""
+def working_copy(model: nn.Module) -> nn.Module:
+    """A light copy, in which attention's and recurrent layers' matrices are layers."""
     work = light_copy(model)
-    shared = sharers(work)
-    for module, names in aliases(work).items():
-        if type(module) is nn.MultiheadAttention and names[0] and _can_split(module, shared):
-            install(work, dict.fromkeys(names, SplitAttention(module, share=True)))
-    return work, find_layers(work, trained=True)
+    open_by_type(work)
+    return work
 
 
 def _with_values(module: Any, subset: InputSubset) -> nn.Module:
@@ -89,10 +87,11 @@ def changes_for(
             continue
         set_narrowing(replacement, narrowing_of(layer.module))
         path, _, name = layer.name.rpartition(".")
-        parent = model.get_submodule(path)
-        if type(parent) is nn.MultiheadAttention:
+        parent = part_at(model, path)
+        if layer.parent_recipe is not None and not isinstance(parent, Composite):
             if parent not in changes:
-                changes[parent] = SplitAttention(parent)
+                changes[parent] = opened(parent, layer.parent_recipe, share=False)  # type: ignore[assignment]
+                changes[parent].train(getattr(parent, "training", model.training))
             take_flags(replacement, changes[parent].get_submodule(name))
             put_in(changes[parent], {name: replacement})
         else:
@@ -110,7 +109,8 @@ def changed_copy(model: nn.Module, changes: Mapping[Any, nn.Module]) -> nn.Modul
 
 def change_in_place(model: nn.Module, changes: Mapping[Any, nn.Module]) -> None:
     """Make all of these changes or, if interrupted, none."""
-    names = aliases(model)
+    names: dict[Any, list[str]] = {own: [name] for name, own in model.named_parameters()}
+    names |= aliases(model)
     before = {name: old for old in changes for name in names[old]}
     try:
         install(model, {name: changes[old] for name, old in before.items()})
@@ -122,10 +122,10 @@ def change_in_place(model: nn.Module, changes: Mapping[Any, nn.Module]) -> None:
 def tnlayers_modules(model: nn.Module) -> dict[nn.Module, list[str]]:
     """The outermost modules that tnlayers put in or narrowed, with their names."""
     names = aliases(model)
-    inside = {child for m in names if isinstance(m, SplitAttention) for child in m.children()}
+    inside = {child for m in names if isinstance(m, Composite) for child in m.children()}
 
     def is_ours(module: nn.Module) -> bool:
-        return isinstance(module, FactorizedLayer | SplitAttention) or bool(narrowing_of(module))
+        return isinstance(module, FactorizedLayer | Composite) or bool(narrowing_of(module))
 
     return {
         module: own for module, own in names.items() if is_ours(module) and module not in inside
@@ -137,12 +137,13 @@ def dense_equivalents(modules: Iterable[Any]) -> dict[Any, nn.Module]:
     dense: dict[Any, Any] = {}
     weights: dict[frozenset[int], nn.Parameter] = {}
     for module in modules:
-        if isinstance(module, SplitAttention):
+        if isinstance(module, Composite):
             dense[module] = module.packed()
-            continue
-        plain = restore(module) if isinstance(module, FactorizedLayer) else module
-        dense[module] = restored_width(set_narrowing(plain, narrowing_of(module)))
-        if getattr(module, "_is_tied", False):
-            factors = frozenset(map(id, module._factors()))
+        else:
+            plain = restore(module) if isinstance(module, FactorizedLayer) else module
+            dense[module] = restored_width(set_narrowing(plain, narrowing_of(module)))
+        layer = module.inner if isinstance(module, Hosted) else module
+        if getattr(layer, "_is_tied", False):
+            factors = factor_ids(layer)
             dense[module].weight = weights.setdefault(factors, dense[module].weight)
     return dense

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 
 from tnlayers.nn._conv_base import output_pixels, pad_input
 
@@ -19,6 +20,7 @@ class Rows:
     """The rows of a linear layer: one for each vector on the last axis."""
 
     is_lookup = False
+    bias_is_by_row = True  # The bias is added to each output row.
 
     def __init__(self, layer: Any) -> None:
         self.layer = layer
@@ -110,6 +112,50 @@ class ConvRows(Rows):
 
     def outputs(self, y: torch.Tensor) -> torch.Tensor:
         return super().outputs(y.movedim(-len(self.layer.kernel_size) - 1, -1))
+
+
+class TransposedConvRows(Rows):
+    """One row for each input pixel. Its output row is the patch that it adds to."""
+
+    bias_is_by_row = False
+
+    @property
+    def features(self) -> int:
+        return self.layer.in_channels // self.groups
+
+    @property
+    def is_tall(self) -> bool:
+        return False  # A CP fit splits the whole moment by channels and taps.
+
+    def _input_extent(self, output_shape: Sequence[int]) -> list[int]:
+        layer, extent = self.layer, []
+        for axis, length in enumerate(output_shape[-len(layer.kernel_size) :]):
+            reach = layer.dilation[axis] * (layer.kernel_size[axis] - 1) + 1
+            steps = (length + 2 * layer.padding[axis] - reach) // layer.stride[axis]
+            extent.append(steps + 1 - layer.output_padding[axis] // layer.stride[axis])
+        return extent
+
+    def count(self, output_shape: Sequence[int]) -> int:
+        extent = self._input_extent(output_shape)
+        return math.prod(output_shape[: -len(extent) - 1]) * math.prod(extent)
+
+    def count_for(self, x: torch.Tensor) -> int:
+        return x.numel() // self.layer.in_channels
+
+    def inputs(self, x: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
+        pixels = x.movedim(-len(self.layer.kernel_size) - 1, -1).flatten(0, -2)
+        return self.by_group(pixels[index])
+
+    def outputs(self, y: torch.Tensor) -> torch.Tensor:
+        layer, extent = self.layer, self._input_extent(y.shape)
+        sides = [side for side in reversed(layer.padding) for _ in range(2)]
+        windows = F.pad(y.reshape(-1, *y.shape[-len(extent) - 1 :]), sides)
+        for axis, dilation in enumerate(layer.dilation):
+            reach = dilation * (layer.kernel_size[axis] - 1) + 1
+            windows = windows.unfold(2 + axis, reach, layer.stride[axis])[..., ::dilation]
+            windows = windows.narrow(2 + axis, 0, extent[axis])
+        # (n, channels, pixels…, taps…) → (n·pixels, channels·taps)
+        return windows.movedim(1, 1 + len(extent)).flatten(1 + len(extent)).flatten(0, -2)
 
 
 class EmbeddingRows(Rows):

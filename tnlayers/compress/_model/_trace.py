@@ -7,27 +7,18 @@ import functools
 from typing import Any
 
 import torch
-from torch.utils.flop_counter import FlopCounterMode
 
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model._batches import Caller
+from tnlayers.compress._model._caller import Caller
+from tnlayers.compress._model._composites import is_close
 from tnlayers.compress._model._layer import NEVER_CALLED, Call, Layer
 from tnlayers.compress._model._modules import call_dense, intercepted
 from tnlayers.compress._model._outputs import Outputs
 from tnlayers.compress._model._registry import CUSTOM
 
 
-def count_macs(call: Caller, batch: Any) -> int:
-    with torch.no_grad(), FlopCounterMode(display=False) as counter:
-        call(batch)
-    return counter.get_total_flops() // 2
-
-
 def _require_equal(layer: Layer, y: Any, *args: Any, **kwargs: Any) -> None:
-    other = layer.dense(*args, **kwargs)
-    is_alike = torch.is_tensor(y) and y.shape == other.shape
-    limit = max(1e-3, 8 * torch.finfo(other.dtype).eps) * other.float().norm()
-    if not is_alike or (y - other).float().norm() > limit:
+    if not torch.is_tensor(y) or not is_close(layer.dense(*args, **kwargs), y):
         raise CompressionError(
             f"{layer.name!r} does not compute what the {type(layer.dense).__name__} that was "
             f"registered for {type(layer.module).__name__} does; mend its to_standard"
@@ -53,9 +44,7 @@ def trace_layers(call: Caller, layers: list[Layer], batch: Any) -> tuple[list[La
         return y
 
     handlers = {
-        layer.module: functools.partial(record, layer)
-        for layer in layers
-        if layer.dense is not None and "forward" not in vars(layer.module)
+        layer.module: functools.partial(record, layer) for layer in layers if layer.is_watchable
     }
     with torch.no_grad(), intercepted(handlers):
         output = call(batch)

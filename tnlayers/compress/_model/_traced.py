@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,6 @@ import torch
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model._batches import (
-    Caller,
     concatenate,
     input_volume,
     sample_count,
@@ -18,11 +17,13 @@ from tnlayers.compress._model._batches import (
     slice_batch,
     tensors_in,
 )
+from tnlayers.compress._model._caller import Caller
 from tnlayers.compress._model._layer import Layer
+from tnlayers.compress._model._macs import count_macs
 from tnlayers.compress._model._outputs import Outputs
 from tnlayers.compress._model._precision import for_speed
 from tnlayers.compress._model._reads import follow_reads
-from tnlayers.compress._model._trace import count_macs, trace_layers
+from tnlayers.compress._model._trace import trace_layers
 
 _TIMED_SAMPLES = 32
 _TIMED_MACS = 6 * 10**10
@@ -37,6 +38,16 @@ class TracedModel:
     macs: int
     output_rows: int
     is_separable: bool  # Batches may be split and regrouped along their first axis.
+    # For a model whose work depends on the data: the batches over which `macs` is a mean.
+    surveyed: Sequence[Any] = ()
+
+    def samples_in(self, batches: Sequence[Any]) -> int:
+        return sum(map(sample_count, batches)) if self.is_separable else len(batches)
+
+    def macs_of(self, call: Caller) -> int:
+        """Of another model, counted as `macs` is."""
+        batches = self.surveyed or [self.sample]
+        return round(sum(count_macs(call, batch) for batch in batches) / self.samples_in(batches))
 
     def sample_equivalents(self, batches: Iterable[Any]) -> float:
         """How many inputs like `sample` these batches amount to."""

@@ -4,12 +4,13 @@ from tnlayers.compress._ranks._budget import Budget, make_budget, parse_budgets
 from tnlayers.compress._ranks._candidates import Candidate, candidates_in
 from tnlayers.compress._ranks._choose import choose_ranks, smallest_agreeing
 from tnlayers.compress._ranks._estimate import estimate_losses, solved_already
-from tnlayers.compress._ranks._search_space import make_search_space
+from tnlayers.compress._ranks._search_space import SearchSpace, make_search_space
 from tnlayers.compress._ranks._trials import Trials, trial_evaluator
 
 __all__ = [
     "Budget",
     "Candidate",
+    "SearchSpace",
     "Trials",
     "candidates_in",
     "choose_ranks",

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torch import nn
+
 from tnlayers.compress._errors import BudgetError
-from tnlayers.compress._model import Layer
+from tnlayers.compress._model import Layer, role_of
 from tnlayers.compress._ranks._candidates import Candidate, LayerTimes
 from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._ranks import size
 
 DEFAULT_KEEP_PARAMS = 0.75
 BAND = 0.05  # A result lands at most this far below the budget that binds.
@@ -72,7 +76,20 @@ def _advice(layer: Layer) -> str:
         return f"; to go lower, lower the rank that overrides gives {layer.name!r}"
     if layer.by_user:
         return f"; to go lower, let {layer.name!r} be compressed (now {layer.reason})"
-    return f"; the largest such layer is {layer.name!r} ({layer.reason})"
+    return f"; the largest such layer is {layer.label!r} ({layer.reason})"
+
+
+def _other_weights(model: nn.Module, layers: Sequence[Layer]) -> str:
+    """Names the large parameters that belong to no layer."""
+    taken = {name for layer in layers for name in layer.names}
+    taken |= {layer.name.rpartition(".")[0] for layer in layers if layer.parent_recipe}
+    sizes: Counter[str] = Counter()
+    for name, parameter in model.named_parameters():
+        if not any(".".join(name.split(".")[:k]) in taken for k in range(1, name.count(".") + 2)):
+            sizes[role_of(name).replace("#", "*")] += parameter.numel()
+    shares = ((name, count / size(model)) for name, count in sizes.most_common(3))
+    named = ", ".join(f"{name!r} ({share:.2f})" for name, share in shares if share > 0.01)
+    return f"; these weights are in no layer that can be factorized: {named}" if named else ""
 
 
 def make_budget(
@@ -82,6 +99,7 @@ def make_budget(
     layers: Sequence[Layer],
     candidates: Mapping[Layer, list[Candidate]],
     times: LayerTimes | None = None,
+    model: nn.Module | None = None,
 ) -> Budget:
     """The budget, or a `BudgetError` that says what stands in its way."""
 
@@ -121,4 +139,6 @@ def make_budget(
     largest = max(held, key=held.__getitem__, default=None)
     if largest is not None and held[largest] > 0.01 * total:
         message += _advice(largest)
+    if resource == "params" and model is not None:
+        message += _other_weights(model, layers)
     raise BudgetError(message + ".")

@@ -52,9 +52,9 @@ class Candidate:
         latency = sum(times[member](own) for member, own in members if times and member in times)
         is_slow = False
         if template is not None and not layer.rows.is_lookup:
-            shapes = [(_BATCH, *call.input_shape) for call in layer.calls]
-            overhead = sum(map(template._overhead, shapes)) // _BATCH
-            is_slow = macs[layer] + overhead > layer.macs()
+            calls = layer.distinct_calls.items()
+            overhead = sum(n * template._overhead((_BATCH, *call.input_shape)) for call, n in calls)
+            is_slow = macs[layer] + layer.frequency * (overhead // _BATCH) > layer.macs()
         params = size(template or layer.module)
         return cls(template, params, sum(macs.values()), level, latency, is_slow)
 

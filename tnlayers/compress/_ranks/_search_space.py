@@ -7,6 +7,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+from torch import nn
+
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._libraries import StockWidths
 from tnlayers.compress._model import Layer, in_order_of_use, require_replaceable, subset_template
@@ -30,10 +32,13 @@ from tnlayers.compress._ranks._stock import StockChoices
 from tnlayers.compress._report import LossCurve
 from tnlayers.compress._runtime import Executor, Stopwatch
 from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._ranks import size
 from tnlayers.nn._subset import InputSubset
 
 # By layer, a list of candidates for each format, in rising order of rank.
 ByFormat = dict[Layer, list[list[Candidate]]]
+# A compressed model routes a little differently, and should still meet its budget.
+_ROUTING_MARGIN = 0.99
 
 
 @dataclass(frozen=True)
@@ -136,12 +141,13 @@ def _timed(candidates: ByFormat, times: LayerTimes) -> ByFormat:
 def make_search_space(
     layers: list[Layer],
     keeps: Mapping[str, float],
-    params: int,
+    model: nn.Module,
     stock: StockWidths | None,
     stopwatch: Stopwatch | None,
     executor: Executor,
 ) -> SearchSpace:
-    """For a model of so many `params`. A budget out of reach fails here, before the long work."""
+    """A budget out of reach fails here, before the long work."""
+    params = size(model)
     for resource in ("macs", "latency"):
         if resource in keeps and stopwatch is None:
             raise CompressionError(
@@ -179,7 +185,11 @@ def make_search_space(
 
     dense = {layer: Candidate.of(layer, None, times=times) for layer in candidates}
     flat = _flattened(candidates, dense)
-    budgets = [make_budget(k, keep, totals[k], layers, flat, times) for k, keep in keeps.items()]
+    if "macs" in keeps and stopwatch is not None and stopwatch.model.surveyed:
+        keeps = {**keeps, "macs": keeps["macs"] * _ROUTING_MARGIN}
+    budgets = [
+        make_budget(k, keep, totals[k], layers, flat, times, model) for k, keep in keeps.items()
+    ]
     require_replaceable(layers)
     if len(budgets) > 1:
         allocate({layer: dict.fromkeys(own, 0.0) for layer, own in flat.items()}, budgets)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import re
 import statistics
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -19,6 +18,7 @@ from tnlayers.compress._model import (
     formats_of,
     input_volume,
     is_tokens,
+    role_of,
     sample_count,
     slice_batch,
 )
@@ -84,8 +84,7 @@ def _grouped(due: Choice, statistics: Statistics) -> list[_Trial]:
     """Each layer alone; or, if those are too many, together with its like in the blocks nearby."""
     roles: dict[Any, list[tuple[Layer, Candidate]]] = {}
     for layer, candidate in due.items():
-        name_in_block = re.sub(r"\d+", "", layer.name)
-        role = name_in_block, layer.dense.weight.shape, statistics.is_starved(layer)
+        role = role_of(layer.name), layer.dense.weight.shape, statistics.is_starved(layer)
         roles.setdefault(role, []).append((layer, candidate))
     step = math.ceil(len(due) / _MOST_TRIALS)
     return [tuple(own[k : k + step]) for own in roles.values() for k in range(0, len(own), step)]

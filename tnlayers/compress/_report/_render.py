@@ -127,6 +127,8 @@ def notes(report: ReportFields) -> list[str]:
             f"Calibration: fitted on {used['samples']:,} samples{tokens}{source}, "
             f"with {used['held_out_samples']:,} more held out.{rest}"
         )
+    if used.get("left_out"):
+        lines.append(f"Left out of each batch, as labels: {', '.join(used['left_out'])}.")
     if (taught := report.distillation) is not None:
         before, after = taught["divergence_before"], taught["divergence_after"]
         result = f"the divergence on held-out inputs fell from {before:.3g} to {after:.3g}"

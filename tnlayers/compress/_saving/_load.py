@@ -198,11 +198,11 @@ def _check_tensors(
     optional: set[str],
 ) -> None:
     prefixes = tuple(f"{name}." for name in layers)
-    places = {k: v for k, v in named_tensors(model).items() if not k.startswith(prefixes)}
+    places = {k: v for k, v in named_tensors(model).items() if not f"{k}.".startswith(prefixes)}
     required = {name for name in model.state_dict() if name in places}
     for prefix, layer in layers.items():
         own = {f"{prefix}.{name}": tensor for name, tensor in named_tensors(layer).items()}
-        places, required = places | own, required | own.keys()
+        places, required = places | own, required | layer.state_dict(prefix=f"{prefix}.").keys()
     for name, place in places.items():
         if name not in tensors:
             if name in required or place.is_meta:

@@ -10,13 +10,12 @@ from typing import Any
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import aliases, layer_classes, narrowing_of, width_of
+from tnlayers.compress._model import aliases, factor_ids, layer_classes, narrowing_of, width_of
 from tnlayers.compress._saving._folder import MANIFEST, finish_saving
 from tnlayers.nn import FactorizedLayer
-from tnlayers.nn._attention import SplitAttention
+from tnlayers.nn._composite import Composite
 
 FORMAT_VERSION = 2
-ATTENTION = "SplitAttention"
 PLAIN = "Plain"  # a module of the model's own class, which is only narrowed
 
 _FIELDS = {
@@ -114,17 +113,13 @@ def _width(module: nn.Module, side: str) -> int:
     return width_of(module, side)
 
 
-def factor_ids(layer: nn.Module) -> frozenset[int]:
-    return frozenset(id(own) for name, own in layer.named_parameters() if name != "bias")
-
-
 def describe_layers(model: nn.Module) -> dict[str, Any]:
     """The class and the constructor's arguments of each module of tnlayers, by its first name."""
     described: dict[str, Any] = {}
     holders: dict[frozenset[int], str] = {}
     for layer, (name, *others) in aliases(model).items():
-        if type(layer) is SplitAttention:
-            described[name] = {"class": ATTENTION, "aliases": others}
+        if isinstance(layer, Composite):
+            described[name] = layer._recipe() | {"aliases": others}
         elif isinstance(layer, FactorizedLayer) and type(layer) in layer_classes().values():
             holder = holders.setdefault(factor_ids(layer), name)
             notes = {

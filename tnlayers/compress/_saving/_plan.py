@@ -16,7 +16,7 @@ import torch
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError, brief
-from tnlayers.compress._model import install
+from tnlayers.compress._model import install, tnlayers_modules
 from tnlayers.compress._saving._manifest import (
     FORMAT_VERSION,
     damaged,
@@ -25,7 +25,11 @@ from tnlayers.compress._saving._manifest import (
     require_version,
 )
 from tnlayers.compress._saving._templates import WrongModelError, layers_to_match
+from tnlayers.nn._attention import SplitAttention
 from tnlayers.nn._base import FactorizedLayer
+from tnlayers.nn._experts import ExpertStack
+from tnlayers.nn._hosted import Hosted
+from tnlayers.nn._recurrent import FactorizedRNN
 
 PLAN_KEY = "_tnlayers"
 # transformers looks for the weights under this name, and so raises even where shapes may differ.
@@ -46,9 +50,15 @@ def stored_plan(folder: Path) -> dict[str, Any] | None:
 
 def placeholders(model: nn.Module) -> dict[str, torch.Tensor]:
     names = []
-    for name, module in model.named_modules():
-        if isinstance(module, FactorizedLayer):
-            names.append(f"{name}.weight")
+    for module, known_as in tnlayers_modules(model).items():
+        if isinstance(module, ExpertStack):
+            names += known_as
+        elif isinstance(module, FactorizedLayer | Hosted):
+            names += [f"{name}.weight" for name in known_as]
+        elif isinstance(module, FactorizedRNN):
+            names += [f"{name}.weight_ih_l0" for name in known_as]
+        elif isinstance(module, SplitAttention):
+            names += [f"{name}.in_proj_weight" for name in known_as]
     return {name: torch.empty(0, device="cpu") for name in names}
 
 

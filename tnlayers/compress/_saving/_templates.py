@@ -9,12 +9,15 @@ from torch import nn
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model import (
+    COMPOSITES,
     aliases,
     as_standard,
     dense_equivalents,
     layer_classes,
     named_tensors,
     narrowing_of,
+    opened,
+    part_at,
     put_in,
     resized_template,
     set_narrowing,
@@ -23,9 +26,10 @@ from tnlayers.compress._model import (
     tnlayers_modules,
     width_of,
 )
-from tnlayers.compress._saving._manifest import ATTENTION, PLAIN, describe_layers
+from tnlayers.compress._saving._manifest import PLAIN, describe_layers
 from tnlayers.nn import FactorizedLayer
-from tnlayers.nn._attention import SplitAttention
+from tnlayers.nn._composite import Composite
+from tnlayers.nn._hosted import Hosted
 
 
 class WrongModelError(CompressionError):
@@ -34,13 +38,13 @@ class WrongModelError(CompressionError):
 
 def _module(model: nn.Module, name: str) -> Any:
     try:
-        return model.get_submodule(name)
+        return part_at(model, name)
     except AttributeError:
         raise WrongModelError(f"it has no module {name!r}") from None
 
 
 def _check_place(module: nn.Module, name: str, layer: FactorizedLayer) -> None:
-    standard = as_standard(module) or module
+    standard = (as_standard(module) or module) if isinstance(module, nn.Module) else module
     kind = standard.dense_type if isinstance(standard, FactorizedLayer) else type(standard)
     if kind is not layer.dense_type:
         raise WrongModelError(
@@ -52,12 +56,13 @@ def _check_place(module: nn.Module, name: str, layer: FactorizedLayer) -> None:
             raise WrongModelError(f"its {name!r} has {key}={found[key]}, and the saved one {value}")
 
 
-def _attention(module: Any, name: str) -> SplitAttention:
-    if type(module) not in (nn.MultiheadAttention, SplitAttention):
+def _composite(original: Any, name: str, entry: Mapping[str, Any]) -> Composite:
+    composite = opened(original, entry, share=True)
+    if composite is None:
         raise WrongModelError(
-            f"its {name!r} is a {type(module).__name__}, not a MultiheadAttention"
+            f"its {name!r} is a {type(original).__name__}, and cannot become a {entry['class']}"
         )
-    return SplitAttention(module.packed() if isinstance(module, SplitAttention) else module, True)
+    return composite
 
 
 def _layer(name: str, entry: Mapping[str, Any]) -> FactorizedLayer:
@@ -100,9 +105,14 @@ def _noted(module: nn.Module, entry: Mapping[str, Any]) -> nn.Module:
 
 
 def tie_layers(saved: Mapping[str, Any], layers: Mapping[str, nn.Module]) -> None:
+    named = {
+        name: own
+        for prefix, outer in layers.items()
+        for name, own in outer.named_modules(prefix=prefix)
+    }
     for name, entry in saved.items():
-        if "tied_to" in entry and name in layers:
-            tie(layers[name], layers[entry["tied_to"]])
+        if "tied_to" in entry and name in named:
+            tie(named[name], named[entry["tied_to"]])
 
 
 def build_templates(saved: Mapping[str, Any], model: nn.Module | None) -> dict[str, nn.Module]:
@@ -110,8 +120,8 @@ def build_templates(saved: Mapping[str, Any], model: nn.Module | None) -> dict[s
     built: dict[str, nn.Module] = {}
     for first, entry in saved.items():
         names = (first, *entry["aliases"])
-        if entry["class"] == ATTENTION and model is not None:
-            built |= dict.fromkeys(names, _attention(_module(model, first), first))
+        if entry["class"] in COMPOSITES and model is not None:
+            built |= dict.fromkeys(names, _composite(_module(model, first), first, entry))
             continue
         if entry["class"] == PLAIN and model is not None:
             built |= dict.fromkeys(names, _noted(_resized_place(model, first, entry), entry))
@@ -119,7 +129,7 @@ def build_templates(saved: Mapping[str, Any], model: nn.Module | None) -> dict[s
         layer: Any = _noted(_layer(first, entry), entry)
         for name in names:
             path, _, child = name.rpartition(".")
-            if isinstance(built.get(path), SplitAttention):
+            if isinstance(built.get(path), Composite):
                 _check_place(_module(built[path], child), name, layer)
                 put_in(built[path], {child: layer})
                 continue
@@ -137,16 +147,26 @@ def layers_to_match(
 
     A layer that has that structure already stays, unless `anew` names it.
     """
-    templates, names = build_templates(described, model), aliases(model)
+    templates = build_templates(described, model)
+    names: dict[Any, list[str]] = {
+        own: [name] for name, own in model.named_parameters() if name in templates
+    }
+    names |= aliases(model)
     gone = [module for module, own in tnlayers_modules(model).items() if own[0] not in templates]
     changes = dense_equivalents(module for module in gone if describe_layers(module))
     for current, (name, *_) in names.items():
         template = templates.get(name)
         if template is None:
             continue
-        if name in anew or describe_layers(template) != describe_layers(current):
+        if isinstance(current, nn.Parameter):
+            changes[current] = template.to(current.dtype).to_empty(device=current.device)
+            template.requires_grad_(current.requires_grad)
+        elif name in anew or describe_layers(template) != describe_layers(current):
             like = next(iter(named_tensors(current).values()))
-            changes[current] = template.to(like.dtype).to_empty(device=like.device)
+            # A host's own buffers may be in no file, so they keep their values.
+            fresh = template.inner if isinstance(template, Hosted) else template
+            fresh.to(like.dtype).to_empty(device=like.device)
+            changes[current] = template
             take_flags(template, current)
     named = {name: new for current, new in changes.items() for name in names[current]}
     tie_layers(described, {name: new for name, new in named.items() if name in templates})

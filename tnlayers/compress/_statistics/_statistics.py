@@ -5,12 +5,12 @@ from __future__ import annotations
 import functools
 import statistics
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import Layer, is_transposed
+from tnlayers.compress._model import Layer, expert_group, is_transposed
 from tnlayers.compress._runtime import Executor, cacheable
 from tnlayers.compress._statistics._moments import (
     GRADIENT_DAMPING,
@@ -20,7 +20,9 @@ from tnlayers.compress._statistics._moments import (
     joint_metric,
 )
 from tnlayers.core._fit import Metric, ModeWeight
-from tnlayers.core._kernels import tiny
+from tnlayers.core._kernels import add_diagonal, tiny
+
+_EXPERT_FLOOR = 0.25  # of the average expert's gradients, added to each one's
 
 
 @cacheable
@@ -34,6 +36,13 @@ class LayerStatistics(NamedTuple):
 
     metric: Metric
     mean: torch.Tensor | None = None  # of the input rows, where a bias can absorb it
+
+
+class _Scales(NamedTuple):
+    """Mean squares of entries."""
+
+    inputs: float
+    gradients: float
 
 
 def rows_wanted(layer: Layer) -> int:
@@ -79,10 +88,37 @@ class Statistics:
     def mean(self, layer: Layer) -> torch.Tensor | None:
         return self._executor.fetch(f"mean-{layer.input_group}") if layer.absorbs_mean else None
 
+    def _mean_square(self, key: str) -> float | None:
+        found = self._executor.fetch(key)
+        moment = found.second if isinstance(found, InputMoment) else found
+        if moment is None:
+            return None
+        return float((moment.diagonal(0, 1, 2) if moment.dim() == 3 else moment).mean())
+
+    @functools.cached_property
+    def _expert_priors(self) -> dict[Layer, _Scales]:
+        """For each expert, the scales of the average one beside it. Their units are unrelated."""
+        groups: dict[Any, list[Layer]] = {}
+        for layer in self._layers:
+            if layer.is_routed and not layer.rows.is_lookup:
+                groups.setdefault(expert_group(layer), []).append(layer)
+        priors: dict[Layer, _Scales] = {}
+        for group in groups.values():
+            inputs = [self._mean_square(f"inputs-{layer.input_group}") for layer in group]
+            gradients = [self._mean_square(f"gradients-{layer.number}") or 0.0 for layer in group]
+            if len(group) > 1 and any(inputs) and any(gradients):
+                scales = _Scales(
+                    statistics.fmean(filter(None, inputs)), statistics.fmean(gradients)
+                )
+                priors |= dict.fromkeys(group, scales)
+        return priors
+
     def _input_weight(self, layer: Layer, like: torch.Tensor) -> ModeWeight:
         moment: InputMoment | None = self._executor.fetch(f"inputs-{layer.input_group}")
         if moment is None:
-            return ModeWeight()
+            prior = self._expert_priors.get(layer)
+            shape = layer.rows.groups, layer.rows.features
+            return ModeWeight(None if prior is None else like.new_full(shape, prior.inputs))
         if layer.rows.is_lookup:
             # Calibration sees a small part of a vocabulary, so half the weight is spread evenly.
             uses = moment.second.to(like)[None]
@@ -93,6 +129,15 @@ class Statistics:
 
     def _observed(self, layer: Layer) -> Metric | None:
         gradients = self._executor.fetch(f"gradients-{layer.number}")
+        if (prior := self._expert_priors.get(layer)) is not None:
+            # An expert that the calibration rarely reached may matter on other inputs.
+            floor = layer.matrix(self._executor.device).new_tensor(_EXPERT_FLOOR * prior.gradients)
+            if gradients is None:
+                gradients = floor.expand(layer.rows.groups, layer.rows.width)
+            else:
+                gradients = (
+                    add_diagonal(gradients, floor) if gradients.dim() == 3 else gradients + floor
+                )
         if gradients is None:
             return None
         return Metric(damped(gradients, GRADIENT_DAMPING), self._input_weight(layer, gradients))

@@ -1,0 +1,64 @@
+"""From `--calibration` to batches, by what the model takes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from tnlayers._inputs.arrays import ARRAYS, array_batches, tokenized_batches
+from tnlayers._inputs.audio import audio_batches
+from tnlayers._inputs.images import image_batches
+from tnlayers._inputs.models import Pretrained
+from tnlayers._inputs.records import Say
+from tnlayers._inputs.text import read_records, read_texts, text_of
+from tnlayers._inputs.tokens import chat_template, sentence_batches, text_batches
+from tnlayers.compress import CompressionError
+from tnlayers.compress._libraries import is_sentence_model, takes_tokens
+
+
+@dataclass(frozen=True)
+class CalibrationFiles:
+    path: Path
+    encoding: str | None
+    column: str | None
+    seed: int
+    say: Say
+    skipped: list[Path] = field(default_factory=list)  # It fills as the batches are read.
+
+    def batches(self, name: str, loaded: Pretrained) -> Iterable[Any]:
+        path, model = self.path, loaded.model
+        if path.suffix.lower() in ARRAYS and path.is_file():
+            return array_batches(path, model, self.seed)
+        if loaded.image_transform is not None:
+            if not path.is_dir():
+                raise CompressionError(
+                    f"{name} takes images, so --calibration must be a folder of them"
+                )
+            dtype = next(model.parameters()).dtype
+            return (
+                own.to(dtype)
+                for own in image_batches(path, loaded.image_transform, self.seed, self.skipped)
+            )
+        if loaded.audio_extractor is not None:
+            return audio_batches(path, loaded.audio_extractor, self.seed, self.skipped)
+        content = None
+        if not path.is_dir():
+            content = read_records(path, self.encoding, self.column, self.say)
+        is_records = isinstance(content, list) and self.column is None and takes_tokens(model)
+        if is_records and (batches := tokenized_batches(path, content, model, self.say)):  # type: ignore[arg-type]
+            return batches
+        if loaded.tokenizer is None:
+            raise CompressionError(
+                f"{name} comes with no tokenizer or processor to read {path} with; add one to its "
+                "folder, or give its inputs as a .npy or .npz file"
+            )
+        template = chat_template(loaded.tokenizer)
+        if content is None:
+            text = read_texts(path, self.encoding, self.column, self.say, template, self.skipped)
+        else:
+            text = text_of(path, content, self.column, self.say, template)
+        if is_sentence_model(model):
+            return sentence_batches(text)
+        return text_batches(text, loaded.tokenizer, model)

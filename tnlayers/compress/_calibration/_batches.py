@@ -1,0 +1,184 @@
+"""From a batch as a loader gives it to one that the model takes."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._libraries import takes_tokens, tokenized, with_decoder_input
+from tnlayers.compress._model import (
+    Caller,
+    input_volume,
+    map_tensors,
+    sample_count,
+    shares_first_axis,
+    slice_batch,
+    tensors_in,
+)
+
+_LARGE = 2**20  # entries; of a larger batch only two samples are tried
+Reading = Callable[[Any], Any]
+
+
+def _is_numbers(value: Any) -> bool:
+    return (
+        isinstance(value, list)
+        and bool(value)
+        and all(type(own) in (int, float, bool) for own in value)
+    )
+
+
+def _as_tensor(value: Any, pads: bool) -> Any:
+    """Lists of numbers, as tokenizers and data sets give them."""
+    if _is_numbers(value):
+        return torch.tensor(value, device="cpu")
+    if not isinstance(value, list) or not value:
+        return value
+    if all(map(_is_numbers, value)) and (pads or len(set(map(len, value))) == 1):
+        rows = [torch.tensor(row, device="cpu") for row in value]
+        return nn.utils.rnn.pad_sequence(rows, batch_first=True)
+    if pads and all(isinstance(own, torch.Tensor) and own.dim() == 1 for own in value):
+        return torch.stack(value, 1)  # torch's default collation turns a list into one of columns.
+    return value
+
+
+def _is_mask(tensor: torch.Tensor) -> bool:
+    return bool(((tensor == 0) | tensor.isneginf()).all())
+
+
+def _kinds(batch: Any) -> str:
+    if isinstance(batch, Mapping):
+        return f"a dict of {', '.join(sorted({type(v).__name__ for v in batch.values()}))}"
+    inner = f" of {type(batch[0]).__name__}" if isinstance(batch, list | tuple) and batch else ""
+    return f"it is of type {type(batch).__name__}{inner}"
+
+
+def _with_axis(batch: Any) -> Any:
+    return map_tensors(lambda t: t[None], batch)
+
+
+def _list_of_images(batch: Any) -> Any:
+    """The images of `[image, …]` or of `([image, …], targets)`, as a detector takes them."""
+    images = batch[0] if isinstance(batch[0], list | tuple) else batch
+    return ([own for own in images if isinstance(own, torch.Tensor)],)
+
+
+class BatchConverter:
+    """Where a batch can be read in several ways, the first batch settles which the model accepts.
+
+    Attributes:
+        labels: the parts of batches that were left out as labels.
+        warnings: of parts that were left out though they may be inputs.
+    """
+
+    def __init__(self, call: Caller) -> None:
+        self._call = call
+        self._steps: Sequence[Reading] | None = None
+        self.labels: dict[str, None] = {}
+        self.warnings: dict[str, None] = {}
+        dtypes = Counter(p.dtype for p in call.model.parameters() if p.is_floating_point())
+        self._dtype = max(dtypes, key=dtypes.__getitem__, default=None)
+
+    def _cast(self, batch: Any) -> Any:
+        return map_tensors(lambda t: t.to(self._dtype) if t.is_floating_point() else t, batch)
+
+    def _inputs(self, batch: Any) -> Any:
+        return self._call.signature.inputs_of(batch).inputs
+
+    def _tensors(self, batch: Any) -> Any:
+        model = self._call.model
+        batch = tokenized(model, batch)
+        if isinstance(batch, Mapping):
+            pads = "attention_mask" in batch and takes_tokens(model)
+            batch = {key: _as_tensor(value, pads) for key, value in batch.items()}
+        batch = map_tensors(lambda t: t, _as_tensor(batch, pads=False))
+        first = next(tensors_in(self._inputs(batch)), None)
+        is_row = first is not None and first.dim() == 1 and not first.is_floating_point()
+        return _with_axis(batch) if is_row and takes_tokens(model) else batch
+
+    def _readings(self, batch: Any) -> list[list[Reading]]:
+        inputs, usual = self._inputs(batch), [self._inputs]
+        tensors, readings = list(tensors_in(inputs)), [usual]
+        if not tensors:
+            return readings
+        if (
+            isinstance(batch, list | tuple)
+            and tensors[0].dim() == 3
+            and tensors[0].is_floating_point()
+        ):
+            readings.append([_list_of_images])
+        if tensors[0].dim() == (3 if tensors[0].is_floating_point() else 1):
+            readings.append([*usual, _with_axis])
+        if any(own.is_floating_point() and own.dtype != self._dtype for own in tensors):
+            readings += [[*steps, self._cast] for steps in readings]
+        return readings
+
+    def _is_accepted(self, inputs: Any) -> bool:
+        if shares_first_axis(inputs) and input_volume(inputs) > _LARGE and sample_count(inputs) > 4:
+            inputs = slice_batch(inputs, 0, 2)
+        try:
+            self._call(with_decoder_input(self._call, inputs))
+        except CompressionError:
+            return False
+        return True
+
+    def _converted(self, batch: Any) -> Any:
+        def read(steps: Sequence[Reading]) -> Any:
+            return functools.reduce(lambda value, step: step(value), steps, batch)
+
+        batch = self._tensors(batch)
+        if self._steps is None:
+            readings = self._readings(batch)
+            accepted = (
+                steps for steps in readings if len(readings) == 1 or self._is_accepted(read(steps))
+            )
+            self._steps = next(accepted, readings[0])
+        if _list_of_images not in self._steps:
+            _, labels, doubts = self._call.signature.inputs_of(batch)
+            self.labels |= dict.fromkeys(labels)
+            self.warnings |= dict.fromkeys(doubts)
+        elif isinstance(batch[0], list | tuple) and len(batch) > 1:
+            self.labels["the targets"] = None
+        return read(self._steps)
+
+    def __call__(self, raw: Any, what: str) -> Any:
+        """A checked copy without labels, which is safe from a loader that reuses memory."""
+        is_usual = self._call.forward is None
+        batch = map_tensors(lambda t: t.detach().clone(), self._converted(raw) if is_usual else raw)
+        if is_usual and next(tensors_in(batch), None) is None:
+            hint = "tokenize text first" if "str" in _kinds(raw) else "or pass forward="
+            raise CompressionError(
+                f"{what} holds no tensor ({_kinds(raw)}); give tensors, (inputs, labels) pairs "
+                f"or dicts of keyword arguments; {hint}"
+            )
+        for tensor in tensors_in(batch):
+            # Minus infinity is how an additive mask says "ignore".
+            if tensor.is_floating_point() and not _is_mask(tensor) and not tensor.isfinite().all():
+                raise CompressionError(
+                    f"{what} holds NaN or infinite values; remove or mend those samples"
+                )
+        return with_decoder_input(self._call, batch)
+
+
+def batches_of(dataset: Any) -> Iterator[Any]:
+    """A data set's samples in a random order: eight at a time, or singly if their shapes differ."""
+    collate = torch.utils.data.default_collate
+    for samples in torch.utils.data.DataLoader(dataset, 8, len(dataset) > 0, collate_fn=list):
+        samples = [_with_tensors(sample) for sample in samples]
+        try:
+            batches = [collate(samples)]
+        except RuntimeError:
+            batches = [collate([sample]) for sample in samples]
+        yield from batches
+
+
+def _with_tensors(sample: Any) -> Any:
+    if isinstance(sample, Mapping):
+        return {key: _as_tensor(value, pads=False) for key, value in sample.items()}
+    return _as_tensor(sample, pads=False)

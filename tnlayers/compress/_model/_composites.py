@@ -1,0 +1,248 @@
+"""Opening up what is no plain layer, so that its products become layers.
+
+Attention and recurrent layers are opened by their type. A subclass of a layer and the fused weight
+of a mixture of experts are opened by what the model is seen to do with them.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from tnlayers.compress._errors import CompressionError, raise_if_out_of_memory
+from tnlayers.compress._model._batches import map_tensors, tensors_in
+from tnlayers.compress._model._caller import Caller
+from tnlayers.compress._model._discover import Sharers, is_plain, sharers
+from tnlayers.compress._model._modules import (
+    aliases,
+    call_dense,
+    duplicate,
+    install,
+    part_at,
+    put_in,
+    role_of,
+)
+from tnlayers.compress._model._parametrized import with_effective_weights
+from tnlayers.compress._model._registry import CUSTOM, ROWS, conv1d_types, is_layer
+from tnlayers.nn._attention import SplitAttention
+from tnlayers.nn._base import FactorizedLayer
+from tnlayers.nn._composite import Composite, copied
+from tnlayers.nn._experts import ExpertStack
+from tnlayers.nn._hosted import Hosted, Product, WeightFollower, host, retyped, with_bias
+from tnlayers.nn._recurrent import LowRankGRU, LowRankLSTM
+
+_RECURRENT: dict[type, Any] = {nn.LSTM: LowRankLSTM, nn.GRU: LowRankGRU}
+_DENSE_TYPES = {
+    "SplitAttention": nn.MultiheadAttention,
+    "LowRankLSTM": nn.LSTM,
+    "LowRankGRU": nn.GRU,
+}
+COMPOSITES = (*_DENSE_TYPES, "Hosted", "ExpertStack")
+_LEAST_SIDE = 4  # of an expert's matrix
+
+
+def opened(original: Any, recipe: Mapping[str, Any], share: bool) -> Composite | None:
+    """The composite for a module or a parameter; `None` if the recipe is for another kind."""
+    if isinstance(original, Composite):
+        original = original.packed()
+    kind = recipe["class"]
+    if kind == "ExpertStack":
+        is_stack = isinstance(original, torch.Tensor) and original.dim() == 3
+        return ExpertStack(original, bool(recipe["transposed"]), share) if is_stack else None
+    if kind != "Hosted":
+        if type(original) is not _DENSE_TYPES[kind]:
+            return None
+        if kind == "SplitAttention":
+            return SplitAttention(original, share)
+        return _RECURRENT[type(original)]._around(original, share)
+    inner_type = {cls.__name__: cls for cls in ROWS}[recipe["inner"]["type"]]
+    if not isinstance(original, nn.Module) or not is_layer(original):
+        return None
+    inner = inner_type(**recipe["inner"]["arguments"], device="meta")
+    if isinstance(original, Hosted):
+        original = retyped(original, type(original))
+        original.inner = inner
+        return original
+    original = with_effective_weights(original) or original
+    # The caller puts a factorized layer in the child's place, so that needs no values.
+    inner.requires_grad_(original.weight.requires_grad)
+    result = host(original, inner, recipe["relation"])
+    return result if share else duplicate(result)  # type: ignore[return-value]
+
+
+def _owns_its_weights(module: nn.Module, shared: Sharers) -> bool:
+    return all(type(p) is nn.Parameter and len(shared[id(p)]) == 1 for p in module.parameters())
+
+
+def open_by_type(work: nn.Module) -> None:
+    shared = sharers(work)
+    for module, names in aliases(work).items():
+        new = None
+        if not names[0] or type(module) in CUSTOM:
+            continue
+        if is_layer(module) and _owns_its_weights(module, shared):
+            new = with_effective_weights(module)
+        elif all(map(is_plain, module.modules())) and _owns_its_weights(module, shared):
+            if type(module) in _RECURRENT and all(
+                n.startswith(("weight_", "bias_")) for n in module._parameters
+            ):
+                new = _RECURRENT[type(module)]._around(module, share=True)
+            # It has two modules, itself and `out_proj`, unless it is parametrized.
+            elif type(module) is nn.MultiheadAttention and len(list(module.modules())) == 2:
+                new = SplitAttention(module, share=True)
+        if new is not None:
+            install(work, dict.fromkeys(names, new))
+
+
+def is_close(first: Any, second: Any) -> bool:
+    """Whether two outputs are equal, but for rounding."""
+    ours, theirs = list(tensors_in(first)), list(tensors_in(second))
+    if [own.shape for own in ours] != [own.shape for own in theirs]:
+        return False
+    for a, b in zip(ours, theirs, strict=True):
+        limit = max(1e-3, 8 * torch.finfo(a.dtype).eps) if a.is_floating_point() else 0
+        a, b = (own.float().nan_to_num(0, 0, 0) for own in (a, b))
+        if (a - b).norm() > limit * a.norm():
+            return False
+    return True
+
+
+def _dense_layer(product: Product) -> Any:
+    outputs, inputs, *extent = product.weight.shape
+    if product.dense_type is nn.Embedding:
+        return nn.Embedding(outputs, inputs, **product.settings, device="meta")
+    sizes = (inputs * product.settings["groups"], outputs, extent) if extent else (inputs, outputs)
+    return product.dense_type(*sizes, **product.settings, bias=False, device="meta")
+
+
+def _probed_host(module: Any, args: Any, kwargs: Any) -> Hosted | None:
+    """The module as a host, if on this call its weight goes into just one product."""
+    products: list[tuple[Any, str]] = []
+
+    def answer(product: Product) -> torch.Tensor:
+        inner, relation = _dense_layer(product), "derived"
+        inner.weight = copied(product.weight, module.weight, share=True)
+        if torch.equal(product.weight, module.weight):
+            inner.weight, relation = module.weight, "as it is"  # Any tie then holds.
+        elif module.weight.dim() == 2 and torch.equal(product.weight, module.weight.T):
+            relation = "transposed"
+        products.append((inner, relation))
+        return with_bias(inner(product.input), product)
+
+    with WeightFollower(module.weight, answer):
+        call_dense(module, *args, **kwargs)
+    if len(products) != 1 or products[0][0].weight.numel() != module.weight.numel():
+        return None
+    result = host(module, *products[0])
+    del result.forward  # the interception that it was copied with
+    return result
+
+
+def _subclasses(work: nn.Module) -> list[nn.Module]:
+    def is_candidate(module: nn.Module) -> bool:
+        is_subclass = is_layer(module) and type(module) not in (*ROWS, *CUSTOM, *conv1d_types())
+        has_weight = type(module._parameters.get("weight")) is nn.Parameter
+        return is_subclass and has_weight and is_plain(module) and module is not work
+
+    return list(filter(is_candidate, work.modules()))
+
+
+def _open_subclasses(call: Caller, batches: Sequence[Any]) -> None:
+    work, names = call.model, aliases(call.model)
+    hosts: dict[nn.Module, Hosted | None] = {}
+
+    def check(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
+        inputs = [map_tensors(torch.clone, (args, kwargs)) for _ in range(2)]
+        output = call_dense(module, *args, **kwargs)
+        try:
+            if module not in hosts:
+                hosts[module] = _probed_host(module, *inputs[0])
+            twin = hosts[module]
+            if twin is not None and not is_close(output, twin(*inputs[1][0], **inputs[1][1])):
+                hosts[module] = None
+        except Exception as error:  # Its forward does not bear a stand-in for its weight.
+            raise_if_out_of_memory(error)
+            hosts[module] = None
+        return output
+
+    candidates = _subclasses(work)
+    for module in candidates:
+        vars(module)["forward"] = functools.partial(check, module)
+    try:
+        for batch in batches if candidates else ():
+            call(batch)
+    finally:
+        for module in candidates:
+            del module.forward
+    put_in(work, {name: twin for module, twin in hosts.items() if twin for name in names[module]})
+
+
+def _stack_uses(
+    call: Caller, stacks: Mapping[str, ExpertStack], batches: Sequence[Any], expected: Any
+) -> bool:
+    """Run the model on these stacks, which note their uses. Returns whether its output is right."""
+    weights = {name: part_at(call.model, name) for name in stacks}
+    for stack in stacks.values():
+        stack._uses = set()
+    put_in(call.model, stacks)
+    try:
+        return is_close(expected, [call(batch) for batch in batches])
+    except CompressionError:
+        return False
+    finally:
+        put_in(call.model, weights)
+
+
+def _stacks_by_role(work: nn.Module) -> dict[str, dict[str, torch.Tensor]]:
+    """The parameters that may hold one matrix for each expert."""
+    shared = sharers(work)
+    roles: dict[str, dict[str, torch.Tensor]] = {}
+    for name, weight in work.named_parameters():
+        is_stack = weight.dim() == 3 and len(weight) > 1 and min(weight.shape[1:]) >= _LEAST_SIDE
+        owners = [
+            work.get_submodule(name.rsplit(".", k)[0]) for k in (1, 2) if name.count(".") >= k
+        ]
+        is_taken = any(isinstance(own, FactorizedLayer) for own in owners) or any(
+            map(is_layer, owners[:1])
+        )
+        if (
+            is_stack
+            and not is_taken
+            and type(weight) is nn.Parameter
+            and len(shared[id(weight)]) == 1
+        ):
+            roles.setdefault(role_of(name), {})[name] = weight
+    return roles
+
+
+def _open_stacks(call: Caller, batches: Sequence[Any]) -> None:
+    work, roles = call.model, _stacks_by_role(call.model)
+    expected = [call(batch) for batch in batches] if roles else []
+    for weights in roles.values():
+        for is_transposed in (False, True):
+            stacks = {
+                name: ExpertStack(own, is_transposed, share=True).eval()
+                for name, own in weights.items()
+            }
+            is_right = _stack_uses(call, stacks, batches, expected)
+            uses = {use for stack in stacks.values() for use in vars(stack).pop("_uses")}
+            if is_right and uses == {"product"}:
+                put_in(work, stacks)
+            if "transposed product" not in uses:
+                break
+
+
+def may_open(work: nn.Module) -> bool:
+    """Whether `open_by_behaviour` has anything to check."""
+    return bool(_subclasses(work) or _stacks_by_role(work))
+
+
+def open_by_behaviour(call: Caller, batches: Sequence[Any]) -> None:
+    """Open what passes its check on all of these batches, in the caller's model itself."""
+    if batches:
+        _open_subclasses(call, batches)
+        _open_stacks(call, batches)

@@ -1,0 +1,58 @@
+"""Counting a model's multiply-accumulates, the same way on every device."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import flop_registry
+
+from tnlayers.compress._model._batches import tensors_in
+from tnlayers.compress._model._caller import Caller
+from tnlayers.compress._model._discover import is_plain
+from tnlayers.compress._model._modules import call_dense, intercepted
+
+
+class _MacCounter(TorchDispatchMode):
+    """torch's own formulas. Its `FlopCounterMode` hooks into autograd, and fails on some models.
+
+    Fused attention is left out, since torch has a formula for only some devices' kernels.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.macs, self._is_paused = 0, False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        packet, kwargs = func.overloadpacket, kwargs or {}
+        result = func(*args, **kwargs)
+        if self._is_paused or "attention" in packet.__name__:
+            return result
+        if "grouped_mm" in packet.__name__:
+            self.macs += args[0].numel() * args[1].shape[-1]
+        elif packet in flop_registry:
+            self.macs += flop_registry[packet](*args, **kwargs, out_val=result) // 2
+        return result
+
+    def recurrent(self, module: nn.Module, x: Any, *args: Any, **kwargs: Any) -> Any:
+        """Its fused kernels have no formula."""
+        weights = sum(own.numel() for own in module.parameters() if own.dim() == 2)
+        self.macs += weights * math.prod(next(tensors_in(x)).shape[:-1])
+        self._is_paused = True
+        try:
+            return call_dense(module, x, *args, **kwargs)
+        finally:
+            self._is_paused = False
+
+
+def count_macs(call: Caller, batch: Any) -> int:
+    counter = _MacCounter()
+    fused = (own for own in call.model.modules() if type(own) in (nn.RNN, nn.LSTM, nn.GRU))
+    handlers = {own: functools.partial(counter.recurrent, own) for own in fused if is_plain(own)}
+    with torch.no_grad(), intercepted(handlers), counter:
+        call(batch)
+    return counter.macs
