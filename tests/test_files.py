@@ -158,7 +158,10 @@ def test_a_speech_model_and_a_folder_of_recordings(tmp_path, capsys, monkeypatch
     for k in range(4):
         soundfile.write(f"clips/{k}.wav", tone(8000 + 1000 * k), 8000)
     (tmp_path / "clips" / "notes.txt").write_text(A)
-    assert cli.main("compress model --keep-params 80% --calibration clips -o out".split()) == 0
+    assert (
+        cli.main(["compress", "model", "--keep-params=80%", "--calibration=clips", "-o", "out"])
+        == 0
+    )
     assert "notes.txt" in capsys.readouterr().err and params(tl.load("out")) <= 0.8 * params(model)
     assert transformers.AutoFeatureExtractor.from_pretrained("out").sampling_rate == 1000
 

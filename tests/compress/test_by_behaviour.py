@@ -25,7 +25,7 @@ class ByMatmul(nn.Linear):
 
 class Gated(nn.Linear):
     def forward(self, x):
-        y = super().forward(x.tanh())
+        y = super().forward(x.flip(1))
         return y * y.sigmoid() + (torch.randn_like(y) if self.training else 0)
 
 
@@ -99,7 +99,7 @@ def test_a_subclass_keeps_its_class_and_its_forward():
 
 def test_a_weight_that_depends_on_the_input_stays_dense():
     small = compress(nn.Sequential(Modulated(32, 32), nn.Linear(32, 256)), vectors())
-    assert type(small[0]) is Modulated and "subclass" in tl.report(small).layers[0].reason
+    assert type(small[0]) is Modulated and "subclass" in tl.report(small).layers[-1].reason
 
 
 def test_a_standardised_convolution_that_pads_by_itself():

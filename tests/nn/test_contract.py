@@ -208,7 +208,7 @@ def test_copies_pickles_and_casts_keep_the_layer(case):
     layer, x = case.layer(), case.input()
     fresh = case.layer()
     fresh.load_state_dict(layer.state_dict())
-    layout = torch.channels_last if case.dense_cls is nn.Conv2d else torch.channels_last_3d
+    layout = torch.channels_last if case.cls.__name__.endswith("2d") else torch.channels_last_3d
     converted = copy.deepcopy(layer).to(memory_format=layout)
     for other in (pickle.loads(pickle.dumps(layer)), fresh, converted, nn.DataParallel(layer)):
         torch.testing.assert_close(other(x).cpu(), layer(x))

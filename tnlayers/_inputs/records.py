@@ -167,11 +167,7 @@ def texts_of(
         )
         counts["lacking"] += not parts and any(map(_letters, _strings(record)))
     if counts["plain"]:
-        say(
-            f"{path}: {counts['plain']} chats are read as plain text; the model has no chat template for them"
-        )
+        say(f"{path}: {counts['plain']} chats are read as plain text, with no chat template")
     if counts["lacking"]:
-        say(
-            f"{path}: skipped {counts['lacking']} records that have none of the fields that are read"
-        )
+        say(f"{path}: skipped {counts['lacking']} records that lack the fields that are read")
     return texts

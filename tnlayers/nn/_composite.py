@@ -12,8 +12,6 @@ from tnlayers.nn._base import FactorizedLayer
 class Composite(nn.Module):
     """It stands in for a module, or a parameter, whose products are not layers of their own."""
 
-    _is_hf_initialized = True  # transformers then leaves the dense weights' names alone.
-
     def packed(self) -> Any:
         """The equal dense module or parameter, of the kind that this one stands in for."""
         raise NotImplementedError

@@ -142,6 +142,7 @@ class _StackView:
 class ExpertStack(Composite):
     """In place of a parameter (experts, outputs, inputs), or of one that is transposed."""
 
+    _is_hf_initialized = True  # transformers then does not try to initialise it.
     _uses: set[str] | None = None  # While it is set, it collects the ways in which this is used.
 
     def __init__(self, weight: torch.Tensor, is_transposed: bool, share: bool = False) -> None:

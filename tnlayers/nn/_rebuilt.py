@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 from torch.overrides import get_default_nowrap_functions
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map
 
 from tnlayers.nn._chunks import is_eager
 
@@ -45,7 +45,14 @@ def changes_flag(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> b
     return wanted != args[0].requires_grad
 
 
-class RebuiltWeight(torch.Tensor):
+class _LikeAnyTensor(type(torch.Tensor)):  # type: ignore[misc]
+    """`torch.testing` compares two tensors only if one is an instance of the other's class."""
+
+    def __instancecheck__(cls, instance: Any) -> bool:
+        return isinstance(instance, torch.Tensor)
+
+
+class RebuiltWeight(torch.Tensor, metaclass=_LikeAnyTensor):
     """Its views are of this class too. Whatever is computed from it is a plain tensor."""
 
     _is_whole = False  # It is the layer's `weight` itself, and no view of that.
@@ -54,16 +61,21 @@ class RebuiltWeight(torch.Tensor):
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if any(own not in (cls, torch.Tensor, nn.Parameter) for own in types):
-            return NotImplemented
         with torch._C.DisableTorchFunctionSubclass():
-            is_written = any(isinstance(own, cls) for own in written_by(func, args, kwargs))
+            is_written = any(type(own) is cls for own in written_by(func, args, kwargs))
             if is_written or (changes_flag(func, args, kwargs) and args[0]._is_whole):
                 raise lost_write()
-            result = func(*args, **kwargs)
-            if args and isinstance(args[0], cls) and func not in get_default_nowrap_functions():
-                return _with_views_guarded(result, args[0])
-            return result
+            if all(own in (cls, torch.Tensor) for own in types):
+                result = func(*args, **kwargs)
+                may_view = (
+                    args and type(args[0]) is cls and func not in get_default_nowrap_functions()
+                )
+                return _with_views_guarded(result, args[0]) if may_view else result
+        # The other class of tensor gets its turn.
+        args, kwargs = tree_map(
+            lambda own: own._plain() if type(own) is cls else own, (args, kwargs)
+        )
+        return func(*args, **kwargs)
 
     @property
     def _is_param(self) -> bool:

@@ -26,12 +26,14 @@ Forward = Callable[[Any, Any], Any]
 class _CopyOnWrite(TorchFunctionMode):
     """A working copy's parameters are views of the user's, which a model must not write to."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, written: set[int]) -> None:
         super().__init__()
+        self._written = written
         self._shared = {id(parameter) for parameter in model.parameters()}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         written = written_by(func, args, kwargs or {})
+        self._written.update(self._shared.intersection(map(id, written)))
         if func == torch.Tensor.data.__get__ and args[0].numel() < 2**20:  # type: ignore[attr-defined]
             written = args[:1]  # It is the usual way to write to a parameter.
         for tensor in written:
@@ -51,6 +53,7 @@ class Caller:
         self.device = next(model.parameters()).device
         self.context: Callable[[], Any] = contextlib.nullcontext  # entered around every call
         self._copies, self._guards = True, is_copy
+        self.written: set[int] = set()  # the `id` of each tensor that the first call changed
         # A key-value cache would only hold memory.
         has_cache = hasattr(model, "config") and "use_cache" in self.signature.names
         self._extras = {"use_cache": False} if has_cache else {}
@@ -65,7 +68,10 @@ class Caller:
     def __call__(self, batch: Any) -> Any:
         # A model gets a copy until it is seen not to write to its input.
         inputs = map_tensors(lambda t: t.to(self.device, copy=self._copies), batch)
-        with self.context(), _CopyOnWrite(self.model) if self._guards else contextlib.nullcontext():
+        with (
+            self.context(),
+            _CopyOnWrite(self.model, self.written) if self._guards else contextlib.nullcontext(),
+        ):
             output = self.run(inputs)
         self._copies = self._copies and any(t._version for t in tensors_in(inputs))
         self._guards = False

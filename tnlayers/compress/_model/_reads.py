@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 from tnlayers.compress._model._batches import tensors_in
 from tnlayers.compress._model._caller import Caller
+from tnlayers.compress._model._discover import factor_ids
 from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._modules import call_dense, intercepted, put_in
 from tnlayers.nn._deferred import deferred, linear_arguments, needs_no_values
@@ -111,6 +112,9 @@ def follow_reads(call: Caller, layers: list[Layer], batch: Any) -> list[Layer]:
         call(batch)
     for layer in watcher.applied:
         put_in(call.model, dict.fromkeys(layer.names, _Routed(layer.module)))
+    watcher.used.update(
+        own for own in layers if not call.written.isdisjoint(factor_ids(own.module))
+    )
     return [watcher.noted(layer) for layer in layers]
 
 

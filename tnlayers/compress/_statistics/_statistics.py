@@ -136,7 +136,9 @@ class Statistics:
                 gradients = floor.expand(layer.rows.groups, layer.rows.width)
             else:
                 gradients = (
-                    add_diagonal(gradients, floor) if gradients.dim() == 3 else gradients + floor
+                    add_diagonal(gradients, floor.view(1, 1, 1))
+                    if gradients.dim() == 3
+                    else gradients + floor
                 )
         if gradients is None:
             return None

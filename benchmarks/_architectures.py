@@ -1,0 +1,164 @@
+"""Small, untrained instances of the architectures of transformers and timm, with inputs for them."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import timm
+import torch
+import transformers
+from transformers.models.auto import configuration_auto, modeling_auto
+
+GROUPS = {
+    "causal language": ["CAUSAL_LM"],
+    "masked language": ["MASKED_LM"],
+    "sequence-to-sequence": ["SEQ_TO_SEQ_CAUSAL_LM"],
+    "image": ["IMAGE_CLASSIFICATION"],
+    "speech": ["SPEECH_SEQ_2_SEQ", "CTC"],
+    "detection": ["OBJECT_DETECTION"],
+    "timm": [],
+}
+MOST_PARAMETERS = 6_000_000
+VOCABULARY, WIDTH, SIDE = 128, 32, 64
+# A setting whose name matches is lowered to the value.
+_SIZES = {
+    r"(.*_)?vocab_size(_.*)?": VOCABULARY,
+    r"hidden_size|d_model|n_embd|n_embed|dim|emb_dim|d_embed|embed_dim|embedding_(size|dim)"
+    r"|word_embed_proj_dim|(en|de)coder_(hidden_size|embed_dim)|lru_width|.*_embedding_size"
+    r"|output_hidden_size|pooler_hidden_size|true_hidden_size|intra_bottleneck_size": WIDTH,
+    r".*intermediate_size.*|.*ffn_(hidden_size|dim)|d_ff|dff|d_inner|n_inner|hidden_dim"
+    r"|feed_forward_size|.*mlp_dim": 2 * WIDTH,
+    r"(num|n)_(hidden_|(en|de)coder_)?layers?|(en|de)coder_layers|num_blocks": 2,
+    r"(num|n)_((en|de)coder_)?(attention_|key_value_|kv_)?heads?|(en|de)coder_attention_heads"
+    r"|num_(en|de)coder_key_value_heads": 2,
+    r"(global_|v_|qk_nope_|linear_(key|value)_|swa_)?head_dim|d_kv|d_head|kv_channels"
+    r"|(q|kv)_lora_rank|hidden_size_per_layer_input": WIDTH // 2,
+    r"qk_rope_head_dim|rotary_dim|(mamba_d|ssm)_state(_size)?|state_size|(mamba_)?chunk_size": 8,
+    r"(moe_)?(num|n)_(local_|routed_)?experts|linear_num_(key|value)_heads|zero_expert_num": 4,
+    r"num_experts_per_tok(en)?|moe_topk|moe_k|top_k_experts": 2,
+    r"n_groups?|topk_group|first_k_dense_replace|num_dense_layers|mamba_n_groups": 1,
+    r"max_position_embeddings|n_positions|max_(source|target)_positions|max_seq_len": 64,
+    r"image_size": SIDE,
+    r"num_queries|num_detection_tokens|num_conv_pos_embeddings": 16,
+    r"num_conv_pos_embedding_groups": 2,
+}
+
+
+def names(group: str) -> list[str]:
+    """Each architecture's config and class; for timm, a small model of each of its modules."""
+    if group == "timm":
+        return sorted(
+            {
+                _timm_example(module)
+                for module in timm.list_modules()
+                if timm.list_models(module=module)
+            }
+        )
+    found = []
+    for kind in GROUPS[group]:
+        for key, cls in getattr(modeling_auto, f"MODEL_FOR_{kind}_MAPPING_NAMES").items():
+            found.append(f"{key}:{cls if isinstance(cls, str) else cls[0]}")
+    return list({name.partition(":")[2]: name for name in reversed(found)}.values())[::-1]
+
+
+def _timm_example(module: str) -> str:
+    def rank(name: str) -> tuple[int, list[Any]]:
+        hints = "test_ zepto atto femto pico nano xx tiny _025 _035 _050 0 xs _t small _s _b1 base"
+        place = next((k for k, hint in enumerate(hints.split()) if hint in name), 99)
+        return place, [int(digits) for digits in re.findall(r"\d+", name)]
+
+    return min(timm.list_models(module=module), key=rank)
+
+
+def _smaller(config: Any, keeps_depth: bool) -> Any:
+    """The same class of config, with each large setting lowered."""
+    fields = {field.name for field in dataclasses.fields(config)}
+    values: dict[str, Any] = {}
+    for name in fields & vars(config).keys():
+        value = getattr(config, name)
+        limit = next((size for key, size in _SIZES.items() if re.fullmatch(key, name)), None)
+        if isinstance(value, transformers.PreTrainedConfig):
+            values[name] = _smaller(value, keeps_depth)
+        elif type(value) is int and limit and value > limit:
+            values[name] = min(value, 6) if keeps_depth and "layer" in name else limit
+        elif (
+            type(value) is int
+            and re.search("token_(id|index)|_index$", name)
+            and value >= VOCABULARY
+        ):
+            values[name] = 1
+        elif name == "depths" and isinstance(value, list | tuple):
+            values[name] = [1] * len(value)
+        elif (
+            name in ("conv_dim", "hidden_sizes")
+            and isinstance(value, list | tuple)
+            and not keeps_depth
+        ):
+            values[name] = [min(size, WIDTH) for size in value]
+    if "num_key_value_heads" in values and "kv_lora_rank" in values:
+        values["head_dim"] = 8
+    return type(config)(**values)
+
+
+def _inputs(model: Any, group: str) -> Iterator[dict[str, torch.Tensor]]:
+    ids = torch.randint(3, VOCABULARY, (8, 16))
+    extra = (
+        {"decoder_input_ids": ids[:, :8]}
+        if getattr(model.config, "is_encoder_decoder", False)
+        else {}
+    )
+    if group in ("image", "detection"):
+        yield from ({"pixel_values": torch.randn(4, 3, side, side)} for side in (SIDE, 224))
+    elif group != "speech":
+        yield {"input_ids": ids} | extra
+    else:
+        shapes = (8, 2000), (8, 80, 128), (8, 64, 80), (8, 64, 160), (8, 64, 128)
+        yield from ({model.main_input_name: torch.randn(shape)} | extra for shape in shapes)
+
+
+def _candidates(name: str, group: str) -> Iterator[tuple[Any, Any]]:
+    if group == "timm":
+        for options in ({"img_size": SIDE}, {}):
+            with contextlib.suppress(Exception):
+                with torch.device("meta"):
+                    size = sum(
+                        p.numel()
+                        for p in timm.create_model(name, num_classes=10, **options).parameters()
+                    )
+                if size > 5 * MOST_PARAMETERS:
+                    return
+                model = timm.create_model(name, num_classes=10, **options)
+                channels, side, _ = model.pretrained_cfg["input_size"]
+                yield from ((model, torch.randn(2, channels, own, own)) for own in (SIDE, side))
+        return
+    key, _, class_name = name.partition(":")
+    for keeps_depth in (False, True):
+        with contextlib.suppress(Exception):
+            cls = getattr(transformers, class_name)
+            config = _smaller(configuration_auto.CONFIG_MAPPING[key](), keeps_depth)
+            with torch.device("meta"):
+                size = cls(config).num_parameters()
+            if size <= MOST_PARAMETERS:
+                model = cls(config)
+                yield from ((model, batch) for batch in _inputs(model, group))
+
+
+@torch.no_grad()
+def output_of(model: Any, batch: Any) -> torch.Tensor:
+    torch.manual_seed(0)
+    output = model(**batch) if isinstance(batch, dict) else model(batch)
+    return output if torch.is_tensor(output) else getattr(output, "logits", output[0])
+
+
+def build(name: str, group: str) -> tuple[Any, Any] | None:
+    """A model and a batch on which it gives finite outputs; `None` if no small one was found."""
+    torch.manual_seed(0)
+    for model, batch in _candidates(name, group):
+        with contextlib.suppress(Exception):
+            if not output_of(model.eval(), batch).isnan().any():
+                return model, batch
+    return None
