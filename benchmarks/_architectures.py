@@ -1,4 +1,4 @@
-"""Small, untrained instances of the architectures of transformers and timm, with inputs for them."""
+"""Small, untrained instances of the architectures of transformers and timm, with their inputs."""
 
 from __future__ import annotations
 

@@ -17,6 +17,7 @@ from tnlayers.compress._errors import CompressionError, brief, raise_if_out_of_m
 from tnlayers.core._kernels import Device
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
+from tnlayers.nn._experts import ExpertStack
 from tnlayers.nn._hosted import Hosted
 from tnlayers.nn._skeleton import Skeleton
 
@@ -70,10 +71,17 @@ def duplicate(model: nn.Module, substitutes: Mapping[Any, Any] | None = None) ->
             f"the model cannot be copied with copy.deepcopy ({brief(error)}); remove the attribute "
             "that prevents it, such as an open file or a lock"
         ) from error
-    for module in list(result.modules()):  # A stack and a parameter may have changed places.
-        parts: dict[str, Any] = {**module._parameters, **module._modules}
-        put_in(module, {name: part for name, part in parts.items() if part is not None})
+    if any(isinstance(own, ExpertStack) for own in (*substitutes, *substitutes.values())):
+        _sort_parts(result)
     return result
+
+
+def _sort_parts(module: nn.Module) -> None:
+    """Move each stack that took a parameter's place among the modules, and the other way round."""
+    parts: dict[str, Any] = {**module._parameters, **module._modules}
+    put_in(module, {name: part for name, part in parts.items() if part is not None})
+    for child in module.children():
+        _sort_parts(child)
 
 
 def role_of(name: str) -> str:
