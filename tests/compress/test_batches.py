@@ -117,5 +117,5 @@ def test_a_sentence_transformer(form, tmp_path):
     lists = [texts[k : k + 16] for k in range(0, 64, 16)]
     batches = {"strings": texts, "lists": lists, "tokenized": map(model.preprocess, lists)}[form]
     small = compress(model, batches)
-    ours, dense = (own.encode(sentences(8), convert_to_tensor=True) for own in (small, model))
+    ours, dense = (own.encode(texts[:8], convert_to_tensor=True) for own in (small, model))
     assert tl.report(small).agreement_measure == "cosine" and 0 < error(ours, dense) < 0.15

@@ -48,7 +48,7 @@ def _is_as_traced(layer: Layer, calls: Sequence[Call], model: TracedModel, batch
     if len(calls) != len(layer.calls) or not calls:
         return len(calls) == len(layer.calls)
     is_alike = batch_signature(batch) == batch_signature(model.sample)
-    if not is_alike and len(calls[0].input_shape) > 2:
+    if not is_alike and (len(calls[0].input_shape) > 2 or layer.rows.is_lookup):
         return True  # A router hands over a plain list of rows.
     sizes = [next(tensors_in(own), torch.empty(1)).numel() for own in (batch, model.sample)]
     scales = 1, model.samples_in([batch]), sizes[0] / max(sizes[1], 1)
