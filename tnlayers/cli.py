@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NoReturn
 
+import torch
 import torch.distributed as dist
 from rich.console import Console
 
@@ -90,7 +91,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--exclude", action="append", metavar="PATTERN", help="leave these modules dense")
     add("--formats", metavar="LIST", help="some of skeleton,narrow,lowrank,cp,tucker,tt,tr")
     add("--stock", action="store_true", help="only narrow, for a model that needs no tnlayers")
-    add("--device", help="where statistics and solves run (default: cpu)")
+    add("--device", help="where the work runs (default: an accelerator, if there is one)")
     add("--max-memory", metavar="SIZE", help="allowed for statistics, such as 4GB")
     add(
         "--resume",
@@ -163,10 +164,20 @@ def _say_skipped(files: CalibrationFiles | None) -> None:
         _say(f"skipped {len(names)} of the files read, as damaged or of another kind: {shown}")
 
 
+def _device(name: str | None) -> str:
+    """Under `torchrun`, each process takes an accelerator of its own."""
+    if name is None:
+        found = (
+            torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+        )
+        name = "cpu" if found is None else found.type
+    is_shared = name not in ("cpu", "mps") and ":" not in name and "LOCAL_RANK" in os.environ
+    return f"{name}:{os.environ['LOCAL_RANK']}" if is_shared else name
+
+
 def _compress(args: argparse.Namespace) -> None:
     # All that needs no model is checked before one is downloaded.
-    if args.device == "cuda" and "LOCAL_RANK" in os.environ:
-        args.device = f"cuda:{os.environ['LOCAL_RANK']}"
+    args.device = _device(args.device)
     options = {name: getattr(args, name) for name in _PASSED_ON.split()}
     make_request(**options)
     if args.resume and args.resume.resolve().is_relative_to(args.output.resolve()):

@@ -13,7 +13,7 @@ from typing import Any
 
 from tnlayers._extras import require
 from tnlayers.compress import CompressionError, load
-from tnlayers.compress._errors import brief
+from tnlayers.compress._errors import brief, raise_if_out_of_memory
 from tnlayers.compress._libraries import MODULES, descriptions, library_of, open_pretrained
 from tnlayers.compress._saving import MANIFEST
 
@@ -160,4 +160,5 @@ def open_model(name: str) -> Pretrained:
     except (CompressionError, ImportError):
         raise
     except Exception as error:
+        raise_if_out_of_memory(error)
         raise CompressionError(f"could not load {name!r} ({brief(error)}). {_FORMS}") from error

@@ -9,16 +9,21 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._errors import CompressionError, raise_if_out_of_memory
 from tnlayers.compress._libraries import require_stock_library
 from tnlayers.compress._model import (
     NARROW,
     Forward,
     Patterns,
+    Placement,
     Selection,
     changed_copy,
     check_weights,
     dense_equivalents,
+    dispatch,
+    dispatch_of,
+    gather,
+    gathered,
     is_narrow,
     listed,
     require_module,
@@ -35,6 +40,9 @@ _M = TypeVar("_M", bound=nn.Module)
 STALE_OPTIMIZERS = (
     "The model was changed in place: an optimizer made before does not hold its new parameters. "
     "Make a new one."
+)
+_TO_SAVE_MEMORY = (
+    "lower max_memory or the size of the batches; or keep the model on the CPU and pass device="
 )
 
 
@@ -92,10 +100,11 @@ def compress_model(
             config. The result is an ordinary transformers or timm model, and needs no tnlayers.
         distill_steps: steps of training the new layers on the dense model's outputs. The best state
             on held-out calibration is kept, which may be the one before the first step.
-        device: where statistics and solves run, a few layers at a time. The model runs, and stays,
-            where it is.
-        max_memory: bytes, or a size such as "4GB", allowed for statistics. More of them are
-            gathered in several passes, and wait on disk. By default a quarter of the memory.
+        device: where the forward and backward passes, the statistics and the solves run. The
+            model stays where it is; one that does not fit is brought in a layer at a time.
+        max_memory: bytes, or a size such as "4GB", that the statistics and any copy of the weights
+            may take on the device. More statistics are gathered in several passes, and wait on the
+            host or on disk. By default a quarter of the memory.
         resume: a folder that keeps finished steps, so that the same call goes on after a kill.
         distributed: share the work, if `torch.distributed` is initialised. Every rank must then
             make this call; the first one's calibration is used, and all get the same model.
@@ -122,7 +131,8 @@ def compress_model(
         seed=seed,
     )
     _check_arguments(model, forward)
-    check_weights(model)
+    spread, plain = dispatch_of(model), gathered(model)
+    check_weights(plain)
     if request.stock:
         require_stock_library(model)
         if overrides or not all(map(is_narrow, listed(formats))):
@@ -133,21 +143,36 @@ def compress_model(
         formats = NARROW
     selection = Selection(include, exclude, formats, overrides)
     with open_executor(
-        next(model.parameters()).device,
+        next(model.parameters()).device if spread is None else spread.device,
         request.device,
         seed=request.seed,
         resume=request.resume,
         distributed=distributed,
         progress=progress,
     ) as executor:
-        compressed = run_pipeline(
-            model, calibration, example_inputs, forward, selection, request, executor
-        )
+        home = None if spread is None else Placement(spread.device)
+        try:
+            compressed = run_pipeline(
+                plain,
+                calibration,
+                example_inputs,
+                forward,
+                selection,
+                request,
+                executor,
+                home,
+                inplace,
+            )
+        except (RuntimeError, MemoryError) as error:
+            raise_if_out_of_memory(error, _TO_SAVE_MEMORY)
+            raise
     result, record = compressed.model, compressed.report.to_dict()
     if inplace:
-        compressed.apply()
-        result = model
+        result = model if spread is None else gather(model)
+        compressed.apply(result)
         record["warnings"].append(STALE_OPTIMIZERS)
+    if spread is not None:
+        dispatch(result, spread)
     set_report(result, record)
     return result  # type: ignore[return-value]
 
@@ -158,7 +183,8 @@ def decompress(model: _M) -> _M:
     The result has the original architecture and ties, so it runs and saves without tnlayers.
     """
     require_module(model)
-    result = changed_copy(model, dense_equivalents(tnlayers_modules(model)))
+    plain = gathered(model)
+    result = changed_copy(plain, dense_equivalents(tnlayers_modules(plain)))
     set_report(result, None)
     return result  # type: ignore[return-value]
 

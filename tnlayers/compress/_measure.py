@@ -160,7 +160,8 @@ def measure_model(
     """A measurement that fails is left out with a warning, and does not cost the fitted model."""
     if stopwatch is None:
         return Measurements()
-    model, held_out, fast = stopwatch.model, calibration.all_held_out, for_speed(small)
+    model, held_out = stopwatch.model, calibration.all_held_out
+    fast = for_speed(small, model.call.placement)
     _require_running(fast, model)
 
     def macs() -> dict[str, Any]:

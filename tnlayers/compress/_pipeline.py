@@ -34,6 +34,7 @@ from tnlayers.compress._model import (
     Caller,
     Forward,
     Layer,
+    Placement,
     Selection,
     TracedModel,
     attention_fast_path,
@@ -50,6 +51,7 @@ from tnlayers.compress._model import (
     light_copy,
     named_tensors,
     open_by_behaviour,
+    part_at,
     rehearse,
     select_layers,
     survey,
@@ -70,7 +72,7 @@ from tnlayers.compress._ranks import (
 )
 from tnlayers.compress._report import Report
 from tnlayers.compress._request import Request
-from tnlayers.compress._runtime import Executor, Stopwatch
+from tnlayers.compress._runtime import Executor, Stopwatch, placement_for
 from tnlayers.compress._statistics import collect_statistics, compensates, require_memory
 
 # Output rows to hold out, for picking a state in distillation and for holding min_agreement.
@@ -80,7 +82,7 @@ _ROWS_TO_HOLD = 1024
 
 class Compressed(NamedTuple):
     model: nn.Module  # a copy of the user's, with the changes made
-    apply: Callable[[], None]  # makes the same changes in the user's model
+    apply: Callable[[Any], None]  # makes the same changes in the user's model
     report: Report
 
 
@@ -92,13 +94,18 @@ def run_pipeline(
     selection: Selection,
     request: Request,
     executor: Executor,
+    home: Placement | None = None,
+    inplace: bool = False,
 ) -> Compressed:
-    """A model for which there is no input is never run; `traced` is then `None` throughout."""
+    """A model for which there is no input is never run; `traced` is then `None` throughout.
+
+    `home` runs a model whose weights are on several devices.
+    """
     started, fast_path = time.monotonic(), torch.backends.mha.get_fastpath_enabled()
     with attention_fast_path(False):
         # 1. Find the layers, and see how the model calls them.
         work = working_copy(model)
-        call = Caller(work, forward, is_copy=True)
+        call = Caller(work, forward, is_copy=True, placement=home)
         reader = CalibrationReader(data, call)
         executor.once(lambda: _require_data(request, reader))
         leading, example = executor.once(lambda: first_batches(reader, call, example_inputs))
@@ -107,7 +114,10 @@ def run_pipeline(
         traced = None
         if leading:
             is_timed = "latency" in request.keeps
-            traced, layers = executor.each(trace_model, call, layers, leading[0], example, is_timed)
+            placement = placement_for(call, request.max_memory, executor.device)
+            traced, layers = executor.each(
+                trace_model, call, layers, leading[0], example, is_timed, placement
+            )
         settings = repr(request.asked), request.stock, request.distill_steps, request.max_memory
         executor.identify(lambda: _task(work, layers, traced, request), settings)
 
@@ -152,7 +162,7 @@ def run_pipeline(
             # 6. Fit the factors, with error compensation.
             passes = None
             if traced and calibration.fit and compensates(traced):
-                passes = PairedPasses(traced, calibration.fit)
+                passes = PairedPasses(traced, calibration.fit, request.max_memory)
             solved = solved_already(choice, estimates, statistics, executor.device)
             fitted = fit_layers(space.templates(choice), statistics, passes, solved, executor)
 
@@ -183,10 +193,10 @@ def run_pipeline(
             outcome = compress_to(space.budgets)
 
         # 8. Build the result, and measure it beside the dense model.
-        result, apply = _assemble(model, outcome.fitted.replacements, stock)
+        result, apply = _assemble(model, outcome.fitted.replacements, stock, inplace)
 
         def measure() -> Report:
-            small = Caller(result, forward)
+            small = Caller(result, forward, is_copy=inplace, placement=home)
             measured = measure_model(small, space.layers, outcome, calibration, stopwatch, executor)
             seconds = time.monotonic() - started
             return make_report(
@@ -228,8 +238,8 @@ def _list_candidates(
 
 
 def _assemble(
-    model: nn.Module, replacements: Replacements, stock: StockWidths | None
-) -> tuple[nn.Module, Callable[[], None]]:
+    model: nn.Module, replacements: Replacements, stock: StockWidths | None, inplace: bool
+) -> tuple[nn.Module, Callable[[Any], None]]:
     changes = changes_for(model, replacements)
     widths = {layer.name: own.rank for layer, own in replacements.items() if layer.chain}
 
@@ -238,11 +248,14 @@ def _assemble(
             stock.adopt(changed, widths)
         return changed
 
-    def apply() -> None:
-        change_in_place(model, changes)
-        finished(model)
+    def apply(target: nn.Module) -> None:
+        change_in_place(target, {part_at(target, name): new for name, new in by_name.items()})
+        finished(target)
 
-    return finished(changed_copy(model, changes)), apply
+    parts = [*model.named_modules(), *model.named_parameters()]
+    by_name = {name: changes[part] for name, part in parts if part in changes}
+    # In place, the copy is only measured, and needs no weights of its own.
+    return finished(changed_copy(model, changes, is_light=inplace)), apply
 
 
 def _require_data(request: Request, reader: CalibrationReader) -> None:

@@ -1,11 +1,7 @@
-"""Compression and distillation for pytorch-lightning. Needs the `lightning` extra."""
+"""Compression and distillation for `pytorch_lightning` and `lightning.pytorch` alike."""
 
-from tnlayers._extras import require
-
-require("pytorch_lightning")
-
-from tnlayers.lightning._callback import CompressionCallback  # noqa: E402
-from tnlayers.lightning._checkpoints import Compressible, load_from_checkpoint  # noqa: E402
-from tnlayers.lightning._distiller import Distiller  # noqa: E402
+from tnlayers.lightning._callback import CompressionCallback
+from tnlayers.lightning._checkpoints import Compressible, load_from_checkpoint
+from tnlayers.lightning._distiller import Distiller
 
 __all__ = ["Compressible", "CompressionCallback", "Distiller", "load_from_checkpoint"]

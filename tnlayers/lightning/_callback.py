@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from torch import nn
 
@@ -17,6 +16,7 @@ from tnlayers.compress import CompressionError, compress_model
 from tnlayers.compress._training import brief, check_selection, compress_stage
 from tnlayers.core._kernels import count
 from tnlayers.lightning import _checkpoints, _rewire
+from tnlayers.lightning import _packages as pl
 from tnlayers.lightning._distiller import Distiller
 from tnlayers.lightning._schedule import make_schedule
 from tnlayers.nn._ranks import size
@@ -127,12 +127,15 @@ class CompressionCallback(pl.Callback):
 
     def _find_network(self, module: pl.LightningModule) -> str:
         children = [name for name, child in module.named_children() if size(child)]
+        has_forward = all(
+            type(module).forward is not own.LightningModule.forward for own in pl.PACKAGES
+        )
         if self._network is not None:
             if self._network in dict(module.named_modules(remove_duplicate=False)):
                 return self._network
         elif isinstance(module, Distiller):
             return "student"
-        elif type(module).forward is not pl.LightningModule.forward or "forward" in self._options:
+        elif has_forward or "forward" in self._options:
             return ""
         elif len(children) == 1:
             return children[0]

@@ -7,11 +7,11 @@ from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, TypeVar
 
-import pytorch_lightning as pl
 import torch
 from torch import nn
 
 from tnlayers.compress import CompressionError
+from tnlayers.compress._errors import raise_if_out_of_memory
 from tnlayers.compress._training import (
     WrongModelError,
     brief,
@@ -21,6 +21,7 @@ from tnlayers.compress._training import (
     layers_to_match,
     set_report,
 )
+from tnlayers.lightning import _packages as pl
 
 _M = TypeVar("_M", bound=pl.LightningModule)
 
@@ -152,6 +153,7 @@ def read_checkpoint(path: Any) -> dict[str, Any]:
     try:
         checkpoint = torch.load(path, "cpu", weights_only=True)
     except Exception as error:
+        raise_if_out_of_memory(error)
         raise CompressionError(f"{path} cannot be read as a checkpoint ({brief(error)})") from error
     if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("state_dict"), Mapping):
         raise CompressionError(f"{path} is not a Lightning checkpoint: it has no state_dict")

@@ -6,21 +6,20 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
-from pytorch_lightning.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 from torch import nn
 
 from tnlayers.compress import CompressionError
 from tnlayers.compress._training import current_keys, part_at
+from tnlayers.lightning import _packages as pl
 
 Successors = dict[torch.Tensor, list[torch.Tensor]]
 
 
 def require_supported(trainer: pl.Trainer) -> None:
-    strategy = trainer.strategy
-    is_whole = isinstance(strategy, SingleDeviceStrategy | DDPStrategy)
-    if not is_whole or isinstance(strategy, DeepSpeedStrategy):
+    strategy, kinds = trainer.strategy, pl.package_of(trainer).strategies
+    is_whole = isinstance(strategy, kinds.SingleDeviceStrategy | kinds.DDPStrategy)
+    if not is_whole or isinstance(strategy, kinds.DeepSpeedStrategy):
         raise CompressionError(
             f"CompressionCallback cannot replace layers under {type(strategy).__name__}, which "
             "shards them; use one device or DDP, or call compress_model before training"

@@ -121,7 +121,9 @@ class _StackView:
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = tree_map_only(ExpertStack, ExpertStack._view, (args, kwargs or {}))
-        name, (left, right, *more) = getattr(func, "__name__", ""), (*args, None, None)
+        name = getattr(func, "__name__", "")
+        operands: list[Any] = [*args, None, None]
+        left, right, *more = operands
         y = None
         if func is F.linear and isinstance(right, cls):
             y, bias = right.mT._after(left), kwargs.get("bias", more[0])

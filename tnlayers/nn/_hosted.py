@@ -59,10 +59,10 @@ def as_product(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Pro
     if name in ("matmul", "__matmul__", "mm", "addmm") and not kwargs and args[-1].ndim == 2:
         return Product(nn.Linear, args[-2], args[-1].T, args[0] if name == "addmm" else None, {})
     if func is F.embedding:
-        given = _TABLE_DEFAULTS | named("input", "weight", *_TABLE_DEFAULTS)
+        given: dict[str, Any] = _TABLE_DEFAULTS | named("input", "weight", *_TABLE_DEFAULTS)
         return Product(nn.Embedding, given.pop("input"), given.pop("weight"), None, given)
     if func in _CONVOLUTIONS:
-        given = _CONV_DEFAULTS | named("input", "weight", "bias", *_CONV_DEFAULTS)
+        given: dict[str, Any] = _CONV_DEFAULTS | named("input", "weight", "bias", *_CONV_DEFAULTS)
         x, weight, bias = given.pop("input"), given.pop("weight"), given.pop("bias", None)
         for key in ("stride", "padding", "dilation"):
             if not isinstance(given[key], str):
@@ -180,7 +180,7 @@ class Hosted(Composite):
         family = {nn.Linear: FactorizedLinear, nn.Embedding: FactorizedEmbedding}.get(
             kind, FactorizedConv
         )
-        inner = {"type": kind.__name__, "arguments": family._arguments(self.inner)}
+        inner = {"type": kind.__name__, "arguments": family._arguments(self.inner)}  # type: ignore[attr-defined]
         return {"class": "Hosted", "relation": self._relation, "inner": inner}
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
@@ -207,12 +207,12 @@ def _host_class(cls: type[nn.Module]) -> type[Hosted]:
 
 
 def _empty_host(cls: type[nn.Module]) -> Hosted:
-    return object.__new__(_host_class(cls))
+    return object.__new__(_host_class(cls))  # type: ignore[arg-type]
 
 
 def host(module: nn.Module, inner: nn.Module, relation: str) -> Hosted:
     """`module` with `inner` in place of its weight. The two share all else."""
-    result = retyped(module, _host_class(type(module)))
+    result = retyped(module, _host_class(type(module)))  # type: ignore[arg-type]
     result._weight_shape, result._relation = tuple(result._parameters.pop("weight").shape), relation
     result.inner = inner.train(module.training)
     return result

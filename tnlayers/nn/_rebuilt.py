@@ -90,7 +90,7 @@ class RebuiltWeight(torch.Tensor, metaclass=_LikeAnyTensor):
         with torch._C.DisableTorchFunctionSubclass():
             return self.as_subclass(torch.Tensor)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return repr(self._plain())
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -103,7 +103,7 @@ class RebuiltWeight(torch.Tensor, metaclass=_LikeAnyTensor):
 def _with_views_guarded(result: Any, weight: torch.Tensor) -> Any:
     if type(result) in (tuple, list):
         return type(result)(_with_views_guarded(part, weight) for part in result)
-    if type(result) is torch.Tensor and torch._C._is_alias_of(result, weight):
+    if type(result) is torch.Tensor and torch._C._is_alias_of(result, weight):  # type: ignore[attr-defined]
         return result.as_subclass(RebuiltWeight)
     if isinstance(result, np.ndarray):
         result.flags.writeable = False

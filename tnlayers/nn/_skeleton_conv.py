@@ -58,7 +58,8 @@ class SkeletonConv(Skeleton, FactorizedConv):
         x = self._as_batch(input)
         if self._is_pointwise:
             x = pad_input(self, x) if any(explicit_padding(self)) else x
-            x = x[(..., *(slice(None, None, stride) for stride in self.stride))]
+            steps: Any = (..., *(slice(None, None, stride) for stride in self.stride))
+            x = x[steps]
         y = self._from_pivots(x) if self._pivots_inputs else self._to_pivots(x)
         y = y if is_channels_last(input) else y.contiguous()
         return y if input.dim() == x.dim() else y.squeeze(0)

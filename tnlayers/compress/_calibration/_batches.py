@@ -103,7 +103,8 @@ class BatchConverter:
         return _with_axis(batch) if is_row and takes_tokens(model) else batch
 
     def _readings(self, batch: Any) -> list[list[Reading]]:
-        inputs, usual = self._inputs(batch), [self._inputs]
+        inputs = self._inputs(batch)
+        usual: list[Reading] = [self._inputs]
         tensors, readings = list(tensors_in(inputs)), [usual]
         if not tensors:
             return readings

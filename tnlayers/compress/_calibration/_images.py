@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from tnlayers.compress._errors import raise_if_out_of_memory
 from tnlayers.compress._libraries import preprocessing
 from tnlayers.compress._model import TracedModel, map_tensors, tensors_in
 from tnlayers.compress._runtime import Executor
@@ -113,7 +114,8 @@ def _descend(
             optimizer.zero_grad()
             try:
                 torch.stack(gaps).sum().backward()
-            except RuntimeError:
+            except RuntimeError as error:
+                raise_if_out_of_memory(error)
                 return  # No norm was reached, or the model overwrites what its gradient needs.
             if not all(p.grad is not None and bool(p.grad.isfinite().all()) for p in parameters):
                 return

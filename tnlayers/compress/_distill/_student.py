@@ -18,6 +18,7 @@ from tnlayers.compress._distill._objective import (
     recorded_inputs,
 )
 from tnlayers.compress._distill._soap import Soap
+from tnlayers.compress._errors import raise_if_out_of_memory
 from tnlayers.compress._fitting import Replacements
 from tnlayers.compress._model import Layer, TracedModel, intercepted, map_tensors
 from tnlayers.compress._runtime import Executor
@@ -141,9 +142,8 @@ class Student:
         def backward(share: Sequence[Callable[[], Any]]) -> _Movement:
             try:
                 return self._backward(share[0](), ends_window)
-            except torch.OutOfMemoryError:
-                raise
-            except RuntimeError:
+            except RuntimeError as error:
+                raise_if_out_of_memory(error)
                 return _Movement(failures=1)  # The model overwrites what its gradient needs.
 
         self._optimizer.zero_grad()

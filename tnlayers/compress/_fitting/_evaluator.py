@@ -10,14 +10,14 @@ import torch
 from torch import nn
 
 from tnlayers.compress._fitting._fit import by_module
-from tnlayers.compress._model import Distance, Layer, TracedModel, call_dense, intercepted
+from tnlayers.compress._model import HOST, Distance, Layer, TracedModel, call_dense, intercepted
 from tnlayers.compress._runtime import Executor
 
 _MOST_HELD = 2**28  # entries of the dense outputs
 
 
 class Evaluator:
-    """It keeps the dense model's outputs from one evaluation to the next, as far as they fit.
+    """It keeps the dense model's outputs between evaluations, on the host, as far as they fit.
 
     It also keeps those of `layers`, which then cost nothing ahead of the first replacement.
     """
@@ -28,12 +28,12 @@ class Evaluator:
         self.model, self.batches = model, batches
         self._modules = [layer.module for layer in layers if len(layer.calls) == 1]
         self._layer_outputs: dict[tuple[int, nn.Module], torch.Tensor] = {}
-        self._dense: dict[int, list[torch.Tensor]] = {}
+        self._dense: dict[int, list[tuple[torch.Tensor, torch.device]]] = {}
         self._room = _MOST_HELD
 
     def _dense_rows(self, k: int) -> list[torch.Tensor]:
         if k in self._dense:
-            return self._dense[k]
+            return [rows.to(device) for rows, device in self._dense[k]]
 
         def keep(module: nn.Module, *args: Any, **kwargs: Any) -> torch.Tensor:
             y = call_dense(module, *args, **kwargs)
@@ -43,7 +43,7 @@ class Evaluator:
             if is_repeated:
                 self._layer_outputs.pop((k, module), None)
             elif y.numel() <= self._room - _MOST_HELD // 2:
-                self._layer_outputs[k, module] = y.clone()
+                self._layer_outputs[k, module] = y.to(HOST, copy=True)
                 self._room -= y.numel()
             return y
 
@@ -52,7 +52,7 @@ class Evaluator:
             rows = self.model.rows(self.batches[k])
         self._room -= sum(matrix.numel() for matrix in rows)
         if self._room >= 0:
-            self._dense[k] = rows
+            self._dense[k] = [(own.to(HOST), own.device) for own in rows]
         return rows
 
     def _rows_with(self, replacements: Mapping[Layer, Any], k: int) -> list[torch.Tensor]:
@@ -64,7 +64,7 @@ class Evaluator:
                 is_unchanged = False
                 return replaced[module](*args, **kwargs)
             if is_unchanged and (k, module) in self._layer_outputs:
-                return self._layer_outputs[k, module].clone()
+                return self._layer_outputs[k, module].to(args[0].device, copy=True)
             return call_dense(module, *args, **kwargs)
 
         replaced = by_module(replacements)

@@ -128,9 +128,9 @@ def fit_layers(
         keys = {layer: f"fit-{name}-{layer.number}" for layer in group}
         return executor.map(keys, solve_layer, prepare=compensation)
 
-    modules = [member.module for layer in templates for member in (layer, *layer.tied)]
+    members = [member for layer in templates for member in (layer, *layer.tied)]
     groups = by_input(templates)
-    with contextlib.nullcontext() if passes is None else passes.pausing_at(modules):
+    with contextlib.nullcontext() if passes is None else passes.pausing_at(members):
         for group in executor.track(groups, "Fitting layers", lambda g: sum(map(solver_work, g))):
             for layer, solution in solutions(group):
                 built = build_replacements(

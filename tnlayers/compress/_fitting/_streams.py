@@ -2,99 +2,59 @@
 
 Fitting in execution order needs each layer's input under the replacements before it. Running the
 model again for each layer would take time in the square of the depth, and an arbitrary `forward`
-cannot be cut into stages. So each batch's pass lives in a thread, of which one runs at a time.
+cannot be cut into stages. So each batch's pass is a greenlet. All of them live in one thread of
+their own, since a paused model may have changed torch's settings for its thread.
 """
 
 from __future__ import annotations
 
 import contextlib
-import ctypes
+import copy
 import functools
-import itertools
-import sys
-import threading
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import greenlet
 import torch
 from torch import nn
 
-from tnlayers.compress._model import Caller, TracedModel, call_dense, intercepted
+from tnlayers.compress._model import Caller, Layer, Placement, TracedModel, call_dense, intercepted
+from tnlayers.compress._runtime import free_bytes
 
-_current = threading.local()
-
-
-def _release_memory() -> None:
-    """Return freed memory to the system: glibc keeps a heap for each thread, and shrinks none."""
-    if sys.platform == "linux":
-        with contextlib.suppress(AttributeError, OSError):
-            ctypes.CDLL(None).malloc_trim(0)
+_LIVE_ACTIVATIONS = 4  # of a layer's size, that a paused pass holds
 
 
-class _Closed(BaseException):
-    """Unwinds a paused pass; a model's own `except Exception` does not catch it."""
-
-
-class Stream:
+class _Pass(greenlet.greenlet):
     """One batch on its way through the model; it takes `replacements` as they are when met."""
 
     def __init__(self, call: Caller, batch: Any, replacements: Mapping[Any, nn.Module]) -> None:
-        self._replacements = replacements
-        self._thread = threading.Thread(target=self._work, args=(call, batch), daemon=True)
-        self._go, self._paused = threading.Semaphore(0), threading.Semaphore(0)
-        self._stop_at: nn.Module | None = None
-        self._input: torch.Tensor | None = None
-        self._error: BaseException | None = None
-        self._finished = self._closed = False
-        self._thread.start()
+        super().__init__(functools.partial(call, batch))
+        self.replacements, self._kind = replacements, call.device.type
+        self.stop_at: nn.Module | None = None
+        self._autocast = False
 
     def advance(self, module: nn.Module) -> torch.Tensor | None:
         """Run up to the next call of `module`, and return its input; `None` if it never comes."""
-        if self._finished:
+        if self.dead:
             return None
-        self._stop_at, self._input = module, None
-        self._go.release()
-        self._paused.acquire()
-        if self._error is not None:
-            raise self._error
-        return self._input
-
-    def close(self) -> None:
-        self._closed = True
-        self._go.release()
-        self._thread.join()
-
-    def _work(self, call: Caller, batch: Any) -> None:
-        _current.stream = self
-        try:
-            self._wait()
-            with torch.no_grad():
-                call(batch)
-        except _Closed:
-            pass
-        except BaseException as error:
-            self._error = error
-        self._finished, self._input = True, None
-        self._paused.release()
-
-    def _wait(self) -> None:
-        self._go.acquire()
-        if self._closed:
-            raise _Closed
+        self.stop_at = module
+        torch.set_grad_enabled(False)
+        torch.set_autocast_enabled(self._kind, self._autocast)
+        x = self.switch()
+        self._autocast = torch.is_autocast_enabled(self._kind)
+        return None if self.dead else x
 
 
 def _gate(module: nn.Module, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
-    """The handler for every layer at which a stream may pause."""
-    stream: Stream | None = getattr(_current, "stream", None)
-    if stream is None:
+    """The handler for every layer at which a pass may pause."""
+    current = greenlet.getcurrent()
+    if not isinstance(current, _Pass):
         return call_dense(module, x, *args, **kwargs)
-    if stream._closed:
-        raise _Closed
-    if stream._stop_at is module:
-        stream._input = x
-        stream._paused.release()
-        stream._wait()
-    layer = stream._replacements.get(module) or functools.partial(call_dense, module)
+    if current.stop_at is module and current.parent is not None:
+        current.parent.switch(x)
+    layer = current.replacements.get(module) or functools.partial(call_dense, module)
     return layer(x, *args, **kwargs)
 
 
@@ -102,30 +62,61 @@ class PairedPasses:
     """For each batch, one paused pass through the dense model and one through the compressed.
 
     Put each new layer in `replacements`, by the module that it replaces, before going on past it.
+    On an accelerator, the passes keep their activations on the host unless these surely fit.
     """
 
-    def __init__(self, model: TracedModel, batches: Sequence[Any]) -> None:
-        self.model, self.batches = model, batches
+    def __init__(self, model: TracedModel, batches: Sequence[Any], max_memory: int | None) -> None:
+        self.model, self.batches, self._max_memory = model, batches, max_memory
         self.replacements: dict[nn.Module, nn.Module] = {}
-        self._streams: dict[int, list[Stream]] = {}
-        self._advances = itertools.count()
+        self._passes: dict[int, list[_Pass]] = {}
+        self._call, self._worker = copy.copy(model.call), ThreadPoolExecutor(1)
 
     def inputs(self, module: nn.Module, k: int) -> list[torch.Tensor | None]:
         """What the dense and the compressed model pass to `module` on batch `k`."""
-        if k not in self._streams:
-            self._streams[k] = []
-            for replacements in ({}, self.replacements):
-                self._streams[k].append(Stream(self.model.call, self.batches[k], replacements))
-        if next(self._advances) % 16 == 0:
-            _release_memory()
-        return [stream.advance(module) for stream in self._streams[k]]
+
+        def advance() -> list[torch.Tensor | None]:
+            if k not in self._passes:
+                both = {}, self.replacements
+                self._passes[k] = [_Pass(self._call, self.batches[k], own) for own in both]
+            return [own.advance(module) for own in self._passes[k]]
+
+        return self._worker.submit(advance).result()
+
+    def _park_if_large(self, layers: Sequence[Layer]) -> None:
+        device = self._call.device
+        if device.type == "cpu":
+            return
+        shapes = [shape for layer in layers for call in layer.calls for shape in call]
+        entries = max(map(math.prod, shapes), default=0) * self.model.sample_equivalents(
+            self.batches
+        )
+        needed = 2 * _LIVE_ACTIVATIONS * 4 * entries
+        if self._max_memory is not None or needed > free_bytes(device) / 4:
+            self._call.place((self._call.placement or Placement(device)).parking())
+
+    def _start(self, contexts: contextlib.ExitStack, stream: Any) -> None:
+        """In the worker. The contexts are entered once, or each paused pass would stack its own."""
+        if stream is not None:
+            torch.cuda.set_stream(stream)
+        contexts.enter_context(self._call.context())
+        self._call.context = contextlib.nullcontext
+
+    def _stop(self, contexts: contextlib.ExitStack) -> None:
+        with contexts:
+            while self._passes:
+                for own in self._passes.popitem()[1]:
+                    own.throw()  # A model's own `except Exception` does not catch this.
 
     @contextlib.contextmanager
-    def pausing_at(self, modules: Iterable[nn.Module]) -> Iterator[None]:
-        with intercepted({module: functools.partial(_gate, module) for module in modules}):
+    def pausing_at(self, layers: Iterable[Layer]) -> Iterator[None]:
+        layers, device = list(layers), self._call.device
+        self._park_if_large(layers)
+        stream = torch.cuda.current_stream(device) if device.type == "cuda" else None
+        handlers = {layer.module: functools.partial(_gate, layer.module) for layer in layers}
+        contexts = contextlib.ExitStack()
+        with intercepted(handlers), self._worker:
             try:
+                self._worker.submit(self._start, contexts, stream).result()
                 yield
             finally:
-                while self._streams:
-                    for stream in self._streams.popitem()[1]:
-                        stream.close()
+                self._worker.submit(self._stop, contexts).result()

@@ -21,7 +21,7 @@ _MODEL_ARGS = "_tnlayers_model_args"
 
 def _recorded_arguments(model: Any) -> dict[str, Any]:
     """Those of the constructor's arguments that timm has noted, and that JSON can hold."""
-    recorded = getattr(require("timm.models"), "get_model_args", lambda model: {})(model)
+    recorded: Any = getattr(require("timm.models"), "get_model_args", lambda model: {})(model)
     arguments = {}
     for name, value in recorded.items():
         with contextlib.suppress(TypeError, ValueError):

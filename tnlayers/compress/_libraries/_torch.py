@@ -10,6 +10,7 @@ from typing import Any
 from torch import nn
 
 from tnlayers.compress._libraries._description import Builder, Description
+from tnlayers.compress._model import dense_equivalents, narrowing_of
 from tnlayers.nn import FactorizedLayer
 
 _FAMILIES = (
@@ -29,6 +30,8 @@ def _describe_module(module: Any) -> dict[str, Any]:
     """A `KeyError` if any part is not on the allow-list."""
     if type(module) is nn.Sequential:
         return {"parts": {name: _describe_module(part) for name, part in module._modules.items()}}
+    if narrowing_of(module):
+        module = dense_equivalents([module])[module]
     if isinstance(module, FactorizedLayer):
         return {"class": module.dense_type.__name__, "arguments": module._arguments(module)}
     if _ALLOWED[type(module).__name__] is not type(module):

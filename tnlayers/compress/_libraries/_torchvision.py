@@ -15,12 +15,13 @@ from tnlayers.compress._model import put_in
 
 def _class_counts(model: nn.Module) -> list[int]:
     """The number of classes is the width of one of the last layers, or a detector's own note."""
-    noted = [
+    noted: list[Any] = [
         m.num_classes for m in model.modules() if isinstance(getattr(m, "num_classes", 0.0), int)
     ]
     noted += [m.num_columns for m in model.modules() if getattr(m, "num_columns", 4) != 4]
     widths = [getattr(m, "out_features", getattr(m, "out_channels", None)) for m in model.modules()]
-    scores = [m.cls_score.out_features for m in model.modules() if hasattr(m, "cls_score")]
+    heads: list[Any] = [m.cls_score for m in model.modules() if hasattr(m, "cls_score")]
+    scores = [head.out_features for head in heads]
     last = [width for width in reversed(widths) if width][:1]
     return list(dict.fromkeys([*scores, *noted, *last]))
 

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from tnlayers._extras import require
-from tnlayers.compress._errors import CompressionError, brief
+from tnlayers.compress._errors import CompressionError, brief, raise_if_out_of_memory
 from tnlayers.compress._libraries._description import (
     Builder,
     ConfigOption,
@@ -107,7 +107,8 @@ def _options_of(config: Any, widths: Sequence[int], prefix: str = "") -> Iterato
     for name, value in values.items():
         entries = value if isinstance(value, list | tuple) and value else [value]
         is_width = all(type(entry) is int and entry in widths for entry in entries)
-        is_ratio = type(value) in (int, float) and any(value * size in widths for size in sizes)
+        ratio = value if isinstance(value, int | float) and not isinstance(value, bool) else 0
+        is_ratio = any(ratio * size in widths for size in sizes)
         if hasattr(value, "to_dict"):
             yield from _options_of(value, widths, f"{prefix}{name}.")
         elif is_width or is_ratio or value is None:  # `None` often stands for a default width.
@@ -179,6 +180,7 @@ def continue_text(
             logits_processor=[watch],
         )
     except Exception as error:
+        raise_if_out_of_memory(error)
         raise CompressionError(
             f"the model could not write its own calibration text ({brief(error)}); pass calibration"
         ) from error
@@ -221,6 +223,7 @@ def _own_answers(model: Any, inputs: Mapping[str, Any]) -> dict[str, torch.Tenso
             return_dict_in_generate=True,
         ).sequences
     except Exception as error:
+        raise_if_out_of_memory(error)
         raise CompressionError(
             f"the calibration has no target for the decoder, and the model could not write one "
             f"({brief(error)}); add 'labels' or 'decoder_input_ids' to each batch"

@@ -37,8 +37,8 @@ def _adapted(name: str, module: nn.Module) -> list[str]:
 
 def _whole_layers(model: nn.Module) -> dict[str, nn.Module]:
     """The model's modules by name, without the factors of a layer."""
-    layers = [module for module in model.modules() if isinstance(module, FactorizedLayer | Hosted)]
-    layers += [module for module in model.modules() if isinstance(module, ExpertStack)]
+    kinds = FactorizedLayer, Hosted, ExpertStack
+    layers = [module for module in model.modules() if isinstance(module, kinds)]
     parts = {part for layer in layers for part in layer.modules() if part is not layer}
     return {name: module for name, module in model.named_modules() if module not in parts}
 

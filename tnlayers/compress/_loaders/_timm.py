@@ -36,7 +36,7 @@ def _load_pretrained(
     # Format version 1 has no plan in its config.
     if config is None or not (stored_plan(config.parent) or _is_version_1(config.parent)):
         return original(model, pretrained_cfg, *args, **kwargs)
-    load(source, model, revision=revision or None)
+    load(str(source), model, revision=revision or None)
     model.train()  # as timm returns every model
     return None
 

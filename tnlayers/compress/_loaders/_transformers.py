@@ -107,7 +107,7 @@ def _post_init(original: Any, model: Any, *args: Any, **kwargs: Any) -> None:
     """The model is built, on the meta device, and no weight has been read yet."""
     original(model, *args, **kwargs)
     loading = _loading.get()
-    if loading is None or type(model) is not loading.cls:
+    if loading is None or model.__class__ is not loading.cls:
         return
     plan = getattr(model.config, PLAN_KEY, None) or loading.plan
     if plan is None:

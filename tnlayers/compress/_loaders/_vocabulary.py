@@ -41,7 +41,8 @@ def _host_or_self(model: nn.Module, name: str) -> str:
 def _narrow_layer(layer: Any, outer: Any) -> nn.Module:
     if layer.dense_type is nn.Linear:
         return linear_with(layer.out_factor, outer.bias)
-    table = nn.Embedding(*layer.in_factor.shape, layer.padding_idx, device="meta")
+    tokens, rank = layer.in_factor.shape
+    table = nn.Embedding(tokens, rank, layer.padding_idx, device="meta")
     table.weight = layer.in_factor
     return table
 

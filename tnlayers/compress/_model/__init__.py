@@ -24,6 +24,7 @@ from tnlayers.compress._model._chains import (
 from tnlayers.compress._model._composites import COMPOSITES, may_open, open_by_behaviour, opened
 from tnlayers.compress._model._dataflow import unit_axis
 from tnlayers.compress._model._discover import check_weights, factor_ids, find_layers
+from tnlayers.compress._model._dispatch import dispatch, dispatch_of, gather, gathered
 from tnlayers.compress._model._layer import Layer, by_input, require_replaceable
 from tnlayers.compress._model._loss import SCORES_MSE_WEIGHT, output_loss
 from tnlayers.compress._model._macs import count_macs
@@ -47,6 +48,7 @@ from tnlayers.compress._model._modules import (
     usable_device,
 )
 from tnlayers.compress._model._outputs import Distance, Outputs
+from tnlayers.compress._model._placement import HOST, Placement
 from tnlayers.compress._model._precision import for_speed
 from tnlayers.compress._model._reads import unrouted
 from tnlayers.compress._model._registry import (
@@ -88,6 +90,7 @@ from tnlayers.compress._model._traced import TracedModel, trace_model
 
 __all__ = [
     "COMPOSITES",
+    "HOST",
     "NARROW",
     "SCORES_MSE_WEIGHT",
     "Caller",
@@ -96,6 +99,7 @@ __all__ = [
     "Layer",
     "Outputs",
     "Patterns",
+    "Placement",
     "Selection",
     "TracedModel",
     "aliases",
@@ -112,6 +116,8 @@ __all__ = [
     "count_macs",
     "dense_equivalents",
     "describe_batch",
+    "dispatch",
+    "dispatch_of",
     "duplicate",
     "evaluating",
     "excluded_modules",
@@ -122,6 +128,8 @@ __all__ = [
     "for_speed",
     "format_name",
     "formats_of",
+    "gather",
+    "gathered",
     "has_idle",
     "in_order_of_use",
     "input_volume",

@@ -17,6 +17,7 @@ from tnlayers.compress._errors import (
     raise_if_out_of_memory,
 )
 from tnlayers.compress._model._batches import describe_batch, map_tensors, tensors_in
+from tnlayers.compress._model._placement import Placement
 from tnlayers.compress._model._signature import Signature
 from tnlayers.nn._rebuilt import written_by
 
@@ -47,11 +48,18 @@ class Caller:
     """Calls a model on a batch, by the user's `forward` or by the usual conventions."""
 
     def __init__(
-        self, model: nn.Module, forward: Forward | None = None, is_copy: bool = False
+        self,
+        model: nn.Module,
+        forward: Forward | None = None,
+        is_copy: bool = False,
+        placement: Placement | None = None,
     ) -> None:
         self.model, self.forward, self.signature = model, forward, Signature(model)
         self.device = next(model.parameters()).device
         self.context: Callable[[], Any] = contextlib.nullcontext  # entered around every call
+        self.placement: Placement | None = None
+        if placement is not None:
+            self.place(placement)
         self._copies, self._guards = True, is_copy
         self.written: set[int] = set()  # the `id` of each tensor that the first call changed
         # A key-value cache would only hold memory.
@@ -60,7 +68,11 @@ class Caller:
 
     def on(self, model: nn.Module) -> Caller:
         """A caller of a light copy of this one's model."""
-        return Caller(model, self.forward, is_copy=True)
+        return Caller(model, self.forward, is_copy=True, placement=self.placement)
+
+    def place(self, placement: Placement) -> None:
+        self.placement, self.device = placement, placement.input_device
+        self.context = placement.active
 
     def without_labels(self, batch: Any) -> Any:
         return batch if self.forward is not None else self.signature.inputs_of(batch).inputs

@@ -208,12 +208,14 @@ def usable_device(device: Device) -> torch.device | None:
     if device is None:
         return None
     try:
-        torch.zeros((), device=device).item()
+        probe = torch.zeros((), device=device)
+        probe.item()
     except Exception as error:
+        raise_if_out_of_memory(error)
         raise CompressionError(
             f"device={device!r} cannot be used here ({brief(error)}); try 'cpu', or leave it out"
         ) from error
-    return torch.device(device)
+    return probe.device
 
 
 def take_flags(layer: nn.Module, original: nn.Module) -> None:

@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 from tnlayers.compress._model._batches import map_tensors, tensors_in
 from tnlayers.compress._model._caller import Caller
+from tnlayers.compress._model._placement import Placement
 
 _PRODUCTS = (F.linear, torch.addmm, F.conv1d, F.conv2d, F.conv3d)
 
@@ -41,10 +42,11 @@ class WidenedProducts(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def for_speed(call: Caller) -> Caller:
+def for_speed(call: Caller, placement: Placement | None) -> Caller:
     """A caller of the same model, which gives the same results and is not to be timed."""
-    if not is_emulated(call.model):
-        return call
     faster = copy.copy(call)
-    faster.context = WidenedProducts
+    if placement is not None:
+        faster.place(placement)
+    elif call.placement is None and is_emulated(call.model):
+        faster.context = WidenedProducts
     return faster

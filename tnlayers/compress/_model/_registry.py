@@ -14,7 +14,7 @@ from torch.nn.utils import parametrize
 
 from tnlayers import nn as layers
 from tnlayers._extras import require
-from tnlayers.compress._errors import CompressionError, brief
+from tnlayers.compress._errors import CompressionError, brief, raise_if_out_of_memory
 from tnlayers.compress._model._parametrized import reparametrized, with_effective_weights
 from tnlayers.compress._model._rows import (
     BagRows,
@@ -172,6 +172,7 @@ def _converted(module: nn.Module) -> nn.Module:
         with torch.no_grad():
             standard = CUSTOM[type(module)][0](module)
     except Exception as error:
+        raise_if_out_of_memory(error)
         raise CompressionError(f"to_standard failed on a {name} ({brief(error)})") from error
     if type(standard) not in ROWS:
         raise CompressionError(

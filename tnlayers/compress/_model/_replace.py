@@ -27,8 +27,7 @@ from tnlayers.nn._hosted import Hosted
 from tnlayers.nn._subset import InputSubset
 
 
-def light_copy(model: nn.Module) -> nn.Module:
-    """A frozen copy in evaluation mode, whose parameters take no memory of their own."""
+def _views(model: nn.Module) -> dict[Any, Any]:
     views = {}
     for module in model.modules():
         # With `max_norm` or hooks, a layer may write to its weight.
@@ -36,7 +35,12 @@ def light_copy(model: nn.Module) -> nn.Module:
             for own in module.parameters(recurse=False):
                 if type(own) is nn.Parameter and not own.is_inference():
                     views[own] = nn.Parameter(own.detach(), False)
-    return duplicate(model, views).eval().requires_grad_(False)
+    return views
+
+
+def light_copy(model: nn.Module) -> nn.Module:
+    """A frozen copy in evaluation mode, whose parameters take no memory of their own."""
+    return duplicate(model, _views(model)).eval().requires_grad_(False)
 
 
 def working_copy(model: nn.Module) -> nn.Module:
@@ -100,9 +104,11 @@ def changes_for(
     return changes
 
 
-def changed_copy(model: nn.Module, changes: Mapping[Any, nn.Module]) -> nn.Module:
+def changed_copy(
+    model: nn.Module, changes: Mapping[Any, nn.Module], is_light: bool = False
+) -> nn.Module:
     """A deep copy of `model`, with the values of `changes` in place of its keys."""
-    result = duplicate(model, changes)
+    result = duplicate(model, {**(_views(model) if is_light else {}), **changes})
     install(result, {})
     return result
 

@@ -93,7 +93,7 @@ def survey(
     """Both as they are, unless the model routes. Its MACs are then means over these batches."""
     watched = [layer for layer in layers if layer.is_watchable]
     may_route = has_idle(layers) or len({len(list(tensors_in(batch))) for batch in batches}) > 1
-    order, routed, macs = [layer for layer in layers if layer.calls], set(), 0
+    order, routed, macs = [layer for layer in layers if layer.calls], set[Layer](), 0
     first: Calls = {}
     rows: Counter[Layer] = Counter()
     for k, batch in enumerate(batches):

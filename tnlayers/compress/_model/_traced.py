@@ -12,6 +12,7 @@ from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model._batches import (
     concatenate,
     input_volume,
+    map_tensors,
     sample_count,
     shares_first_axis,
     slice_batch,
@@ -21,6 +22,7 @@ from tnlayers.compress._model._caller import Caller
 from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._macs import count_macs
 from tnlayers.compress._model._outputs import Outputs
+from tnlayers.compress._model._placement import Placement
 from tnlayers.compress._model._precision import for_speed
 from tnlayers.compress._model._reads import follow_reads
 from tnlayers.compress._model._trace import trace_layers
@@ -84,10 +86,15 @@ def _is_separable(call: Caller, batch: Any) -> bool:
 
 
 def trace_model(
-    call: Caller, layers: list[Layer], batch: Any, example: Any, times_whole_batch: bool
+    call: Caller,
+    layers: list[Layer],
+    batch: Any,
+    example: Any,
+    times_whole_batch: bool,
+    placement: Placement | None,
 ) -> tuple[TracedModel, list[Layer]]:
     """Run the model on `batch`. Time will be taken on `example`, or else on that batch too."""
-    plain, call = call, for_speed(call)
+    plain, call = call, for_speed(call, placement)
     is_separable = _is_separable(call, batch)
     sample = slice_batch(batch, 0, 1) if is_separable else batch
     layers = follow_reads(plain, layers, sample)
@@ -99,4 +106,6 @@ def trace_model(
         timed = slice_batch(timed, 0, min(affordable, _TIMED_SAMPLES))
     if example is not None:
         call(timed)
+    # The timing is of the model, and not of the upload.
+    timed = map_tensors(lambda tensor: tensor.to(plain.device), timed)
     return TracedModel(call, outputs, sample, timed, macs, rows, is_separable), layers

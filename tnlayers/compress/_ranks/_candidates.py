@@ -104,9 +104,7 @@ def _levels(most: int, layer_params: int, model_params: int) -> list[int]:
 
 
 @functools.lru_cache(4096)
-def _template(
-    cls: type[FactorizedLayer], arguments: tuple[Any, ...], level: int
-) -> FactorizedLayer:
+def _template(cls: Any, arguments: tuple[Any, ...], level: int) -> FactorizedLayer:
     """The blocks of a deep model have the same templates, which are slow to make."""
     rank = 1 if level == 0 else _template(cls, arguments, 0)._rank_at(level)
     return cls(**dict(arguments), device="meta", rank=rank)
@@ -117,12 +115,12 @@ def narrowing_candidates(layer: Layer, model_params: int) -> list[Candidate]:
     assert layer.chain is not None
     most = math.floor((1 - LEAST_SAVING) * layer.chain.width)
     widths = _levels(most, size(layer.module) + layer.chain.params, model_params)
-    cls = SUBSET_CLASSES[type(layer.dense)]
+    cls: Any = SUBSET_CLASSES[type(layer.dense)]
     arguments = tuple(cls._arguments(layer.dense).items())
     return [Candidate.of(layer, _template(cls, arguments, width)) for width in widths]
 
 
-def candidates_in(layer: Layer, cls: type[FactorizedLayer], model_params: int) -> list[Candidate]:
+def candidates_in(layer: Layer, cls: Any, model_params: int) -> list[Candidate]:
     """The ranks at which this format is smaller than the layer as it is, in rising order."""
     arguments = tuple(cls._arguments(layer.dense).items())
     lowest = _template(cls, arguments, 0)

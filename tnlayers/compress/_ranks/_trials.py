@@ -118,7 +118,7 @@ class Trials:
         if isinstance(template, Skeleton):
             # Two whole factors compute the same, and need no search for pivots.
             template = formats_of(layer.dense)[0].layer._template(layer.dense, template.rank)
-            factors = template._leading(*factors)
+            factors = template._leading(*factors)  # type: ignore[operator]
         shift = None if mean is None else mean_error(template, factors, weight, mean)
         return build_replacements(layer, template, factors, shift)
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from tnlayers.compress._errors import CompressionError, brief
+from tnlayers.compress._errors import CompressionError, brief, raise_if_out_of_memory
 from tnlayers.compress._model import map_tensors, tensors_in
 
 _T = TypeVar("_T", bound=type)
@@ -97,6 +97,7 @@ class Cache:
                 with torch.serialization.safe_globals(_CACHEABLE):
                     value = torch.load(self._folder / key, "cpu", weights_only=True)
             except Exception as error:
+                raise_if_out_of_memory(error)
                 raise CompressionError(
                     f"{self._folder / key} is damaged ({brief(error)}); delete it, and run again"
                 ) from error

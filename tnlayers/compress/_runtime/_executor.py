@@ -130,9 +130,9 @@ class Executor:
         if replace or not self._cache.has(key):
             self._cache.put(key, value)
 
-    def fetch(self, key: str) -> Any:
-        """What was stashed, on the device; or `None`."""
-        return self._cache.get(key, self.device) if self._cache.has(key) else None
+    def fetch(self, key: str, device: torch.device | None = None) -> Any:
+        """What was stashed, by default on the executor's device; or `None`."""
+        return self._cache.get(key, device or self.device) if self._cache.has(key) else None
 
     def limit_stash(self, size: float) -> None:
         """From now on, hold at most this many more bytes in main memory."""

@@ -14,6 +14,14 @@ from tnlayers.compress._model import map_tensors
 _T = TypeVar("_T")
 
 
+def wire_device(backends: str, device: torch.device) -> torch.device:
+    """Where tensors go for a collective, in a group with backends such as "cpu:gloo,cuda:nccl"."""
+    kinds = [entry.partition(":")[0] for entry in backends.split(",")]
+    if device.type in kinds and f"{device.type}:gloo" not in backends:
+        return device
+    return torch.device("cpu" if "cpu" in kinds else kinds[0])
+
+
 class ProcessGroup:
     """Every process must make the same calls in the same order. Alone, each is a plain call."""
 
@@ -57,7 +65,7 @@ class ProcessGroup:
         # Numbers travel with the outline; for a tensor, it has the shape and the dtype.
         outline = {k: (v.shape, v.dtype) if torch.is_tensor(v) else v for k, v in values.items()}
         outlines: list[Any] = self.all_gather(outline)
-        wire = torch.device("cuda" if dist.get_backend() == "nccl" else "cpu")
+        wire = wire_device(dist.get_backend_config(), device)
         sums: dict[str, Any] = {}
         for name in sorted({name for own in outlines for name in own}):
             parts = [own[name] for own in outlines if name in own]

@@ -67,10 +67,14 @@ def load(
     manifest = None if _is_pretrained(path) else read_manifest(path)
     if manifest is not None:
         verify_weights(path, manifest)
-    if manifest is None or MODULES in manifest["files"]:
-        model = _by_its_library(path, model, device)
-    else:
-        model = _by_manifest(path, manifest, model, device)
+    try:
+        if manifest is None or MODULES in manifest["files"]:
+            model = _by_its_library(path, model, device)
+        else:
+            model = _by_manifest(path, manifest, model, device)
+    except (RuntimeError, MemoryError) as error:
+        raise_if_out_of_memory(error, "the folder is sound; load it with another device=")
+        raise
     if manifest is not None and manifest.get("report") is not None:
         set_report(model, manifest["report"])
     if processor_files_in(path):
@@ -186,6 +190,7 @@ def _build(
     except (CompressionError, ImportError):
         raise
     except Exception as error:
+        raise_if_out_of_memory(error)
         raise damaged(path, f"its config builds no model ({brief(error)})") from error
     apply_settings(model, base["settings"])
     return model

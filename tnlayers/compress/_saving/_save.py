@@ -23,7 +23,7 @@ from tnlayers.compress._libraries import (
     processor_files,
     weights_stem,
 )
-from tnlayers.compress._model import install, parse_bytes
+from tnlayers.compress._model import gathered, install, parse_bytes
 from tnlayers.compress._report import REPORT_ATTRIBUTE, report
 from tnlayers.compress._saving._card import CARD, model_card
 from tnlayers.compress._saving._folder import MANIFEST, files_in, staged
@@ -72,6 +72,7 @@ def save(
             f"processor must have a save_pretrained method; got a {type(processor).__name__}"
         )
     path, shard_bytes = Path(folder), parse_bytes(max_shard_size, "max_shard_size")
+    model = gathered(model)
     require_plain_factors(model)
     try:
         with staged(path) as (scratch, obsolete):
@@ -132,8 +133,10 @@ def _write_model(model: Any, folder: Path, shard_bytes: int) -> dict[str, Any]:
         stem = weights_stem(model)
         write_weights(tensors | empty, tensor_notes.optional, folder, stem, shard_bytes)
     if record is not None:
-        name = library and library.replace("_", "-")
-        card = model_card(report(model), name, hub_id(model), is_stock=not layers and bool(name))
+        package = library and library.replace("_", "-")
+        card = model_card(
+            report(model), package, hub_id(model), is_stock=not layers and bool(package)
+        )
         (folder / CARD).write_text(card, encoding="utf-8")
     described = {"layers": layers, "base": base, "report": record}
     return tensor_notes._asdict() | {"placeholders": list(empty)} | described

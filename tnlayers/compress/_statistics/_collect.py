@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 
 from tnlayers.compress._calibration import Calibration
+from tnlayers.compress._errors import raise_if_out_of_memory
 from tnlayers.compress._libraries import is_language_model
 from tnlayers.compress._model import Layer, TracedModel, call_dense, intercepted, is_tokens
 from tnlayers.compress._runtime import Executor, SeededRandom
@@ -66,9 +67,8 @@ def _feed(
         try:
             if ends:
                 torch.autograd.grad(list(ends.values()), anchor, gradients, allow_unused=True)
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError:
+        except RuntimeError as error:
+            raise_if_out_of_memory(error)
             # A model written for inference alone may overwrite what its gradient needs.
             failures += 1
         for observer in observers:

@@ -2,26 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
-import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import torch
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model import Layer, by_input
-from tnlayers.compress._runtime import Executor
-
-
-def _free(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    limits = [2.0**34]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))  # of a container
-    return min(limits)
+from tnlayers.compress._runtime import Executor, free_bytes
 
 
 def _bytes_of(group: list[Layer]) -> int:
@@ -48,7 +35,9 @@ def plan_passes(
     layers: Sequence[Layer], max_memory: int | None, executor: Executor
 ) -> list[list[list[Layer]]]:
     """For each pass over the calibration, the groups of layers that it observes."""
-    limit = max_memory or executor.once(lambda: _free(executor.device)) / 4
+    limit = max_memory or executor.once(lambda: free_bytes(executor.device)) / 4
+    if max_memory and executor.device.type != "cpu":
+        limit /= 2  # The model's activations and weights have to pass through too.
     passes: list[list[list[Layer]]] = []
     left = 0.0
     for group in _groups(layers):
@@ -59,5 +48,5 @@ def plan_passes(
         left -= _bytes_of(group)
     # What is stashed in main memory competes there with the next pass.
     competes = len(passes) > 1 and executor.device.type == "cpu"
-    executor.limit_stash(0 if competes else max_memory or _free(torch.device("cpu")) / 4)
+    executor.limit_stash(0 if competes else max_memory or free_bytes(torch.device("cpu")) / 4)
     return passes

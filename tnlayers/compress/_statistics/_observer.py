@@ -116,7 +116,8 @@ class Observer:
         while self._pending:
             pending = self._pending.pop()
             # Where no gradient came at all, nothing is known to be padding.
-            live = self._live[batch] = pending.live if pending.live.any() else ~pending.live
+            live = pending.live | ~pending.live.any()
+            self._live[batch] = live.cpu()
             if self._rows.is_lookup:
                 ids = self._executor.place(self._rows.inputs(pending.x, live))
                 self._sum = self._sum + torch.bincount(ids, minlength=self._rows.features)

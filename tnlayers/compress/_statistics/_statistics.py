@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import Layer, expert_group, is_transposed
+from tnlayers.compress._model import HOST, Layer, expert_group, is_transposed
 from tnlayers.compress._runtime import Executor, cacheable
 from tnlayers.compress._statistics._moments import (
     GRADIENT_DAMPING,
@@ -79,7 +79,7 @@ class Statistics:
 
     def live_rows(self, layer: Layer) -> dict[int, torch.Tensor]:
         """By batch, the mask of the layer's rows that a gradient reached: all but the padding."""
-        return self._executor.fetch(f"live-{layer.input_group}") or {}
+        return self._executor.fetch(f"live-{layer.input_group}", HOST) or {}
 
     def is_starved(self, layer: Layer) -> bool:
         """Whether it saw so few rows that its norm is mostly damping, and errs unlike others'."""
