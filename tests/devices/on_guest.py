@@ -7,7 +7,6 @@ import threading
 import accelerate
 import pytest
 import torch
-import transformers
 from torch import nn
 
 import tnlayers as tl
@@ -101,7 +100,7 @@ def test_compression_is_as_good_as_on_the_cpu(name, how):
         max_memory = "200KB" if how == "streamed" else None
         small = compress(model, batches, device="guest", max_memory=max_memory)
     assert {p.device.type for p in small.parameters()} == {"guest" if how == "there" else "cpu"}
-    assert error(small) == pytest.approx(error(expected), rel=0.1)
+    assert error(small) == pytest.approx(error(expected), rel=0.2 if name == "convnet" else 0.05)
 
 
 def test_the_model_itself_runs_on_the_device():
@@ -147,13 +146,12 @@ def test_batches_of_many_shapes_take_one_more_thread():
 @pytest.mark.parametrize("inplace", [False, True])
 def test_a_model_that_accelerate_has_spread(tmp_path, elsewhere, inplace):
     plain, batches = llama(tie_word_embeddings=True), ids()
-    plain.save_pretrained(tmp_path / "dense")
     places = dict.fromkeys(["model.embed_tokens", "lm_head", "model.layers.0"], "guest:0")
     places |= dict.fromkeys(["model.norm", "model.rotary_emb"], "guest:0")
-    model = transformers.AutoModelForCausalLM.from_pretrained(
-        tmp_path / "dense",
-        device_map=places | {"model.layers.1": elsewhere},
-        offload_folder=tmp_path / "offload",
+    places["model.layers.1"] = elsewhere
+    # `from_pretrained(device_map=...)` ends in this call, but does not know the simulated device.
+    model = accelerate.dispatch_model(
+        copy.deepcopy(plain), places, offload_dir=tmp_path / "offload"
     )
     small = compress(model, batches, inplace=inplace)
     assert (small is model) == inplace

@@ -79,6 +79,11 @@ class _FactoredMatrix:
         return self.cores[0].dim() > self._NODE_AXES
 
     @property
+    def d(self) -> int:
+        """The number of cores."""
+        return len(self.cores)
+
+    @property
     def input_dims(self) -> tuple[int, ...]:
         return tuple(core.shape[-3] for core in self.cores)
 
@@ -288,6 +293,7 @@ class CPMatrix(_FactoredMatrix):
         M: a dense matrix or a stack of them, which is decomposed, or a list of factors (m, n, r).
         rank: the largest number of terms; required for a dense matrix.
         input_dims, output_dims: how the rows and the columns of a dense matrix are split.
+        batch_size, verbose: accepted and ignored; a batch is read from the shape.
         eps: take fewer terms if they reach this relative Frobenius error.
     """
 
@@ -299,6 +305,8 @@ class CPMatrix(_FactoredMatrix):
         rank: int | None = None,
         input_dims: Sequence[int] | None = None,
         output_dims: Sequence[int] | None = None,
+        batch_size: int = 1,
+        verbose: bool = False,
         *,
         eps: float | None = None,
     ) -> None:

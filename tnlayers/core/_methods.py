@@ -77,6 +77,9 @@ class _Methods:
         self._become(round(self, *args, **kwargs))
 
     def dot(self: Any, *args: Any, **kwargs: Any) -> Any:
+        """`tn.dot`. The second tensor may be given as `other`."""
+        if "other" in kwargs:
+            args = (kwargs.pop("other"), *args)
         return dot(self, *args, **kwargs)
 
     def sum(self: Any, *args: Any, **kwargs: Any) -> Any:

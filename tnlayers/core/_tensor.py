@@ -10,7 +10,14 @@ import numpy as np
 import torch as _torch
 
 from tnlayers.core._fit import FitOptions, decompose
-from tnlayers.core._kernels import _checks, _network, draw
+from tnlayers.core._kernels import (
+    _checks,
+    _network,
+    any_out_of_range,
+    draw,
+    spread_exponent,
+    without_scales,
+)
 
 _Array = _torch.Tensor
 _Ranks = int | Sequence[int | None] | None
@@ -190,7 +197,12 @@ class Tensor:
     def torch(self) -> _Array:
         """The dense array; a `MemoryError` if it cannot fit."""
         _checks.require_room(self.shape, self.cores[0])
-        return self._unbatched(_network.contract(self._absorbed()))
+        nodes = self._absorbed()
+        dense = _network.contract(nodes)
+        if dense.numel() and any_out_of_range(dense[(slice(None), *[0] * self.dim())]):
+            # Cores of very different scales overflow on the way.
+            dense = _network.contract(spread_exponent(*without_scales(nodes)))
+        return self._unbatched(dense)
 
     def numpy(self) -> np.ndarray:
         return self.torch().numpy(force=True)
@@ -212,7 +224,7 @@ class Tensor:
 
     def to(self, *args: Any, **kwargs: Any) -> Tensor:
         """The tensor on another device or in another dtype, as `torch.Tensor.to`."""
-        return self._map(lambda node: node.to(*args, **kwargs))
+        return self._map(lambda node: _checks.require_inexact(node.to(*args, **kwargs)))
 
     def clone(self) -> Tensor:
         return self._map(_torch.clone)

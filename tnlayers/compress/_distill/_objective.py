@@ -108,4 +108,4 @@ def feature_loss(
             truth, features = truth[kept], features[kept]
         variance = truth.var(correction=0).clamp_min(1e-12)
         errors.append(shares[key] * F.mse_loss(features, truth.to(features)) / variance)
-    return torch.stack(errors).sum() if errors else None
+    return sum(own.to(errors[0].device) for own in errors) if errors else None  # type: ignore[return-value]

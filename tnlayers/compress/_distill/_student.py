@@ -118,7 +118,7 @@ class Student:
                 loss = distillation_loss(pairs, outputs.kind)
                 inner = feature_loss(truths, features, self._shares, outputs.paddings(batch))
                 if inner is not None:
-                    loss = loss + self._feature_weight(dense) * inner
+                    loss = loss + self._feature_weight(dense) * inner.to(loss.device)
                 # A batch counts by its rows, beside those of other processes and other steps.
                 (loss * sum(map(len, dense))).backward(inputs=self._parameters)
         if not ends_window:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,19 +17,23 @@ from tnlayers.compress._fitting._regression import (
     compensated,
 )
 from tnlayers.compress._fitting._streams import PairedPasses
-from tnlayers.compress._model import Layer
+from tnlayers.compress._model import HOST, Layer
 from tnlayers.compress._runtime import Executor
 from tnlayers.compress._statistics import Statistics, require_finite_input, rows_wanted
 from tnlayers.core._fit import ModeWeight
 
 _VALIDATING = 6  # One batch in this many validates the regression, before it joins the others.
 _VALIDATION_ROWS = 2048
+_BLOCK_ROWS = 128  # of those, on the device at a time
 
 
 class _RowSample(NamedTuple):
     x: torch.Tensor  # the compressed model's input rows
     gap: torch.Tensor
     weight: float  # how many rows each stands for
+
+    def to(self, device: torch.device) -> _RowSample:
+        return _RowSample(self.x.to(device), self.gap.to(device), self.weight)
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ def _validation_rows(samples: Mapping[int, _RowSample], executor: Executor) -> l
         for k, sample in samples.items()
         for side, rows in enumerate((sample.x, sample.gap))
     }
-    found = [rows for _, rows in sorted(executor.total(picks).items())]
+    found = [rows for _, rows in sorted(executor.total(picks, HOST).items())]
     return [torch.cat(found[side::2], 1) for side in range(2) if found]
 
 
@@ -108,7 +112,7 @@ def gather_compensation(
             if is_output_gap:
                 sample = sample._replace(gap=sample.gap @ weight.mT)
             if k % _VALIDATING == 1:
-                validation[k] = sample
+                validation[k] = sample.to(HOST)
             else:
                 sums.add(*sample)
 
@@ -125,15 +129,21 @@ def gather_compensation(
         training, rows = so_far(1.0), _validation_rows(validation, executor)
         if training is None or not rows or not bool(rows[1].any()):
             return 1.0
-        moments, (x, gap) = training.moments_of(layer, weight), rows
-        gap = gap if is_output_gap else gap @ weight.mT
-        if layer.absorbs_mean:
-            x, gap = x - moments.mean[:, None], gap - moments.drift[:, None]
+        moments = training.moments_of(layer, weight)
+
+        def blocks() -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+            for pair in zip(*(own.split(_BLOCK_ROWS, 1) for own in rows), strict=True):
+                x, gap = map(executor.place, pair)
+                gap = gap if is_output_gap else gap @ weight.mT
+                if layer.absorbs_mean:
+                    x, gap = x - moments.mean[:, None], gap - moments.drift[:, None]
+                yield x, gap
+
         outputs = statistics[layer].metric.rows
-        return executor.once(lambda: best_ridge(moments, x, gap, outputs, statistics.hedge))
+        return executor.once(lambda: best_ridge(moments, blocks, outputs, statistics.hedge))
 
     executor.split(range(batches), read)
     ridge = validated_ridge()
     while validation:
-        sums.add(*validation.popitem()[1])
+        sums.add(*validation.popitem()[1].to(executor.device))
     return so_far(ridge)

@@ -7,6 +7,7 @@ With `x` the dense model's input to a layer and `x̃` the compressed model's, th
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -84,16 +85,22 @@ class GapSums:
 
 
 def best_ridge(
-    moments: GapMoments, x: torch.Tensor, gap: torch.Tensor, rows: ModeWeight, hedge: float
+    moments: GapMoments,
+    blocks: Callable[[], Iterable[tuple[torch.Tensor, torch.Tensor]]],
+    rows: ModeWeight,
+    hedge: float,
 ) -> float:
-    """The ridge at which the regression does best on rows `x` and `gap` that it has not seen.
+    """The ridge at which the regression does best on `blocks` of `x` and gaps that it has not seen.
 
     The rows of one image or text are much alike, so their number says little about that.
     """
     best, least = 1.0, math.inf
     for ridge in _RIDGES:
-        residual = (gap - x @ moments.regression(ridge, hedge)).mT
-        error = float((rows.apply(residual) * residual).sum())
+        regression, total = moments.regression(ridge, hedge), moments.second.new_zeros(())
+        for own_x, own_gap in blocks():
+            residual = (own_gap - own_x @ regression).mT
+            total += (rows.apply(residual) * residual).sum()
+        error = float(total)
         if not error < least:
             break
         best, least = ridge, error

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import json
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -173,12 +174,15 @@ def continue_text(
     saved = model.generation_config
     model.generation_config = type(saved)(do_sample=True, top_k=0, pad_token_id=0, use_cache=True)
     try:
-        return model.generate(
-            prompts,
-            attention_mask=torch.ones_like(prompts),
-            max_new_tokens=length - prompts.shape[1],
-            logits_processor=[watch],
-        )
+        with warnings.catch_warnings():
+            # The weights may be on their way to the device of the prompts.
+            warnings.filterwarnings("ignore", "You are calling .generate")
+            return model.generate(
+                prompts,
+                attention_mask=torch.ones_like(prompts),
+                max_new_tokens=length - prompts.shape[1],
+                logits_processor=[watch],
+            )
     except Exception as error:
         raise_if_out_of_memory(error)
         raise CompressionError(

@@ -7,7 +7,9 @@ import math
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import nn
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import flop_registry
 
@@ -42,17 +44,33 @@ class _MacCounter(TorchDispatchMode):
         """Its fused kernels have no formula."""
         weights = sum(own.numel() for own in module.parameters() if own.dim() == 2)
         self.macs += weights * math.prod(next(tensors_in(x)).shape[:-1])
-        self._is_paused = True
+        return self.uncounted(call_dense, module, x, *args, **kwargs)
+
+    def uncounted(self, function: Any, *args: Any, **kwargs: Any) -> Any:
+        before, self._is_paused = self._is_paused, True
         try:
-            return call_dense(module, x, *args, **kwargs)
+            return function(*args, **kwargs)
         finally:
-            self._is_paused = False
+            self._is_paused = before
+
+
+class _WithoutAttention(TorchFunctionMode):
+    """Where there is no fused kernel for it, attention would be counted as its products."""
+
+    def __init__(self, counter: _MacCounter) -> None:
+        super().__init__()
+        self._counter = counter
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is F.scaled_dot_product_attention:
+            return self._counter.uncounted(func, *args, **(kwargs or {}))
+        return func(*args, **(kwargs or {}))
 
 
 def count_macs(call: Caller, batch: Any) -> int:
     counter = _MacCounter()
     fused = (own for own in call.model.modules() if type(own) in (nn.RNN, nn.LSTM, nn.GRU))
     handlers = {own: functools.partial(counter.recurrent, own) for own in fused if is_plain(own)}
-    with torch.no_grad(), intercepted(handlers), counter:
+    with torch.no_grad(), intercepted(handlers), counter, _WithoutAttention(counter):
         call(batch)
     return counter.macs

@@ -101,7 +101,10 @@ class Placement(TorchFunctionMode):
         for tensor in written:
             self._fetched.pop(id(tensor), None)
         devices = {tensor.device for tensor in tensors_in([args, kwargs])}
-        is_placed = len(devices) < 2 and (name not in _PRODUCTS or self.device in devices)
+        is_heavy = name in _PRODUCTS or name == "embedding"
+        is_placed = len(devices) < 2 and (
+            not is_heavy or devices == {self.device} == {self.input_device}
+        )
         if is_placed or name in _TRANSFERS or torch.device("meta") in devices:
             return func(*args, **kwargs)
 

@@ -77,16 +77,16 @@ class Executor:
         """
         return self.each(work, items[self._group.rank :: self._group.size])
 
-    def total(self, value: _R) -> _R:
+    def total(self, value: _R, device: torch.device | None = None) -> _R:
         """The sum over all shares of a dict, or a `NamedTuple`, of numbers and tensors.
 
         A share may lack some of a dict's keys, or give `None` for a whole `NamedTuple`.
         """
         own: Any = value
         if isinstance(own, dict):
-            return self._group.all_reduce(own, self.device)  # type: ignore[return-value]
+            return self._group.all_reduce(own, device or self.device)  # type: ignore[return-value]
         kinds = [kind for kind in self._group.all_gather(own and type(own)) if kind]
-        fields = self._group.all_reduce(own._asdict() if own else {}, self.device)
+        fields = self._group.all_reduce(own._asdict() if own else {}, device or self.device)
         return kinds[0](**fields) if kinds else value
 
     def map(

@@ -71,6 +71,7 @@ def _feed(
             raise_if_out_of_memory(error)
             # A model written for inference alone may overwrite what its gradient needs.
             failures += 1
+
         for observer in observers:
             observer.end_batch(k)
     return _Fed(output_rows, failures)
@@ -134,7 +135,8 @@ def collect_statistics(
     numbered = list(enumerate([*batches, *forwards]))
     mse_weight = model.outputs.mse_weight(model.sample_equivalents(batches) * model.output_rows)
 
-    def observe(groups: list[list[Layer]], title: str) -> bool:
+    def observe(groups: list[list[Layer]], title: str) -> tuple[bool, bool]:
+        """Whether any layer got a gradient, and whether a backward pass failed."""
         observers = [Observer(group, len(numbered), reads_text, executor) for group in groups]
 
         def feed(share: Sequence[tuple[int, Any]]) -> _Fed:
@@ -150,14 +152,14 @@ def collect_statistics(
             observer = observers.pop()
             observer.put_inputs(statistics)
             has_gradients |= observer.put_gradients(statistics, output_rows)
-        return has_gradients
+        return has_gradients, bool(fed.failures)
 
-    has_gradients = False
+    results = []
     for number, groups in enumerate(passes, 1):
         key = f"observed-{groups[0][0].number}-{groups[-1][0].number}"
         title = "Collecting statistics" + f" ({number} of {len(passes)})" * (len(passes) > 1)
-        has_gradients |= executor.together(key, functools.partial(observe, groups, title))
-    if has_gradients:
+        results.append(executor.together(key, functools.partial(observe, groups, title)))
+    if any(found for found, _ in results) and not any(failed for _, failed in results):
         return statistics, []
     return statistics, [
         "No gradient could be taken through the model, so layers were weighed by their own "

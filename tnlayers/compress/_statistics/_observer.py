@@ -88,7 +88,7 @@ class Observer:
         is_held = len(self.layers) > 1 and self._pending and len(self._pending[-1].live) == count
         if not is_held:
             # The model may overwrite `x` before the gradient comes back.
-            live = x.new_zeros(count, dtype=torch.bool)
+            live = y.new_zeros(count, dtype=torch.bool)
             self._pending.append(_PendingInput(x.detach().clone(), live))
         receive = functools.partial(self._receive, layer, batch, self._pending[-1])
         return _Tap.apply(y, anchor, receive)
@@ -119,12 +119,14 @@ class Observer:
             live = pending.live | ~pending.live.any()
             self._live[batch] = live.cpu()
             if self._rows.is_lookup:
-                ids = self._executor.place(self._rows.inputs(pending.x, live))
+                ids = self._executor.place(self._rows.inputs(pending.x, live.to(pending.x.device)))
                 self._sum = self._sum + torch.bincount(ids, minlength=self._rows.features)
                 self._population += len(ids)
             elif len(live):
                 chosen, weight = self._sample(live, batch)
-                rows = self._executor.place(self._rows.inputs(pending.x, chosen))
+                rows = self._executor.place(
+                    self._rows.inputs(pending.x, chosen.to(pending.x.device))
+                )
                 self._sum = self._sum + weight * rows.sum(1)
                 self._population += int(live.sum())
                 self._inputs.add(rows.mul_(weight**0.5))

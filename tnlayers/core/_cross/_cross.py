@@ -12,15 +12,13 @@ import torch
 
 from tnlayers.core._cross._index_sets import IndexSets, index_sets, replay
 from tnlayers.core._cross._sampler import Sampler
+from tnlayers.core._cross._validation import Validation
 from tnlayers.core._fit import feasible_tt_ranks, require_backend
 from tnlayers.core._kernels import (
     _checks,
     gather_members,
-    norm,
     round_chain,
-    tiny,
     tracks_gradient,
-    values_at,
 )
 from tnlayers.core._tensor import Tensor
 
@@ -30,22 +28,6 @@ _PATIENCE = 3  # half sweeps without progress, once the ranks can grow no more
 
 def identity(x: torch.Tensor) -> torch.Tensor:
     return x
-
-
-def random_points(sampler: Sampler, count: int, generator: torch.Generator) -> torch.Tensor:
-    """`count` random indices (P, N), or all of them if there are no more than that."""
-    sizes, device = sampler.sizes, sampler.like.device
-    if math.prod(sizes) <= count:
-        return torch.stack(
-            torch.unravel_index(torch.arange(math.prod(sizes), device=device), sizes), 1
-        )
-    draws = [torch.randint(size, (count,), generator=generator, device="cpu") for size in sizes]
-    return torch.stack(draws, 1).to(device)
-
-
-def _errors(cores: list[torch.Tensor], points: torch.Tensor, truth: torch.Tensor) -> list[float]:
-    errors = norm(values_at(cores, points) - truth) / norm(truth).clamp_min(tiny(truth))
-    return errors.nan_to_num(math.inf, math.inf).tolist()
 
 
 def cross(
@@ -83,8 +65,9 @@ def cross(
         function_arg: with "matrix", `function` takes one (P, N) matrix instead.
         ranks_tt: fixed ranks. By default the ranks grow until `eps` is met, up to `rmax`.
         kickrank: by how much they grow after each sweep. By default they double.
-        eps: the relative error to reach on `val_size` random entries; by default 1e-6, or 1e-5 in
-            single precision. A warning says if it was not reached.
+        eps: the relative error to reach on `val_size` random entries and a few in the corners; by
+            default 1e-6, or 1e-5 in single precision.
+            A warning says if it was not reached.
         max_iter: the most sweeps, each there and back.
         return_info: also return a dict, which `cross_forward` takes.
         record_samples: put all samples in it, as "sample_positions" and "sample_values".
@@ -102,8 +85,8 @@ def cross(
         _checks.count(kickrank, "kickrank")
     fixed = None if ranks_tt is None else _checks.counts(ranks_tt, len(sizes) - 1, "ranks_tt")
     skeleton = IndexSets(sampler, generator, require_backend(backend))
-    points = random_points(sampler, val_size, generator)
-    truth = sampler.at(points)
+    validation = Validation(sampler, val_size, generator)
+    truth = validation.truth
     keeps_gradient = tracks_gradient(truth) and not detach_evaluations
     if _checks.tolerance(eps, "eps") is None:
         eps = 1e-6 if truth.real.dtype == torch.float64 else 1e-5
@@ -119,7 +102,7 @@ def cross(
 
     with torch.no_grad():
         finished, history = _iterate(
-            skeleton, ranks_at, 2 * max_iter, points, truth.detach(), eps, keeps_gradient
+            skeleton, ranks_at, 2 * max_iter, validation, eps, keeps_gradient
         )
         worst = max(error for *_, error in finished)
         parts = []
@@ -129,7 +112,7 @@ def cross(
                 trimmed = round_chain(cores, [None] * (len(sizes) - 1), eps / 20)
                 cores = (
                     trimmed
-                    if max(_errors(trimmed, points, truth[state["members"]])) <= eps
+                    if max(validation.errors(trimmed, state["members"])[0]) <= eps
                     else cores
                 )
             parts.append((state["members"], cores))
@@ -144,6 +127,12 @@ def cross(
         warnings.warn(
             f"cross stopped at a relative error of {worst:.3g}, above eps={eps:g}, with ranks "
             f"up to {int(result.ranks_tt.max())}; {advice}",
+            stacklevel=2,
+        )
+    if validation.is_blind and not suppress_warnings:
+        warnings.warn(
+            "cross saw one value at all of its validation points, and may have missed a feature "
+            "that is confined to a small part of the grid; raise val_size",
             stacklevel=2,
         )
     if not return_info:
@@ -169,8 +158,7 @@ def _iterate(
     skeleton: IndexSets,
     ranks_at: Callable[[int], tuple[int, ...]],
     steps: int,
-    points: torch.Tensor,
-    truth: torch.Tensor,
+    validation: Validation,
     eps: float,
     twice: bool,
 ) -> tuple[list[tuple[dict[str, Any], list[torch.Tensor], float]], list[float]]:
@@ -178,10 +166,11 @@ def _iterate(
     best: dict[int, tuple[dict[str, Any], list[torch.Tensor], float]] = {}
     stalled = dict.fromkeys(skeleton.near.members, 0)
     finished, history = [], []
+    wanted = validation.peaks()
     for step in range(steps):
-        skeleton.grow(ranks_at(step))
+        skeleton.grow(ranks_at(step), wanted)
         cores, members = skeleton.sweep(), skeleton.near.members
-        errors = _errors(cores, points, truth[members])
+        errors, wanted = validation.errors(cores, members)
         history.append(max(errors))
         good = [k for k, error in enumerate(errors) if error <= eps]
         if twice:
@@ -206,6 +195,7 @@ def _iterate(
         if not going:
             break
         skeleton.turn()
+        wanted = wanted[going]
         if len(going) < len(members):
             skeleton.keep(going)
     return finished, history

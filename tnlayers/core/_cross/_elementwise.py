@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from tnlayers.core._cross._cross import cross
-from tnlayers.core._kernels import _checks, default_eps
+from tnlayers.core._kernels import _checks, default_eps, widened
 from tnlayers.core._operations import (
     as_scalar,
     broadcast,
@@ -53,12 +54,14 @@ def atan2(t1: Any, t2: Any, **kwargs: Any) -> Tensor:
 
 def div(t1: Any, t2: Any, **kwargs: Any) -> Tensor:
     """`t1 / t2`, with broadcasting. It is exact if `t2` is a number."""
-    scalar = as_scalar(t2, t1) if isinstance(t1, Tensor) else None
+    scalar = as_scalar(t2, t1, wide=True) if isinstance(t1, Tensor) else None
     if scalar is None:
         return _applied(torch.div, (t1, t2), kwargs)
     if not bool(scalar.all()):
         raise ZeroDivisionError("a Tensor was divided by zero, and cannot hold infinite entries")
-    return scaled(t1, 1 / scalar)
+    if bool(scalar.isinf().any()):
+        warnings.warn("a Tensor was divided by infinity, perhaps an overflow", stacklevel=3)
+    return scaled(t1, 1 / widened(scalar))
 
 
 def pow(t1: Any, t2: Any, **kwargs: Any) -> Tensor:

@@ -13,16 +13,21 @@ from typing import Any
 
 import torch
 
-from tnlayers.core._cross._cross import identity, random_points
+from tnlayers.core._cross._cross import identity
 from tnlayers.core._cross._index_sets import IndexSets
 from tnlayers.core._cross._sampler import Sampler, Side
+from tnlayers.core._cross._validation import random_points
 from tnlayers.core._fit import feasible_tt_ranks, require_backend
-from tnlayers.core._kernels import _checks, boundary, from_left, rescaled, right_roots, tiny
+from tnlayers.core._kernels import (
+    _checks,
+    largest_entries,
+    tiny,
+)
 from tnlayers.core._operations import add
 from tnlayers.core._tensor import Tensor
 
 _EXHAUSTIVE = 2**16
-_BEAM = 256
+_PATIENCE = 2
 
 
 class _Best:
@@ -82,26 +87,12 @@ def _descend(sampler: Sampler, best: _Best, starts: torch.Tensor) -> None:
             break
 
 
-def _largest(nodes: list[torch.Tensor], count: int) -> torch.Tensor:
-    """Indices (B, K, N) of entries of large magnitude, by a beam search on their squares' mass."""
-    roots, rows = right_roots(nodes)[0], boundary(nodes[0])
-    points = torch.zeros(len(rows), 1, 0, dtype=torch.long, device=rows.device)
-    for node, root in zip(nodes, roots[1:], strict=True):
-        rows = rescaled(from_left(rows, node).flatten(1, 2))[0]
-        kept = (rows @ root).norm(dim=2).topk(min(_BEAM, rows.shape[1])).indices[..., None]
-        points = torch.cat(
-            [points.take_along_dim(kept // node.shape[-2], 1), kept % node.shape[-2]], 2
-        )
-        rows = rows.take_along_dim(kept, 1)
-    return points[:, :count]
-
-
 @torch.no_grad()
 def _search(
     sampler: Sampler, sign: int, rmax: int, max_iter: int, backend: str, seed: int
 ) -> torch.Tensor:
     generator, sizes = torch.Generator().manual_seed(seed), sampler.sizes
-    skeleton = IndexSets(sampler, generator, require_backend(backend))
+    library = require_backend(backend)
     is_small = math.prod(sizes) <= _EXHAUSTIVE
     best = _Best(
         sampler, sign, random_points(sampler, _EXHAUSTIVE if is_small else 1000, generator)
@@ -111,22 +102,32 @@ def _search(
 
     def peaked(values: torch.Tensor, near: Side, far: Side) -> torch.Tensor:
         gap = best.offer(values, near, far, skeleton.near.reverse) - best.value[:, None, None]
-        width = 0.1 * gap.mean((1, 2), keepdim=True)
+        # The peak is as wide as the best few values differ, which others may dwarf.
+        entries = gap.flatten(1)
+        lowest = entries.topk(min(2 * rmax, entries.shape[1]), largest=False).values
+        width = torch.maximum(lowest[:, -1] - lowest[:, 0], 1e-6 * entries.mean(1))[:, None, None]
+        gap = gap - lowest[:, :1, None]
         return torch.atan2(width.clamp_min(tiny(gap)), gap)
 
-    skeleton.grow(feasible_tt_ranks(sizes, [rmax] * (len(sizes) - 1)))
+    # Sweeps settle within a few, so once they stop gaining they begin again from other sets.
+    ranks, idle = feasible_tt_ranks(sizes, [rmax] * (len(sizes) - 1)), _PATIENCE
     for _ in range(2 * max_iter):
+        if idle == _PATIENCE:
+            skeleton, idle = IndexSets(sampler, generator, library), 0
+            skeleton.grow(ranks, best.point[:, None])
+        before = best.value
         skeleton.sweep(peaked)
         skeleton.turn()
+        idle = 0 if bool((best.value < before).any()) else idle + 1
     starts = [best.point[:, None]]
     if sampler.function is identity and len(sampler.chains) == 1:
         # The entry of largest magnitude is one extreme. Shifted by the opposite one, it is this.
         t = Tensor._of(sampler.chains[0], None, True)
-        starts.append(_largest(t._absorbed(), rmax))
+        starts.append(largest_entries(t._absorbed(), rmax))
         opposite = _Best(sampler, -sign, random_points(sampler, 1, generator))
         _descend(sampler, opposite, starts[-1])
         shift = (sign * opposite.value).reshape(-1, *[1] * len(sizes))
-        starts.append(_largest(add(t, shift)._absorbed(), rmax))
+        starts.append(largest_entries(add(t, shift)._absorbed(), rmax))
     _descend(sampler, best, torch.cat(starts, 1))
     return best.point
 
@@ -144,7 +145,9 @@ def _extremum(name: str, sign: int, as_index: bool) -> Callable[..., Any]:
         device: _checks.Device = None,
         backend: str = "torch",
         seed: int = 0,
+        **kwargs: Any,
     ) -> Any:
+        _checks.search_keywords(kwargs, name)
         sampler = Sampler(function, domain, tensors, function_arg, device)
         limits = _checks.count(rmax, "rmax"), _checks.count(max_iter, "max_iter")
         points = _search(sampler, sign, *limits, backend, seed)
@@ -161,7 +164,8 @@ def _extremum(name: str, sign: int, as_index: bool) -> Callable[..., Any]:
     )
     search.__name__ = search.__qualname__ = name
     search.__doc__ = (
-        f"{result} The arguments are those of `cross`; a higher `rmax` searches harder."
+        f"{result} The arguments are those of `cross`; a higher `rmax` searches harder. "
+        "Those that steer ranks and validation there have no effect here."
     )
     return search
 

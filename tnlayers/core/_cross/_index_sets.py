@@ -40,11 +40,24 @@ class IndexSets:
         self._near_sides: list[Side] = []
         self._far_sides: list[Side] = []
 
-    def grow(self, ranks: Sequence[int]) -> None:
-        """Fill the far sets up to `ranks`, in the modes' own order, with random tuples."""
+    def grow(self, ranks: Sequence[int], wanted: torch.Tensor | None = None) -> None:
+        """Fill the far sets up to `ranks`, in the modes' own order.
+
+        They take the tuples of the points `wanted` (B, K, N) first, and then random ones.
+        """
         before = 1
+        if wanted is None:
+            wanted = self.far.start().indices.new_zeros(len(self.far.members), 0, len(ranks) + 1)
+        wanted = wanted.flip(2) if self.far.reverse else wanted
+        # Each point's tuple in the previous set, and its claim; one that fell out has none.
+        parents = wanted.new_zeros(wanted.shape[:2])
+        claims = (
+            torch.arange(wanted.shape[1] + 1, 1, -1, device=wanted.device)
+            .float()
+            .expand_as(parents)
+        )
         for n, rank in enumerate(ranks[::-1] if self.far.reverse else ranks):
-            places = self.far_places[n]
+            places, own = self.far_places[n], parents * self.far.sizes[n] + wanted[..., n]
             if rank > places.shape[1]:
                 draw = torch.rand(
                     before * self.far.sizes[n],
@@ -55,13 +68,15 @@ class IndexSets:
                 scores = (
                     draw.to(places.device, torch.float32)
                     .expand(len(places), -1)
+                    .scatter_reduce(1, own, claims, "amax")
                     .scatter(1, places, -1.0)
                 )
                 self.far_places[n] = torch.cat(
                     [places, scores.topk(rank - places.shape[1]).indices], 1
                 )
                 self._far_sides = []
-            before = self.far_places[n].shape[1]
+            is_there, parents = (own[..., None] == self.far_places[n][:, None]).max(2)
+            before, claims = self.far_places[n].shape[1], claims * is_there
 
     def sweep(
         self, transform: Callable[[torch.Tensor, Side, Side], torch.Tensor] | None = None

@@ -14,6 +14,10 @@ from tnlayers.core._operations import broadcast, grid_axes, require_tensor
 from tnlayers.core._tensor import Tensor
 
 
+class NotFiniteError(ValueError):
+    """The function returned NaN or infinity."""
+
+
 class Side(NamedTuple):
     """`r` index tuples for the `k` modes at one end of the chain, the outermost mode first."""
 
@@ -161,7 +165,7 @@ class Sampler:
             place = int((~values.isfinite()).nonzero()[0])
             member, point = locate(place)
             where = f" of member {self.members[member]}" if self.batch else ""
-            raise ValueError(
+            raise NotFiniteError(
                 f"function returned {str(values[place].item()).replace('nan', 'NaN')} "
                 f"at index {tuple(point)}{where}, "
                 f"where its arguments are {[column[place].item() for column in columns]}"

@@ -23,6 +23,7 @@ from tnlayers.core._kernels._dense import (
     unfolding,
     unpair_modes,
 )
+from tnlayers.core._kernels._dependence import without_dependent_bonds
 from tnlayers.core._kernels._draw import draw
 from tnlayers.core._kernels._linalg import (
     add_diagonal,
@@ -58,6 +59,17 @@ from tnlayers.core._kernels._network import (
     weighted,
 )
 from tnlayers.core._kernels._points import chained, merge_modes, slices_at, values_at
+from tnlayers.core._kernels._range import (
+    any_out_of_range,
+    can_branch,
+    careful_values,
+    narrowed,
+    out_of_range,
+    spread_exponent,
+    times_exp,
+    times_power,
+    without_scales,
+)
 from tnlayers.core._kernels._sparse import (
     Entries,
     blocks,
@@ -79,6 +91,7 @@ from tnlayers.core._kernels._svd import (
 from tnlayers.core._kernels._sweeps import (
     Nodes,
     default_eps,
+    largest_entries,
     right_roots,
     round_chain,
     round_to_ranks,
@@ -99,11 +112,14 @@ __all__ = [
     "absorb",
     "accepted_strings",
     "add_diagonal",
+    "any_out_of_range",
     "as_core",
     "as_tt",
     "blocks",
     "bonds",
     "boundary",
+    "can_branch",
+    "careful_values",
     "chained",
     "cholesky",
     "contract",
@@ -128,6 +144,7 @@ __all__ = [
     "is_sparse",
     "khatri_rao",
     "labels",
+    "largest_entries",
     "leading_subspace",
     "left_singular",
     "left_unfolding",
@@ -137,7 +154,9 @@ __all__ = [
     "merge_modes",
     "mirrored",
     "mode_product",
+    "narrowed",
     "norm",
+    "out_of_range",
     "pair_modes",
     "project",
     "require_within",
@@ -150,8 +169,11 @@ __all__ = [
     "slices_at",
     "split",
     "spread",
+    "spread_exponent",
     "sweep_matrices",
     "tail_norms",
+    "times_exp",
+    "times_power",
     "tiny",
     "tracks_gradient",
     "truncated_svd",
@@ -161,5 +183,7 @@ __all__ = [
     "values_at",
     "weighted",
     "widened",
+    "without_dependent_bonds",
+    "without_scales",
     "working",
 ]

@@ -6,7 +6,7 @@ import math
 import numbers
 import operator
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -113,3 +113,23 @@ def require_room(shape: Sequence[int], like: torch.Tensor) -> None:
             f"the dense array of shape {tuple(shape)} needs {size} GB, "
             f"and {like.device} has {limit / 1e9:.3g} GB"
         )
+
+
+def require_inexact(node: torch.Tensor) -> torch.Tensor:
+    if not (node.is_floating_point() or node.is_complex()):
+        raise TypeError(
+            f"cores cannot be {node.dtype}: truncating them does not truncate the entries; "
+            "convert the dense array, as in t.torch().long()"
+        )
+    return node
+
+
+def search_keywords(given: Iterable[str], function: str) -> None:
+    """Those of `cross`, which tntorch's programs also pass to functions that are built on it."""
+    known = (
+        "ranks_tt kickrank eps max_iter val_size device suppress_warnings detach_evaluations "
+        "record_samples"
+    )
+    for name in given:
+        if name not in known.split():
+            raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")

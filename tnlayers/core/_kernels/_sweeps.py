@@ -159,3 +159,17 @@ def _round_exactly(
     last, log_scale = rescaled(from_left(carry, nodes[-1]).sum(3, keepdim=True))
     total = torch.stack([*logs, log_scale]).sum(0)
     return [core.to(dtype) for core in spread([*cores, last], total)]
+
+
+def largest_entries(nodes: Nodes, count: int, beam: int = 256) -> torch.Tensor:
+    """Indices (B, K, N) of entries of large magnitude, by a beam search on their squares' mass."""
+    roots, rows = right_roots(nodes)[0], boundary(nodes[0])
+    points = torch.zeros(len(rows), 1, 0, dtype=torch.long, device=rows.device)
+    for node, root in zip(nodes, roots[1:], strict=True):
+        rows = rescaled(from_left(rows, node).flatten(1, 2))[0]
+        kept = (rows @ root).norm(dim=2).topk(min(beam, rows.shape[1])).indices[..., None]
+        points = torch.cat(
+            [points.take_along_dim(kept // node.shape[-2], 1), kept % node.shape[-2]], 2
+        )
+        rows = rows.take_along_dim(kept, 1)
+    return points[:, :count]

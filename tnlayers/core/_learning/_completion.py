@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from tnlayers.core._kernels import (
     mirrored,
     norm,
     require_within,
+    round_to_ranks,
     slices_at,
     tiny,
     values_at,
@@ -31,6 +33,9 @@ from tnlayers.core._operations import push_right
 from tnlayers.core._tensor import Tensor
 
 _SWEEPS_A_RANK = 3
+_SUSPECT, _POOR = 0.15, 0.3  # relative errors on the samples: for new starts, and for a warning
+_ROUNDS, _STARTS = 3, 8
+_MOST_DESIGN = 2**24  # entries, of all starts of a round
 
 
 def _entries(
@@ -75,15 +80,27 @@ def sparse_tt_svd(
     return Tensor._of([core.to(y.dtype).contiguous() for core in cores], None, y.dim() == 2)
 
 
+def _misfit(
+    nodes: list[torch.Tensor], X: torch.Tensor, y: torch.Tensor, ws: torch.Tensor
+) -> torch.Tensor:
+    with torch.no_grad():
+        return norm((values_at(nodes, X) - y) * ws) / norm(y * ws).clamp_min(tiny(y))
+
+
+def _warn_if_poor(misfit: torch.Tensor) -> None:
+    if (worst := float(misfit.max())) > _POOR:
+        warnings.warn(
+            f"the completion misses its own samples by a relative error of {worst:.2g}, so the "
+            "other entries are likely wrong; give more samples, or other ranks",
+            stacklevel=3,
+        )
+
+
 def _half_sweep(
     cores: list[torch.Tensor], X: torch.Tensor, y: torch.Tensor, ws: torch.Tensor
 ) -> list[torch.Tensor]:
     """Solve for each core in turn, from the first; the others are orthogonal towards it."""
-    error = (
-        (norm((values_at(cores, X) - y) * ws) / norm(y * ws).clamp_min(tiny(y)))
-        .detach()
-        .clamp_max(1)
-    )
+    error = _misfit(cores, X, y, ws).clamp_max(1)
     # Damping in proportion to the misfit keeps early sweeps from fitting what they cannot know.
     ridge = (0.1 * error.square() + 10 * torch.finfo(y.dtype).eps)[:, None, None, None]
     rights = [y.new_ones(*y.shape, 1)]
@@ -117,6 +134,44 @@ def _sweeps(
     return cores
 
 
+def _restarted(
+    cores: list[torch.Tensor], X: torch.Tensor, y: torch.Tensor, ws: torch.Tensor
+) -> list[torch.Tensor]:
+    """`cores`, with each poor member replaced by the best of many random starts, if that is better.
+
+    A tensor of mean zero gives a start of rank 1 nothing to hold on to, and ALS then settles on its
+    few largest samples. So these starts have a spare rank, and first fit a root of the values.
+    """
+    generator, ranks = torch.Generator().manual_seed(1), [core.shape[3] for core in cores[:-1]]
+    sizes = [core.shape[2] for core in cores]
+    bonds = (1, *feasible_tt_ranks(sizes, [rank + 1 for rank in ranks]), 1)
+    count = min(max(_MOST_DESIGN // (len(X) * max(bonds) ** 2), 1), _STARTS)
+    members = []
+    for k, least in enumerate(_misfit(cores, X, y, ws).tolist()):
+        best, own = [core[k : k + 1] for core in cores], y[k].expand(count, -1)
+        weights = ws if ws.dim() == 1 else ws.expand_as(y)[k]
+        for _ in range(_ROUNDS):
+            if least <= _SUSPECT:
+                break
+            shapes = zip(bonds, sizes, bonds[1:], strict=False)
+            trial = [gaussian((count, *shape), y, generator) for shape in shapes]
+            trial = _sweeps(trial, X, own.sgn() * own.abs() ** 0.25, weights, 20)
+            trial = _sweeps(
+                round_to_ranks(trial, ranks), X, own.sgn() * own.abs() ** 0.5, weights, 5
+            )
+            trial = _sweeps(trial, X, own, weights, 10)
+            misfit, place = _misfit(trial, X, own, weights).nan_to_num(2).min(0)
+            is_settled = (
+                abs(float(misfit) - least) < 0.005 * least
+            )  # as with noise, or too low a rank
+            if float(misfit) < least:
+                best, least = [core[place][None] for core in trial], float(misfit)
+            if is_settled:
+                break
+        members.append(([k], best))
+    return gather_members(members)
+
+
 def als_completion(
     X: Any,
     y: Any,
@@ -139,6 +194,8 @@ def als_completion(
         x0: a start, whose ranks are kept. Without one, the ranks grow from 1, which avoids most
             poor local minima.
         niter: sweeps at the final ranks.
+
+    A warning says if the result fits even its samples poorly.
     """
     X, y, sizes = _entries(X, y, shape if x0 is None else x0._modes)
     _checks.count(niter, "niter")
@@ -171,6 +228,7 @@ def als_completion(
             start[0] = start[0] / scale[:, None, None]
         rank = start[0].shape[2] if start else _checks.count(ranks_cp, "ranks_cp")
         factors = complete_cp(X, values, weights, sizes, rank, start, niter)
+        _warn_if_poor(_misfit(factors, X, values, weights))
         factors = [f * scale[:, None, None] ** (1 / len(sizes)) for f in factors]
         return Tensor._of([f.to(y.dtype).contiguous() for f in factors], None, y.dim() == 2)
 
@@ -194,6 +252,12 @@ def als_completion(
                 cores[n] = grown + 0.05 * noise * (norm(core) / noise.norm())[:, None, None, None]
             with torch.no_grad():
                 cores = _sweeps(cores, X, values, weights, _SWEEPS_A_RANK)
-    cores = _sweeps(cores, X, values, weights, niter)
+    fitted = _sweeps(list(cores), X, values, weights, niter)
+    if x0 is None and bool((_misfit(fitted, X, values, weights) > _SUSPECT).any()):
+        with torch.no_grad():
+            start = _restarted(fitted, X, values, weights)
+        fitted = _sweeps(start, X, values, weights, niter)
+    cores = fitted
+    _warn_if_poor(_misfit(cores, X, values, weights))
     cores[-1] = cores[-1] * scale[:, None, None, None]
     return Tensor._of([core.to(y.dtype).contiguous() for core in cores], None, y.dim() == 2)

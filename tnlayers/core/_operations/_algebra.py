@@ -58,11 +58,15 @@ def convolve(
     eps: float | None = None,
     rmax: Any = None,
     verbose: bool = False,
+    **kwargs: Any,
 ) -> Tensor:
     """The N-dimensional convolution. It is exact, with the product of the ranks, unless rounded.
 
-    `mode` is "full", "same" or "valid", with `numpy.convolve`'s meaning along each mode.
+    `mode` is "full", "same" or "valid", with `numpy.convolve`'s meaning along each mode. The other
+    keywords of `cross` are accepted: `ranks_tt` acts as `rmax`, and the rest have no effect.
     """
+    _checks.search_keywords(kwargs, "convolve")
+    rmax = kwargs.get("ranks_tt") or rmax
     if mode not in ("full", "same", "valid"):
         raise ValueError(f"mode must be 'full', 'same' or 'valid', got {mode!r}")
     if require_tensor(t1, "t1").dim() != require_tensor(t2, "t2").dim():

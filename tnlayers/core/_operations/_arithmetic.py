@@ -9,7 +9,17 @@ from typing import Any
 import torch
 
 from tnlayers.core._fit import rounded_product
-from tnlayers.core._kernels import _checks, absorb, as_core, is_cp, is_plain, untouched
+from tnlayers.core._kernels import (
+    _checks,
+    absorb,
+    any_out_of_range,
+    as_core,
+    is_cp,
+    is_plain,
+    spread_exponent,
+    untouched,
+    without_scales,
+)
 from tnlayers.core._operations._broadcast import as_scalar, broadcast, is_network, require_tensor
 from tnlayers.core._tensor import Tensor
 
@@ -138,9 +148,19 @@ def product(a: Tensor, b: Tensor) -> Tensor:
 
 def scaled(t: Tensor, scalar: torch.Tensor) -> Tensor:
     """`t` times one number, or one for each member."""
-    cores, Us = t._map(lambda node: node.to(scalar.dtype, copy=True))._batched()
-    cores[0] = cores[0] * scalar.reshape(-1, *[1] * (cores[0].dim() - 1))
-    return t._like(cores, Us)
+    dtype = torch.result_type(t.cores[0], 1j if scalar.is_complex() else 1.0)
+    cores, Us = t._map(lambda node: node.to(dtype, copy=True))._batched()
+    scalar = scalar.reshape(-1, *[1] * (cores[0].dim() - 1))
+    first = (cores[0] * scalar).to(dtype)
+    sizes = first.detach().abs().flatten(1).amax(1) if first.numel() else first.new_ones(1).real
+    if any_out_of_range(sizes.masked_fill(scalar.flatten() == 0, 1)):
+        # One core cannot hold the scale, so all share it.
+        (scalar, *cores), exponent = without_scales(
+            [scalar.expand(len(first), *scalar.shape[1:]), *cores]
+        )
+        cores[0] = (cores[0] * scalar).to(dtype)
+        return t._like(spread_exponent(cores, exponent), Us)
+    return t._like([first, *cores[1:]], Us)
 
 
 def add(t1: Any, t2: Any) -> Tensor:
@@ -181,5 +201,5 @@ def mul(t1: Any, t2: Any, rmax: Any = None, eps: float | None = None) -> Tensor:
         limits = _checks.optional_counts(rmax, a.dim() - 1, "rmax")
         return a._like(rounded_product(a._absorbed(), b._absorbed(), limits, eps))
     t, other = (t1, t2) if isinstance(t1, Tensor) else (require_tensor(t2, "one operand"), t1)
-    scalar = as_scalar(other, t)
+    scalar = as_scalar(other, t, wide=True)
     return product(*broadcast(t1, t2)) if scalar is None else scaled(t, scalar)

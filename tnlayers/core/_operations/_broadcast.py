@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from tnlayers.core._kernels import _checks, _network, is_sparse
+from tnlayers.core._kernels import _checks, _network, is_sparse, narrowed
 from tnlayers.core._tensor import Tensor
 
 
@@ -26,12 +26,18 @@ def require_tensor(value: Any, name: str = "t") -> Tensor:
     return value
 
 
-def as_scalar(value: Any, like: Tensor) -> torch.Tensor | None:
-    """`value` as numbers (1,), or one for each member (B,); `None` if it is no scalar."""
+def as_scalar(value: Any, like: Tensor, wide: bool = False) -> torch.Tensor | None:
+    """`value` as numbers (1,), or one for each member (B,); `None` if it is no scalar.
+
+    With `wide`, numbers that the dtype of `like` cannot hold stay in double precision.
+    """
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, numbers.Number):
         dtype = torch.result_type(like.cores[0], value)  # type: ignore[call-overload]
+        limits = torch.finfo(dtype)
+        if wide and value and not limits.tiny < abs(value) < limits.max:  # type: ignore[arg-type]
+            dtype = torch.promote_types(dtype, torch.float64)
         return torch.tensor([value], dtype=dtype, device=like.device)
     if isinstance(value, Tensor):
         return None
@@ -48,7 +54,8 @@ def as_scalar(value: Any, like: Tensor) -> torch.Tensor | None:
             f"{tuple(like.shape)}; give it all {len(like.shape)} axes, with size 1 for the others"
         )
     value = _checks.as_float_tensor(value, like.device).reshape(-1)
-    return value.to(torch.result_type(like.cores[0], 1j if value.is_complex() else 1.0))
+    dtype = torch.result_type(like.cores[0], 1j if value.is_complex() else 1.0)
+    return narrowed(value, dtype) if wide else value.to(dtype)
 
 
 def constant(values: torch.Tensor, modes: Sequence[int], batch: bool) -> Tensor:

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import math
+import warnings
+
 import torch
 
 from tnlayers.core._kernels import (
     _checks,
     absorb,
+    any_out_of_range,
     as_core,
     boundary,
     from_left,
     mirrored,
     split,
+    spread_exponent,
+    times_power,
+    widened,
+    without_scales,
     working,
 )
 from tnlayers.core._tensor import Tensor
@@ -56,12 +64,52 @@ def push(t: Tensor, mu: int, step: int) -> torch.Tensor:
     return t._unbatched(rest if step > 0 else rest.mT)
 
 
-def orthogonalize(t: Tensor, mu: int) -> tuple[torch.Tensor, torch.Tensor]:
-    mu = _checks.mode(mu, t.dim(), "mu")
-    left = right = t._unbatched(boundary(t._batched()[0][0])[..., :1])
+def _sweep_to(t: Tensor, mu: int, exponents: list[torch.Tensor] | None) -> list[torch.Tensor]:
+    """With `exponents`, the scale that a core takes up goes there, as a power of two."""
+    rests = [t._unbatched(boundary(t._batched()[0][0])[..., :1])] * 2
     orthogonalize_factor(t, mu)
-    for n in range(mu):
-        left = push(t, n, 1)
-    for n in range(t.dim() - 1, mu, -1):
-        right = push(t, n, -1)
+    for n, step in [(n, 1) for n in range(mu)] + [(n, -1) for n in range(t.dim() - 1, mu, -1)]:
+        rests[step < 0] = push(t, n, step)
+        if exponents is not None:
+            (core,), exponent = without_scales([t._batched()[0][n + step]])
+            t.cores[n + step] = t._unbatched(core)
+            exponents.append(exponent)
+    return rests
+
+
+def orthogonalize(t: Tensor, mu: int) -> tuple[torch.Tensor, torch.Tensor]:
+    mu, dtype = _checks.mode(mu, t.dim(), "mu"), t.dtype
+    result = t._map(lambda node: node)
+    left, right = _sweep_to(result, mu, None)
+    centre = result._batched()[0][mu]
+    if centre.numel() and any_out_of_range(centre.detach().abs().flatten(1).amax(1)):
+        # The centre has to hold the whole norm.
+        result = t._map(widened)
+        cores, exponent = without_scales(result._batched()[0])
+        result.cores, exponents = [t._unbatched(core) for core in cores], [exponent]
+        left, right = _sweep_to(result, mu, exponents)
+        result = _with_scale(result, mu, torch.stack(exponents).sum(0), dtype)
+        left, right = left.to(result.dtype), right.to(result.dtype)
+    t._become(result)
     return left, right
+
+
+def _with_scale(t: Tensor, mu: int, exponent: torch.Tensor, dtype: torch.dtype) -> Tensor:
+    """An orthogonalised `t` times 2 to the `exponent`, in `dtype` if core `mu` can then hold it."""
+    cores, factors = t._batched()
+    exponent = exponent * cores[mu].flatten(1).any(1)
+    largest = int(exponent.abs().max())
+    for kind in (dtype, t.dtype):
+        if largest < -math.log2(torch.finfo(kind).tiny) - 2:
+            cores[mu] = times_power(cores[mu], exponent)
+            if kind != dtype:
+                warnings.warn(
+                    f"the norm is out of the range of {dtype}, so the tensor is now in {kind}",
+                    stacklevel=4,
+                )
+            return t._like(cores, factors).to(kind)
+    warnings.warn(
+        f"no core can hold a norm near 2**{largest}, so each is orthogonal only up to a factor",
+        stacklevel=4,
+    )
+    return t._like(spread_exponent(cores, exponent), factors).to(dtype)

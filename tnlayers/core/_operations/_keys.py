@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -61,14 +62,20 @@ def _entry(value: Any, device: torch.device) -> Any:
             plain = np.array(value, order="C")
         except (ValueError, TypeError) as error:
             raise IndexError(f"{value!r} is not an index array: {error}") from None
+        if plain.dtype.kind == "f" and plain.size:
+            return _entry(torch.from_numpy(plain), device)
         if plain.dtype.kind not in "biu" and plain.size:
             raise IndexError(
                 f"an index must be an integer, a slice, None, ... or an array of integers or "
                 f"Booleans; got {value!r}"
             )
         array = torch.from_numpy(plain if plain.dtype.kind == "b" else plain.astype(np.int64))
+    if array.is_floating_point() and bool((array.frac() == 0).all()):
+        array = array.long()
     if array.is_floating_point() or array.is_complex():
-        raise IndexError(f"an index array must hold integers or Booleans, got {array.dtype}")
+        raise IndexError(
+            f"an index must be an integer, or hold whole numbers or Booleans; got {array.dtype}"
+        )
     if array.dtype == torch.bool and array.dim() != 1:
         raise IndexError(f"a Boolean mask must run over one mode, got shape {tuple(array.shape)}")
     if array.dim() == 0:
@@ -101,17 +108,19 @@ def _entries(t: Tensor, key: Any) -> list[Any]:
     if isinstance(key, Tensor):
         key = _from_formula(t, key)
     entries = [_entry(value, t.device) for value in (key if isinstance(key, tuple) else (key,))]
-    matrix = entries[-1] if entries else None
+    matrix: Any = entries[-1] if entries else None
     alone = len(entries) == 1 or (
         t.batch and len(entries) == 2 and isinstance(entries[0], int | slice)
     )
-    if (
-        alone
-        and isinstance(matrix, torch.Tensor)
-        and matrix.dim() == 2
-        and matrix.shape[1] == t.dim()
-    ):
+    is_matrix = isinstance(matrix, torch.Tensor) and matrix.dim() == 2
+    if alone and is_matrix and matrix.shape[1] == t.dim():
         entries = [*(entries[:-1] or [slice(None)] * t.batch), *matrix.unbind(1)]
+    elif alone and is_matrix and not isinstance(key, tuple) and 1 < matrix.shape[1] < t.dim():
+        warnings.warn(
+            f"an index matrix with fewer columns than the {t.dim()} modes picks along the first "
+            "mode, as in NumPy; write t[X, ...] to say so, or t[tuple(X.T)] for points",
+            stacklevel=6,
+        )
     used = sum(entry is not None and entry is not Ellipsis for entry in entries)
     ellipses = [k for k, entry in enumerate(entries) if entry is Ellipsis]
     if len(ellipses) > 1:

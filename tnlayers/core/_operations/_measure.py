@@ -15,8 +15,9 @@ from tnlayers.core._kernels import (
     _points,
     _sparse,
     _sweeps,
+    narrowed,
     rescaled,
-    scaled_by,
+    times_exp,
     widened,
     working,
 )
@@ -51,7 +52,7 @@ def _log_norm(x: Any) -> Scaled:
 
 
 def _quotient(top: Scaled, bottom: Scaled) -> torch.Tensor:
-    return scaled_by(top[0] / bottom[0], top[1] - bottom[1])
+    return times_exp(top[0] / bottom[0], top[1] - bottom[1])
 
 
 def _pair(a: Any, b: Any) -> tuple[Any, Any, bool, torch.dtype]:
@@ -108,14 +109,14 @@ def _on_support(t: Any, sparse: torch.Tensor) -> list[tuple[torch.Tensor, torch.
 
 
 def _result(values: torch.Tensor, batch: bool, dtype: torch.dtype) -> torch.Tensor:
-    values = values.to(dtype if values.is_complex() else dtype.to_real())
+    values = narrowed(values, dtype if values.is_complex() else dtype.to_real())
     return values if batch else values[0]
 
 
 def norm(t: Tensor) -> torch.Tensor:
-    """The Frobenius norm."""
+    """The Frobenius norm. One that the dtype of `t` cannot hold is given in double precision."""
     t = t if is_network(t) else require_tensor(t)
-    return _result(scaled_by(*_log_norm(t)), t.batch, t.dtype)
+    return _result(times_exp(*_log_norm(t)), t.batch, t.dtype)
 
 
 def normsq(t: Tensor) -> torch.Tensor:
@@ -148,7 +149,7 @@ def dot(t1: Any, t2: Any, k: int | None = None) -> Any:
     left, right = [node.conj().resolve_conj() for node in a._absorbed()], b._absorbed()
     state, log_scale = _sweeps.joint_state([left[:k], right[:k]])
     if k == a.dim() == b.dim():
-        return _result(scaled_by(state.sum((1, 2)), log_scale), a.batch, a.dtype)
+        return _result(times_exp(state.sum((1, 2)), log_scale), a.batch, a.dtype)
     if k == b.dim():
         left, right, state = right, left, state.mT
     rest = [_network.from_left(state.to(a.dtype), right[k]), *right[k + 1 :]]
@@ -175,7 +176,7 @@ def _difference(a: Any, b: Any) -> Scaled:
         return _log_norm(subtract(a, b) if _is_compressed(a) else a - b)
     # Off the support there is only a difference of squares, which resolves 1e-8 of the norm.
     a = a._map(lambda node: widened(working(node)))
-    squares = scaled_by(*_log_norm(a)).square() + torch.cat(
+    squares = times_exp(*_log_norm(a)).square() + torch.cat(
         [
             ((own - values).abs().square() - own.abs().square()).sum(1)
             for own, values in _on_support(a, b)
@@ -191,7 +192,7 @@ def _log_entries(x: Any) -> float:
 def dist(t1: Any, t2: Any) -> torch.Tensor:
     """The Frobenius distance between two tensors, dense or compressed."""
     a, b, batch, dtype = _pair(t1, t2)
-    return _result(scaled_by(*_difference(a, b)), batch, dtype)
+    return _result(times_exp(*_difference(a, b)), batch, dtype)
 
 
 def relative_error(gt: Any, approx: Any) -> torch.Tensor:
@@ -205,7 +206,7 @@ def rmse(gt: Any, approx: Any) -> torch.Tensor:
     """The root of the mean squared difference; either tensor may be dense."""
     a, b, batch, dtype = _pair(gt, approx)
     gap, log_scale = _difference(a, b)
-    return _result(scaled_by(gap, log_scale - _log_entries(a) / 2), batch, dtype)
+    return _result(times_exp(gap, log_scale - _log_entries(a) / 2), batch, dtype)
 
 
 def r_squared(gt: Any, approx: Any) -> torch.Tensor:

@@ -9,7 +9,18 @@ from typing import Any
 
 import torch
 
-from tnlayers.core._kernels import _points, absorb, as_core, as_tt, eye, is_cp, khatri_rao
+from tnlayers.core._kernels import (
+    _points,
+    absorb,
+    any_out_of_range,
+    as_core,
+    as_tt,
+    careful_values,
+    eye,
+    is_cp,
+    khatri_rao,
+    out_of_range,
+)
 from tnlayers.core._operations._keys import FANCY, NEW, Key, as_index, parse
 from tnlayers.core._operations._rearrange import unsqueeze, without_modes
 from tnlayers.core._tensor import Tensor
@@ -30,7 +41,12 @@ def _gathered(t: Tensor, points: dict[int, torch.Tensor], leads: bool) -> Tensor
     if together and len(modes) == 1:
         return t._along({first: lambda x: x.index_select(-2, points[first])})
     if len(modes) == t.dim():
-        values = _points.values_at(t._absorbed(), torch.stack(list(points.values()), 1))
+        nodes, places = t._absorbed(), torch.stack(list(points.values()), 1)
+        values = _points.values_at(nodes, places)
+        if any_out_of_range(values):
+            doubtful = out_of_range(values).any(0).nonzero()[:, 0]
+            again = [careful_values(nodes, places[part]) for part in doubtful.split(4096)]
+            values = values.index_copy(1, doubtful, torch.cat(again, 1).to(t.dtype))
         return t._like([values[:, None, :, None]])
 
     for n in modes:

@@ -12,11 +12,17 @@ import torch.nn.functional as F
 from tnlayers.core._kernels import (
     _checks,
     _network,
+    any_out_of_range,
+    careful_values,
     default_eps,
     leading_subspace,
+    narrowed,
     norm,
     rescaled,
     spread,
+    spread_exponent,
+    widened,
+    without_scales,
     working,
 )
 from tnlayers.core._operations._arithmetic import product, total
@@ -55,7 +61,28 @@ def without_modes(t: Tensor, modes: Sequence[int]) -> Any:
     """`t` with these modes of size 1 merged into their neighbours; numbers if none is left."""
     cores, factors = t._batched()
     if len(modes) == len(cores):
-        return t._unbatched(_network.contract(t._absorbed()).flatten())
+        nodes = t._absorbed()
+        values = _network.contract(nodes).flatten()
+        if any_out_of_range(values):
+            origin = torch.zeros(1, len(nodes), dtype=torch.long, device=t.device)
+            values = narrowed(careful_values(nodes, origin)[:, 0], t.dtype)
+        return t._unbatched(values)
+    result = _merged(t, modes, None)
+    if len(modes) and any(map(_is_out_of_range, result.cores)):
+        exponents: list[torch.Tensor] = []
+        cores, factors = _merged(t._map(widened), modes, exponents)._batched()
+        cores, exponent = without_scales(cores)
+        return t._like(spread_exponent(cores, exponent + sum(exponents)), factors).to(t.dtype)
+    return result
+
+
+def _is_out_of_range(node: torch.Tensor) -> bool:
+    return bool(node.numel()) and any_out_of_range(node.detach().abs().max())
+
+
+def _merged(t: Tensor, modes: Sequence[int], exponents: list[torch.Tensor] | None) -> Tensor:
+    """With `exponents`, the scale of each merged node goes there, as a power of two."""
+    cores, factors = t._batched()
     for n in sorted(modes, reverse=True):
         unit = _network.absorb(cores.pop(n), factors.pop(n))
         if n < len(cores):
@@ -64,6 +91,10 @@ def without_modes(t: Tensor, modes: Sequence[int]) -> Any:
         else:
             unit = _network.as_core(unit, last=True) if unit.dim() == 4 else unit
             cores[-1] = _network.absorb_neighbour(cores[-1], unit, on_left=False)
+        if exponents is not None:
+            place = min(n, len(cores) - 1)
+            (cores[place],), exponent = without_scales([cores[place]])
+            exponents.append(exponent)
     return t._like(cores, factors)
 
 

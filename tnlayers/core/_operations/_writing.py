@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -11,22 +12,25 @@ from tnlayers.core._kernels import (
     as_core,
     as_tt,
     boundary,
+    can_branch,
     eye,
     is_cp,
     mirrored,
     tracks_gradient,
     weighted,
+    without_dependent_bonds,
 )
-from tnlayers.core._operations._arithmetic import total
+from tnlayers.core._operations._arithmetic import product, total
 from tnlayers.core._operations._broadcast import as_scalar, as_tensor, constant, expanded
 from tnlayers.core._operations._keys import FANCY, NEW, Key, as_index, parse
+from tnlayers.core._operations._measure import norm
 from tnlayers.core._operations._reading import select
 from tnlayers.core._operations._rearrange import without_modes
-from tnlayers.core._operations._rounding import round_tt
 from tnlayers.core._tensor import Tensor
 
-# Each write can double the ranks. Past this they are rounded, at no more than rounding error.
-_ROUND_ABOVE = 48
+# Each write can double the ranks. Past this they are cut, whenever they have grown by a quarter.
+_REDUCE_ABOVE = 48
+_CANCELLATION = 64  # The old values are subtracted unless they are this much larger than the new.
 
 
 def _flat_value(t: Tensor, key: Key, value: Any, members: int | None) -> Tensor:
@@ -113,6 +117,49 @@ def _embedded(t: Tensor, key: Key, value: Tensor) -> list[torch.Tensor]:
     return chain
 
 
+def _would_drown(old: Tensor, new: Tensor) -> bool:
+    """Whether `new` would lose its digits in `old + (new − old)`."""
+    if not can_branch(old.cores[0]):
+        return False
+    with torch.no_grad():
+        before, after = ((own.torch() if own.dim() == 1 else norm(own)).abs() for own in (old, new))
+    return bool(((before > _CANCELLATION * after) & (after > 0)).any())
+
+
+def _outside(t: Tensor, limits: dict[int, Any], key: Key, rows: torch.Tensor) -> Tensor:
+    """0 where `key` points and 1 elsewhere, with no term that cancels another.
+
+    It is an automaton. State 0 says that the index has left the region; each of the others stands
+    for the points that begin as the index does.
+    """
+    like = t.cores[0]
+    state = torch.ones(
+        max(map(len, key.points.values()), default=1), dtype=torch.long, device=t.device
+    )
+    cores, states = [], 2
+    for n, size in enumerate(t._modes):
+        index = as_index(limits.get(n, range(size)), t.device)
+        if n in key.points:
+            following = 1 + (state * size + index).unique(return_inverse=True)[1]
+            moves = state, index, following
+        else:
+            following = state
+            moves = state[:, None], index[None], following[:, None]
+        core = like.new_zeros(states, size, int(following.max()) + 1)
+        core[moves] = 1
+        core[..., 0] = 1 - core.sum(2)
+        cores.append(core.expand(len(like) if t.batch else 1, -1, -1, -1))
+        state, states = following, core.shape[2]
+    is_written = like.new_zeros(len(cores[0]), 1, 1, 1).index_fill(0, rows, 1)
+    cores[0] = cores[0][:, 1:] * is_written + cores[0][:, :1] * (1 - is_written)
+    cores[-1] = cores[-1][..., :1]
+    return t._like(cores)
+
+
+def _rank_level(t: Tensor) -> int:
+    return max(math.ceil(math.log(int(t.ranks_tt.max()) / _REDUCE_ABOVE, 1.25)), 0)
+
+
 def written(t: Tensor, expression: Any, value: Any) -> Tensor:
     key = parse(t, expression)
     batch = len(t.cores[0]) if t.batch else 1
@@ -142,20 +189,18 @@ def written(t: Tensor, expression: Any, value: Any) -> Tensor:
     else:
         old = select(t, key)
         old = old if isinstance(old, Tensor) else constant(old.reshape(-1), [1], new.batch)
-        change = total([new, -old])
-        # With one mode or none left, the difference is a plain vector of rank 1.
-        terms = [
-            t,
-            placed(change._like(as_tt(change._absorbed())) if change.dim() == 1 else change),
-        ]
+        if _would_drown(old, new):
+            terms = [product(t, _outside(t, limits, key, rows)), placed(new)]
+        else:
+            change = total([new, -old])
+            # With one mode or none left, the difference is a plain vector of rank 1.
+            change = change._like(as_tt(change._absorbed())) if change.dim() == 1 else change
+            terms = [t, placed(change)]
     result = total(terms)
-    is_large = int(result.ranks_tt.max()) > max(_ROUND_ABOVE, int(t.ranks_tt.max()))
     is_cp_only = all(map(is_cp, result._batched()[0]))
-    if (
-        is_large
-        and not is_cp_only
-        and not tracks_gradient(*result.cores)
-        and bool(result.sum().isfinite().all())
-    ):
-        return round_tt(result)
-    return result
+    if _rank_level(result) <= _rank_level(t) or is_cp_only or tracks_gradient(*result.cores):
+        return result
+    cores, factors = result._batched()
+    if not all(bool(core.isfinite().all()) for core in cores):
+        return result
+    return result._like(without_dependent_bonds(cores), factors)

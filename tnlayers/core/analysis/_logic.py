@@ -6,14 +6,20 @@ that create a formula accept `device` and `dtype`. On a batch, a question has on
 
 from __future__ import annotations
 
+import builtins
+import warnings
 from typing import Any
 
 import torch
 
-from tnlayers.core._kernels import _checks, widened
+from tnlayers.core._kernels import _checks, as_tt, careful_values, largest_entries, widened
 from tnlayers.core._operations import mask, norm, require_tensor
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.analysis.automata import weight_mask
+
+_PRIME = 2**23 - 15
+_TRIALS = 6
+_WITNESSES = 16
 
 
 def _requiring(N: int, which: Any, value: int, options: dict[str, Any]) -> Tensor:
@@ -75,12 +81,49 @@ def symbols(N: int, **kwargs: Any) -> list[Tensor]:
 
 
 def _exact(t: Tensor) -> Tensor:
-    # One true entry among 2^N must stand out from the rounding of all the others.
     return require_tensor(t)._map(lambda node: widened(node.detach()))
 
 
+def _is_nonzero(nodes: list[torch.Tensor]) -> torch.Tensor:
+    """For a chain of integers. One true entry among 2^N is far below the rounding of the others.
+
+    So it is contracted with random vectors modulo a prime, which is exact. By the Schwartz-Zippel
+    lemma, each of the trials misses a nonzero tensor with a chance of at most N / `_PRIME`.
+    """
+    generator = torch.Generator().manual_seed(0)
+    state = torch.ones(len(nodes[0]), _TRIALS, 1, 1, dtype=torch.long, device="cpu")
+    for core in as_tt(nodes):
+        weights = torch.randint(_PRIME, (_TRIALS, core.shape[2]), generator=generator, device="cpu")
+        matrices = torch.einsum("ki,bris->bkrs", weights, core.cpu().long() % _PRIME) % _PRIME
+        state = state @ matrices % _PRIME
+    return state.flatten(1).any(1).to(nodes[0].device)
+
+
+def _has_true_entry(t: Tensor) -> torch.Tensor:
+    """(B,), for a formula in double precision."""
+    nodes = t._absorbed()
+    is_whole = (node.is_floating_point() and torch.equal(node, node.round()) for node in nodes)
+    if builtins.all(is_whole) and max(float(node.abs().max()) for node in nodes) < 2**53:
+        return _is_nonzero(nodes)
+    is_large = torch.atleast_1d(norm(t)) > 0.5
+    if not bool(is_large.any()):
+        return is_large
+    # The cores were rounded, and the norm may be that of the rounding errors of 2^N entries.
+    witnesses = largest_entries(nodes, _WITNESSES)
+    members = [[node[k : k + 1] for node in nodes] for k in range(len(witnesses))]
+    values = torch.cat(list(map(careful_values, members, witnesses)))
+    found = values.abs().amax(1) > 0.5
+    if bool((is_large & ~found).any()):
+        warnings.warn(
+            "this formula's cores are not whole numbers, and their rounding errors could hide a "
+            "true entry; ask before rounding it",
+            stacklevel=3,
+        )
+    return found
+
+
 def is_satisfiable(t: Tensor) -> Any:
-    found = norm(_exact(t)) > 0.5
+    found = _has_true_entry(_exact(t))
     return found if t.batch else bool(found)
 
 
@@ -102,7 +145,7 @@ def equiv(t1: Tensor, t2: Tensor) -> Any:
 
 def _relevance(t: Tensor) -> list[list[bool]]:
     exact = _exact(t)
-    changes = [norm(exact._along({n: lambda x: x.diff(dim=-2)})) > 0.5 for n in range(t.dim())]
+    changes = [_has_true_entry(exact._along({n: lambda x: x.diff(dim=-2)})) for n in range(t.dim())]
     return torch.stack(changes, -1).reshape(-1, t.dim()).tolist()
 
 

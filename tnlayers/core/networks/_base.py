@@ -146,7 +146,7 @@ class Network:
 
     def to(self: _N, *args: Any, **kwargs: Any) -> _N:
         """The tensor on another device or in another dtype, as `torch.Tensor.to`."""
-        return self._map(lambda node: node.to(*args, **kwargs))
+        return self._map(lambda node: _checks.require_inexact(node.to(*args, **kwargs)))
 
     def clone(self: _N) -> _N:
         return self._map(_torch.clone)
