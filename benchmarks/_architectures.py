@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -24,6 +25,16 @@ GROUPS = {
 }
 MOST_PARAMETERS = 6_000_000
 VOCABULARY, WIDTH, SIDE = 128, 32, 64
+_TIMM_CHANGES = [
+    {"depth": 2},
+    *(
+        {key: (1,) * stages}
+        for key in ("depths", "depth", "layers", "num_blocks")
+        for stages in (4, 3)
+    ),
+    {"embed_dim": 96},
+    *({key: (32, 64, 128, 128)} for key in ("dims", "embed_dims", "channels")),
+]
 # A setting whose name matches is lowered to the value.
 _SIZES = {
     r"(.*_)?vocab_size(_.*)?": VOCABULARY,
@@ -120,20 +131,30 @@ def _inputs(model: Any, group: str) -> Iterator[dict[str, torch.Tensor]]:
         yield from ({model.main_input_name: torch.randn(shape)} | extra for shape in shapes)
 
 
+def _timm_options(name: str, options: dict[str, Any]) -> list[dict[str, Any]]:
+    """Arguments at which the model is small enough, from the smallest."""
+
+    def size(given: dict[str, Any]) -> float:
+        with contextlib.suppress(Exception), torch.device("meta"):
+            return sum(p.numel() for p in timm.create_model(name, **given).parameters())
+        return math.inf
+
+    found = [(size(options), options)]
+    for change in _TIMM_CHANGES:
+        least, smallest = found[0]
+        if least > MOST_PARAMETERS / 10 and (own := size(smallest | change)) < least:
+            found.insert(0, (own, smallest | change))
+    return [given for own, given in found if own <= MOST_PARAMETERS]
+
+
 def _candidates(name: str, group: str) -> Iterator[tuple[Any, Any]]:
     if group == "timm":
         for options in ({"img_size": SIDE}, {}):
             with contextlib.suppress(Exception):
-                with torch.device("meta"):
-                    size = sum(
-                        p.numel()
-                        for p in timm.create_model(name, num_classes=10, **options).parameters()
-                    )
-                if size > 5 * MOST_PARAMETERS:
-                    return
-                model = timm.create_model(name, num_classes=10, **options)
-                channels, side, _ = model.pretrained_cfg["input_size"]
-                yield from ((model, torch.randn(2, channels, own, own)) for own in (SIDE, side))
+                for smaller in _timm_options(name, {"num_classes": 10} | options):
+                    model = timm.create_model(name, **smaller)
+                    channels, side, _ = model.pretrained_cfg["input_size"]
+                    yield from ((model, torch.randn(2, channels, own, own)) for own in (SIDE, side))
         return
     key, _, class_name = name.partition(":")
     for keeps_depth in (False, True):

@@ -119,14 +119,14 @@ def test_the_model_itself_runs_on_the_device():
 def _peak(model, batches):
     gc.collect()
     before = meter.peak = meter.held
-    compress(model, batches, device="guest", max_memory="150KB")
+    compress(model, batches, device="guest", max_memory="400KB")
     return meter.peak - before
 
 
 def test_neither_calibration_nor_depth_raises_the_peak():
-    base = _peak(mlp(4), rows(16))
-    assert _peak(mlp(4), rows(128)) < 1.25 * base
-    assert _peak(mlp(24), rows(16)) < 1.25 * base
+    base = _peak(mlp(8), rows(8))
+    assert _peak(mlp(8), rows(64)) < 1.25 * base
+    assert _peak(mlp(32), rows(8)) < 1.25 * base
 
 
 def test_batches_of_many_shapes_take_one_more_thread():

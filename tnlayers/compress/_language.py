@@ -36,7 +36,8 @@ def add_surprise(
     if is_token.shape != ids.shape or int(is_token.sum()) != len(dense):
         return total
     following = F.pad(ids.long().masked_fill(~is_token, -100)[:, 1:], (0, 1), value=-100)
-    targets = following[is_token].to(dense.device)
+    # A model may read special tokens that it never predicts.
+    targets = following.masked_fill(following >= dense.shape[1], -100)[is_token].to(dense.device)
 
     def surprise(logits: torch.Tensor) -> float:
         blocks = zip(logits.split(16), targets.split(16), strict=True)

@@ -129,7 +129,7 @@ def run_pipeline(
         listed = None if traced and has_idle(layers) else listing(traced, layers)
         calibration = Calibration("weights")
         if traced is not None:
-            reserve = _reserve(request, traced, executor.workers)
+            reserve = _reserve(request, traced, executor)
             calibration = read_calibration(reader, traced, layers, reserve, executor)
             batches = [*calibration.fit, *calibration.held_out] or leading
             traced, layers = executor.each(survey, traced, layers, batches)
@@ -276,11 +276,12 @@ def _require_calibration(request: Request, calibration: Calibration) -> None:
         )
 
 
-def _reserve(request: Request, model: TracedModel, workers: int) -> Reserve:
+def _reserve(request: Request, model: TracedModel, executor: Executor) -> Reserve:
     rows = _ROWS_TO_PICK if request.distill_steps else 0
     if request.min_agreement is not None:
         rows = _ROWS_TO_HOLD
-    return Reserve(rows, request.distill_steps * samples_per_step(model) * workers)
+    samples = request.distill_steps * samples_per_step(model) * executor.workers
+    return Reserve(rows, samples, None if executor.device.type == "cpu" else request.max_memory)
 
 
 def _task(

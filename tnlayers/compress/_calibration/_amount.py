@@ -48,8 +48,12 @@ def _samples_for(layer: Layer) -> float:
     return max(_ROWS_PER_FEATURE * layer.rows.features, 4096) / layer.row_count
 
 
-def batch_size(layers: Sequence[Layer]) -> int:
-    """Samples in a working batch, if the traced batch was one sample."""
+def batch_size(layers: Sequence[Layer], room: int | None) -> int:
+    """Samples in a working batch, if the traced batch was one sample.
+
+    `room` is the bytes allowed on an accelerator, of which one activation takes a small part.
+    """
     shapes = [call.output_shape for layer in layers for call in layer.calls]
     outputs = [max(math.prod(shape), 1) for shape in shapes] or [1]
-    return max(1, min(_BATCH_ENTRIES // max(outputs) // 2, _PASS_ENTRIES // sum(outputs), 256))
+    entries = _BATCH_ENTRIES // 2 if room is None else min(_BATCH_ENTRIES // 2, room // 64)
+    return max(1, min(entries // max(outputs), _PASS_ENTRIES // sum(outputs), 256))

@@ -39,6 +39,7 @@ class Reserve(NamedTuple):
 
     held_out_rows: int  # of the model's output
     training_samples: int
+    device_bytes: int | None = None  # the limit on an accelerator
 
 
 def first_batches(
@@ -87,7 +88,7 @@ def _demand(
         needed=needed,
         held_out=reserve.held_out_rows / max(model.output_rows, 1) * each,
         pool=min(reserve.training_samples * each, _MOST_POOLED),
-        batch_size=batch_size(layers) if model.is_separable else None,
+        batch_size=batch_size(layers, reserve.device_bytes) if model.is_separable else None,
         is_causal_text=is_language_model(model),
     )
 

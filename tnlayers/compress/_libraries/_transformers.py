@@ -64,8 +64,12 @@ def _is_known(attention: Any) -> bool:
 
 
 def _without_code(config: Any) -> Any:
+    if isinstance(config, list):
+        return [_without_code(value) for value in config]
     if not isinstance(config, dict):
         return config
+    if config.keys() == {"__float__"}:  # How transformers writes infinity and NaN.
+        return float(config["__float__"])
     return {key: _without_code(value) for key, value in config.items() if key not in _CODE_KEYS}
 
 

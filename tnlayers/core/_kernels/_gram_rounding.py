@@ -30,7 +30,7 @@ def _right_roots(nodes: Sequence[torch.Tensor]) -> tuple[list[torch.Tensor], lis
     for node in reversed(nodes):
         matrix = from_right(node, roots[-1]).flatten(2)
         if matrix.shape[2] > matrix.shape[1]:
-            gram = matrix @ matrix.mH
+            gram = matrix.bmm(matrix.mH)
             gram.diagonal(dim1=1, dim2=2).mul_(1 + _RIDGE).add_(1e-200)
             matrix, failed = torch.linalg.cholesky_ex(gram)
             failures.append(failed)
@@ -64,12 +64,19 @@ def round_by_grams(
     for node, root, rmax in zip(nodes, roots, ranks, strict=False):
         core = from_left(carry, node)
         matrix = core.flatten(1, 2)
-        weighted = matrix @ root
-        is_tall = weighted.shape[1] > weighted.shape[2]
-        gram = weighted.mH @ weighted if is_tall else weighted @ weighted.mH
+        is_tall = matrix.shape[1] > root.shape[2]
+        if is_tall:
+            left = torch.bmm(matrix.mH, matrix)
+            gram, columns = root.mH.bmm(left).bmm(root), left.diagonal(0, 1, 2).real
+        else:
+            weighted = matrix.bmm(root)
+            gram, columns = (
+                weighted.bmm(weighted.mH),
+                torch.linalg.vecdot(matrix, matrix, dim=1).real,
+            )
         values, vectors = torch.linalg.eigh(gram.nan_to_num_(0, 0, 0))
         # The size of the terms before any of them cancel, which is what the noise follows.
-        terms = (matrix.norm(dim=1) * root.norm(dim=2)).square().sum(1).tolist()
+        terms = torch.linalg.vecdot(columns, torch.linalg.vecdot(root, root).real).tolist()
         energies, cuts = values.tolist(), []
         for k, (energy, size) in enumerate(zip(energies, terms, strict=True)):
             sound[k] = sound[k] and 1e-150 < size < 1e150 and sum(energy) > 1e-3 * size
@@ -80,17 +87,18 @@ def round_by_grams(
             )
         rank = max(own for own, _ in cuts)
         basis = vectors[..., -rank:].flip(2)
-        basis = torch.linalg.qr(weighted @ basis).Q if is_tall else basis
+        basis = torch.linalg.qr(matrix.bmm(root.bmm(basis))).Q if is_tall else basis
         if any(own < rank for own, _ in cuts):
             basis = basis * basis.new_tensor([[[j < own for j in range(rank)]] for own, _ in cuts])
+        rest = basis.mH.bmm(matrix)
         if not all(certain for _, certain in cuts):
-            left = torch.linalg.matrix_norm(weighted - basis @ (basis.mH @ weighted)).tolist()
+            missed = torch.linalg.matrix_norm((matrix - basis @ rest) @ root).tolist()
             for k, (_, certain) in enumerate(cuts):
-                sound[k] = sound[k] and (certain or left[k] ** 2 <= share**2 * sum(energies[k]))
+                sound[k] = sound[k] and (certain or missed[k] ** 2 <= share**2 * sum(energies[k]))
         if not any(sound):
             return [], carry, sound
         cores.append(basis.unflatten(1, core.shape[1:3]))
-        carry, size = _unit(basis.mH @ matrix)
+        carry, size = _unit(rest)
         sizes.append(size)
     last = from_left(carry, nodes[-1]).sum(3, keepdim=True)
     return [*cores, last], torch.stack(sizes).log().sum(0).flatten(), sound

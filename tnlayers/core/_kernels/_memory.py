@@ -21,7 +21,7 @@ def _madvise() -> Any:
 def untouched(result: torch.Tensor) -> torch.Tensor:
     """`result`, fresh from `empty`, with Linux asked to back it by huge pages, as NumPy does."""
     size = result.numel() * result.element_size()
-    if size >= 4 * _HUGE_PAGE and result.is_cpu and type(result) is torch.Tensor and _madvise():
+    if size >= 2 * _HUGE_PAGE and result.is_cpu and type(result) is torch.Tensor and _madvise():
         start = result.data_ptr()
         skipped = -start % _HUGE_PAGE
         length = (size - skipped) // _HUGE_PAGE * _HUGE_PAGE

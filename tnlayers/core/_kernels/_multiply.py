@@ -7,6 +7,9 @@ from collections.abc import Sequence
 
 import torch
 
+# On a CPU, a batch of products with fewer columns is several times slower than one large product.
+_FEW_COLUMNS = 13
+
 
 def merge_cores(cores: Sequence[torch.Tensor]) -> torch.Tensor:
     # (B, r, m1, n1, t), …, (B, u, mk, nk, s) → (B, r, m1·…·mk, n1·…·nk, s)
@@ -48,6 +51,9 @@ def sweep_matrices(
         matrix = matrices[k]
         if done == 1:
             state = torch.nn.functional.linear(state.reshape(-1, matrix.shape[1]), matrix)
+        elif done < _FEW_COLUMNS and state.is_cpu:
+            rows = state.view(-1, matrix.shape[1], done).mT.contiguous()
+            state = torch.nn.functional.linear(rows, matrix).mT.contiguous()
         else:
             state = state.view(-1, matrix.shape[1], done)
             state = torch.bmm(matrix.expand(state.shape[0], -1, -1), state)

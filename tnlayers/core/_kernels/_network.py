@@ -119,14 +119,14 @@ def from_left(matrix: torch.Tensor, node: torch.Tensor) -> torch.Tensor:
     # (B, q, r) × node → (B, q, i, s)
     if is_cp(node):
         return matrix.unsqueeze(2) * node.unsqueeze(1)
-    return (matrix @ node.flatten(2)).unflatten(2, node.shape[2:])
+    return torch.unflatten(matrix @ node.flatten(2), 2, node.shape[2:])
 
 
 def from_right(node: torch.Tensor, matrix: torch.Tensor) -> torch.Tensor:
     # node × (B, s, q) → (B, r, i, q)
     if is_cp(node):
         return node.mT.unsqueeze(3) * matrix.unsqueeze(2)
-    return (node.flatten(1, 2) @ matrix).unflatten(1, node.shape[1:3])
+    return torch.unflatten(node.flatten(1, 2) @ matrix, 1, node.shape[1:3])
 
 
 def boundary(node: torch.Tensor) -> torch.Tensor:
