@@ -1,6 +1,6 @@
 """The factorized layers beside the dense ones and tensorly-torch's.
 
-    python benchmarks/layers.py [--only targets linear conv embedding plans huge]
+    python benchmarks/layers.py [--only targets trained modules linear conv embedding plans huge]
 
 Prints the tables of docs/benchmarks.md. Everything is float32, and the layers take turns within
 one run. A training step is a forward and a backward pass, with gradients for the input too.
@@ -113,6 +113,41 @@ def other_linear() -> Iterator[Case]:
     yield from linear("TT", (4, 8, 8), (4, 8, 8), 8, 1, 1024)
 
 
+def for_trained() -> Iterator[Case]:
+    """The two linear layers have the same number of parameters: half the dense one's."""
+    for layer in (tl.LowRankLinear(768, 3072, rank=304), tl.SkeletonLinear(768, 3072, rank=336)):
+        for n in (1, 512):
+            label = f"`{type(layer).__name__}` 768 → 3072, rank {layer.rank} | {n}"
+            yield Case(label, layer, [], torch.randn(n, 768))
+    for cls, rank in ((tl.LowRankConvTranspose2d, 32), (tl.CPConvTranspose2d, 128)):
+        label = f"`{cls.__name__}` 128 at 28×28, 4×4, stride 2, rank {rank} | 8"
+        yield Case(label, cls(128, 128, 4, 2, 1, rank=rank), [], torch.randn(8, 128, 28, 28))
+
+
+def whole_modules() -> None:
+    """Recurrent layers, and a block of fused experts as `compress_model` leaves it."""
+    import transformers
+
+    pairs = {}
+    for cls in (tl.LowRankLSTM, tl.LowRankGRU):
+        for width, batch in ((256, 1), (1024, 1), (1024, 32)):
+            layer = cls(width, width, rank=width // 4)
+            label = f"`{cls.__name__}` {width}, rank {width // 4}, 32 steps, batch {batch}"
+            pairs[label] = layer, layer.to_dense(), torch.randn(32, batch, width)
+    sizes = {"hidden_size": 256, "intermediate_size": 512, "num_hidden_layers": 1, "vocab_size": 64}
+    heads = {"num_attention_heads": 4, "num_key_value_heads": 4}
+    dense = transformers.MixtralModel(transformers.MixtralConfig(**sizes, **heads)).eval()
+    small = tl.compress_model(dense, [torch.randint(64, (8, 128))], keep_params=0.5, progress=False)
+    for tokens in (1, 512):
+        label = f"8 fused experts, 256 → 512, at `keep_params=0.5`, {tokens} tokens"
+        pairs[label] = small.layers[0].mlp, dense.layers[0].mlp, torch.randn(1, tokens, 256)
+    rows = []
+    for label, (*modules, x) in pairs.items():
+        ours, theirs = in_turns([functools.partial(infer, own, x) for own in modules], 3, 0.5, 0.05)
+        rows.append([label, f"{1000 * ours:.3g}", f"{theirs / ours:.2f}"])
+    print(markdown(["Module", "Inference, ms", "× dense"], rows))
+
+
 def other_conv() -> Iterator[Case]:
     yield from conv("CP", 64, (56, 56), 64, 1)
     yield from conv("CP", 512, (7, 7), 512, 1)
@@ -223,6 +258,8 @@ def huge() -> None:
 
 PARTS = {
     "targets": lambda: table(targets),
+    "trained": lambda: table(for_trained),
+    "modules": whole_modules,
     "linear": lambda: table(other_linear),
     "conv": lambda: table(other_conv),
     "embedding": lambda: table(other_embedding),

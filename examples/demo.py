@@ -1,11 +1,13 @@
-"""Compress a pretrained ResNet-18, and try it beside the dense one on photographs it has not seen.
+"""Compress a pretrained ResNet-18, save it, load it, and compare it with the dense one.
 
 The calibration is random crops of photographs that scikit-image and scikit-learn ship.
 """
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import skimage.data
 import sklearn.datasets
@@ -78,13 +80,19 @@ def main() -> None:
     )
     console.print(tnlayers.report(small))
 
+    with tempfile.TemporaryDirectory() as folder:
+        tnlayers.save(small, folder)
+        files = ", ".join(sorted(file.name for file in Path(folder).iterdir()))
+        loaded = tnlayers.load(folder)
+    console.print(f"\nSaved {files}, and loaded the model from them.", highlight=False)
+
     table = Table(
         "Photograph", "Dense", "Compressed", title="\nNot used for calibration", show_lines=True
     )
     transform = timm.data.create_transform(**config)
     for name in UNSEEN:
         image = transform(photograph(name))
-        table.add_row(f"skimage.data.{name}", guesses(dense, image), guesses(small, image))
+        table.add_row(f"skimage.data.{name}", guesses(dense, image), guesses(loaded, image))
     console.print(table)
 
 

@@ -55,5 +55,7 @@ def batch_size(layers: Sequence[Layer], room: int | None) -> int:
     """
     shapes = [call.output_shape for layer in layers for call in layer.calls]
     outputs = [max(math.prod(shape), 1) for shape in shapes] or [1]
-    entries = _BATCH_ENTRIES // 2 if room is None else min(_BATCH_ENTRIES // 2, room // 64)
-    return max(1, min(entries // max(outputs), _PASS_ENTRIES // sum(outputs), 256))
+    one, whole = _BATCH_ENTRIES // 2, _PASS_ENTRIES
+    if room is not None:
+        one, whole = min(one, room // 128), min(whole, room // 16)
+    return max(1, min(one // max(outputs), whole // sum(outputs), 256))

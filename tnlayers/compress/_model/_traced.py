@@ -102,7 +102,9 @@ def trace_model(
     macs = count_macs(call, sample)
     timed = batch if example is None else example
     if is_separable and not times_whole_batch:
-        affordable = max(_TIMED_MACS // max(macs, 1), 1)
+        # Time is taken where the model is, which may be far slower than where the work is done.
+        is_away = placement is not None and plain.placement is None
+        affordable = 1 if is_away else max(_TIMED_MACS // max(macs, 1), 1)
         timed = slice_batch(timed, 0, min(affordable, _TIMED_SAMPLES))
     if example is not None:
         call(timed)

@@ -7,6 +7,7 @@ from html import escape
 
 from tnlayers.compress._report import _render
 from tnlayers.compress._report._fields import LossCurve, ReportFields
+from tnlayers.compress._report._rows import Row, each_layer, folded
 
 HTML_HEAD = """<!doctype html>
 <html lang="en">
@@ -19,6 +20,8 @@ _STYLE = f"""
 .tnlayers th, .tnlayers td {{ text-align: left; padding: 2px 14px 2px 0; white-space: nowrap }}
 .tnlayers th {{ border-bottom: 1px solid #888; position: sticky; top: 0; background: Canvas }}
 .tnlayers tr:hover td {{ background: #8882 }}
+.tnlayers .warning {{ border-left: 4px solid #d69e2e; padding-left: 10px }}
+.tnlayers summary {{ cursor: pointer }}
 .tnlayers td.why {{ white-space: normal }}
 .tnlayers .bars {{ display: inline-grid; width: 130px; vertical-align: middle; margin-right: 8px }}
 .tnlayers .bars i {{ grid-area: 1 / 1; height: 13px; background: {_render.DENSE_COLOUR} }}
@@ -75,24 +78,42 @@ def _curve(curve: LossCurve) -> str:
     return f"<h4>{_render.CURVE_TITLE}</h4>\n{opening}{''.join(parts)}</svg>"
 
 
+def _layer_table(layers: list[Row]) -> str:
+    panels, rows = _render.panels(layers), []
+    for row, *bars in zip(layers, *map(_bars, panels), strict=True):
+        cells = [f"<td>{_text(cell)}</td>" for cell in (row.name, row.format, row.rank)]
+        rows.append([*cells, *bars, f'<td class="why">{_text(row.remark)}</td>'])
+    return _table([*_render.HEADER[:3], *(own.title for own in panels), _render.HEADER[-1]], rows)
+
+
 def fragment(report: ReportFields) -> str:
     header, *totals = _render.total_rows(report)
-    panels, rows = _render.panels(report), []
-    for row, *bars in zip(_render.layer_rows(report)[1:], *map(_bars, panels), strict=True):
-        name, form, rank, *_, last = map(_text, row)
-        rows.append(
-            [f"<td>{name}</td><td>{form} {rank}</td>", *bars, f'<td class="why">{last}</td>']
-        )
+    rows = folded(report.layers)
+    columns = (
+        f"<li><b>{name}</b>: {_text(meaning)}.</li>" for name, meaning in _render.COLUMNS.items()
+    )
     parts = [
         f"<style>{_STYLE}</style>",
         f"<h3>{_text(_render.title(report))}</h3>",
+        f"<p><strong>{_text(_render.verdict(report))}</strong></p>",
         _table(header, [[f"<td>{_text(cell)}</td>" for cell in row] for row in totals]),
-        *(f"<p>{_text(note)}</p>" for note in _render.notes(report)),
-        *(f"<p><strong>Warning:</strong> {_text(warning)}</p>" for warning in report.warnings),
-        *([] if report.curve is None else [_curve(report.curve)]),
+        *(f"<p>{_text(line)}</p>" for line in _render.quality(report)),
+        *(
+            f'<p class="warning"><strong>Warning:</strong> {_text(own)}</p>'
+            for own in report.warnings
+        ),
+        "<h4>Layers</h4>",
         "<p>Grey bars show the dense model, and coloured ones the compressed.</p>",
-        _table(["Layer", "Format", *(p.title for p in panels), "Own error, or why dense"], rows),
+        _layer_table(rows),
+        f"<ul>{''.join(columns)}</ul>",
     ]
+    if len(rows) < len(report.layers):
+        every = _layer_table(each_layer(report.layers))
+        parts.append(
+            f"<details><summary>All {len(report.layers)} layers</summary>{every}</details>"
+        )
+    parts += [] if report.curve is None else [_curve(report.curve)]
+    parts += [f"<p>{_text(note)}</p>" for note in _render.notes(report)]
     return '<div class="tnlayers">\n' + "\n".join(parts) + "\n</div>"
 
 

@@ -7,18 +7,28 @@ from typing import Any
 from tnlayers._extras import require
 from tnlayers.compress._report import _render
 from tnlayers.compress._report._fields import LossCurve, ReportFields
+from tnlayers.compress._report._rows import Row, folded
 
 _MOST_NAMES = 160
 _LONGEST_NAME = 52
+_LEGEND = {"ncols": 2, "frameon": False, "fontsize": 8, "handlelength": 1, "columnspacing": 1}
 
 
 def _literal(text: str) -> str:
     return _render.printable(text).replace("$", r"\$")
 
 
-def _label(row: list[str]) -> str:
-    name = row[0] if len(row[0]) <= _LONGEST_NAME else "…" + row[0][1 - _LONGEST_NAME :]
-    return _literal(f"{name}  ({' '.join(row[1:3]).strip()})")
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _label(row: Row) -> str:
+    name = row.name
+    while len(name) > _LONGEST_NAME:
+        rest = name.lstrip("…").partition(".")[2]
+        name = "…" + (rest or name[1 - _LONGEST_NAME :])
+    form = row.format if row.format[:1].isdigit() else f"{row.format} {row.rank}".strip()
+    return _literal(f"{name}  ({form})")
 
 
 def _draw_curve(axis: Any, curve: LossCurve) -> None:
@@ -34,9 +44,10 @@ def _draw_curve(axis: Any, curve: LossCurve) -> None:
 
 def figure(report: ReportFields) -> Any:
     pyplot, ticker = require("matplotlib.pyplot"), require("matplotlib.ticker")
-    panels, labels = _render.panels(report), list(map(_label, _render.layer_rows(report)[1:]))
+    rows = folded(report.layers)
+    panels, labels = _render.panels(rows), list(map(_label, rows))
     places, step = range(len(labels)), len(labels) // _MOST_NAMES + 1
-    heights = [2.4] * (report.curve is not None) + [1.6 + 0.19 * len(labels) / step]
+    heights = [2.4] * (report.curve is not None) + [2.0 + 0.21 * len(labels) / step]
     result = pyplot.figure(figsize=(3.5 + 2.8 * len(panels), sum(heights)), layout="constrained")
     grid = result.add_gridspec(len(heights), len(panels), height_ratios=heights)
     axes = [result.add_subplot(grid[-1, 0])]
@@ -44,10 +55,17 @@ def figure(report: ReportFields) -> Any:
     if report.curve is not None:
         _draw_curve(result.add_subplot(grid[0, :]), report.curve)
     for axis, panel in zip(axes, panels, strict=True):
+        label = "compressed"
         if any(panel.dense):
-            axis.barh(places, panel.dense, 0.8, color=_render.DENSE_COLOUR, label="dense")
-        axis.barh(places, panel.compressed, 0.45, color=panel.colour, label="compressed")
-        axis.set_title(panel.title, loc="left", fontsize=10)
+            total = ticker.EngFormatter(sep="", places=1) if panel is panels[0] else _rounded
+            dense, label = (
+                f"dense, {total(sum(panel.dense))}",
+                f"{label}, {total(sum(panel.compressed))}",
+            )
+            axis.barh(places, panel.dense, 0.8, color=_render.DENSE_COLOUR, label=dense)
+        axis.barh(places, panel.compressed, 0.45, color=panel.colour, label=label)
+        axis.set_title(panel.title, loc="left", fontsize=10, pad=20)
+        axis.legend(loc="lower left", bbox_to_anchor=(0, 1), borderpad=0, **_LEGEND)
         axis.xaxis.set_major_formatter(
             ticker.EngFormatter(sep="") if panel is panels[0] else "{x:g}"
         )
@@ -55,7 +73,5 @@ def figure(report: ReportFields) -> Any:
         axis.spines[["top", "right"]].set_visible(False)
     axes[0].set_yticks(places[::step], labels[::step])
     axes[0].set_ylim(len(labels) - 0.4, -0.6)
-    handles = axes[0].get_legend_handles_labels()
-    result.legend(*handles, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
-    result.suptitle(_literal(_render.title(report)))
+    result.suptitle(_literal(_render.title(report)) + "\n" + _render.verdict(report))
     return result

@@ -1,17 +1,13 @@
-"""A report as rows of text, and those rows in a terminal."""
+"""The text of a report, which its terminal view, its page and its figure share."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from rich import box
-from rich.console import Group
-from rich.table import Table
-from rich.text import Text
-
 from tnlayers.compress._report._fields import Change, LossCurve, ReportFields
+from tnlayers.compress._report._rows import Row
 
 DENSE_COLOUR = "#c4c8cf"
 
@@ -50,27 +46,28 @@ def title(report: ReportFields) -> str:
     return f"{report.model} at {budget}"
 
 
-def layer_rows(report: ReportFields) -> list[list[str]]:
-    rows = [["Layer", "Format", "Rank", "Parameters", "MACs", "Error, or why dense"]]
-    for layer in report.layers:
-        rank = "x".join(map(str, layer.rank)) if isinstance(layer.rank, list) else layer.rank or ""
-        last = layer.reason or "" if layer.error is None else f"{layer.error:.3f}"
-        last = last if layer.tied_to is None else f"tied to {layer.tied_to}"
-        rows.append(
-            [layer.name, layer.format, str(rank), _arrow(layer.params), _arrow(layer.macs), last]
-        )
-    return rows
+HEADER = ["Layer", "Format", "Rank", "Parameters", "MACs", "Error, or why dense"]
+COLUMNS = {
+    "Layer": "a * stands for a block's number, and the row adds up those layers",
+    "Format": "what the layer became; narrow means that hidden units were removed",
+    "Rank": "of the factors, or the hidden units kept",
+    "Parameters, MACs": "dense -> compressed; a MAC is a multiplication and an addition",
+    "Error": "in the layer's own output, relative to its size; 0 is exact",
+}
 
 
-def panels(report: ReportFields) -> list[Panel]:
+def cells(row: Row) -> list[str]:
+    return [row.name, row.format, row.rank, _arrow(row.params), _arrow(row.macs), row.remark]
+
+
+def panels(layers: Sequence[Row]) -> list[Panel]:
     def changes(
         title: str, colour: str, own: list[Change | None], show: Callable[[float], str]
     ) -> Panel:
         dense, small = ([getattr(c, side, 0.0) for c in own] for side in ("before", "after"))
         return Panel(title, colour, dense, small, [_arrow(change, show) for change in own])
 
-    layers = report.layers
-    shares = [100 * (layer.error_share or 0) for layer in layers]
+    shares = [100 * layer.error_share for layer in layers]
     labels = [f"{share:.1f}" if share else "" for share in shares]
     size, *others = (
         changes("Parameters", "#2b6cb0", [layer.params for layer in layers], _short),
@@ -136,6 +133,12 @@ def notes(report: ReportFields) -> list[str]:
         lines.append(
             f"Distillation: {taught['steps']:,} steps on {taught['samples']:,} samples; {result}."
         )
+    lines.append(f"Compressed in {report.seconds:.0f} s.")
+    return lines
+
+
+def quality(report: ReportFields) -> list[str]:
+    used, lines = report.calibration, []
     if report.agreement is not None:
         real = used["source"] == "data"
         where = "held-out calibration" if real else f"held-out {used['source']} (not an accuracy)"
@@ -158,29 +161,18 @@ def notes(report: ReportFields) -> list[str]:
             f"KL divergence from the dense model: {language['divergence']:.3f} on held-out "
             f"calibration, and {language['broad_divergence']:.3f} on broader text that it wrote."
         )
-    lines.append(f"Compressed in {report.seconds:.0f} s.")
-    return lines
+    return lines or ["Quality was not measured."]
 
 
-def terminal(report: ReportFields) -> Group:
-    def table(rows: list[list[str]], numbers: range) -> Table:
-        result = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-        for k, header in enumerate(rows[0]):
-            if k in numbers:
-                result.add_column(header, justify="right", no_wrap=True)
-            else:
-                result.add_column(header, overflow="fold")
-        for row in rows[1:]:
-            result.add_row(*(Text(printable(cell)) for cell in row))
-        return result
-
-    return Group(
-        Text(printable(title(report)), style="bold"),
-        "",
-        table(layer_rows(report), range(2, 5)),
-        "",
-        table(total_rows(report), range(1, 4)),
-        "",
-        *(Text(printable(note)) for note in notes(report)),
-        *(Text(f"Warning: {printable(warning)}", style="yellow") for warning in report.warnings),
-    )
+def verdict(report: ReportFields) -> str:
+    """Size, speed and quality in one line."""
+    parts = [f"{report.params.kept:.0%} of the parameters"]
+    if report.latency_ms is not None and report.latency_ms.after:
+        parts.append(f"{1 / report.latency_ms.kept:.2f} times the speed")
+    if report.agreement is not None:
+        is_top = report.agreement_measure == "top-1"
+        agreement = report.agreement
+        parts.append(
+            f"{agreement:.1%} agreement" if is_top else f"cosine similarity {agreement:.3f}"
+        )
+    return ", ".join(parts)

@@ -11,7 +11,7 @@ from rich.console import Console, Group
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._report import _html, _plot, _render
+from tnlayers.compress._report import _html, _plot, _terminal
 from tnlayers.compress._report._fields import Change, LayerReport, LossCurve, ReportFields
 
 REPORT_ATTRIBUTE = "_tnlayers_report"
@@ -47,7 +47,7 @@ class Report(ReportFields):
         return dataclasses.asdict(self)
 
     def __rich__(self) -> Group:
-        return _render.terminal(self)
+        return _terminal.terminal(self)
 
     def __repr__(self) -> str:
         text = io.StringIO()

@@ -84,7 +84,7 @@ class Observer:
     ) -> torch.Tensor:
         """Answers a call of `layer`. A gradient in `anchor` passes through every watched layer."""
         y = call_dense(layer.module, x, *args, **kwargs)
-        count = self._rows.count(y.shape)
+        count = layer.rows.count(y.shape)
         is_held = len(self.layers) > 1 and self._pending and len(self._pending[-1].live) == count
         if not is_held:
             # The model may overwrite `x` before the gradient comes back.
