@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --dist worksteal
 
-.PHONY: demo quick test lint install
+.PHONY: demo quick test test-oldest lint docs install
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
@@ -12,8 +12,14 @@ demo: $(READY)
 quick: $(READY)
 	$(PYTEST) --quick
 
-test: lint
+test: lint docs
 	$(PYTEST)
+
+test-oldest:
+	$(MAKE) quick VENV=.venv-oldest PIP_OPTIONS="--constraint tests/oldest.txt"
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -25,5 +31,5 @@ install: $(READY)
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -e ".[all,dev]"
+	$(BIN)/python -m pip install $(PIP_OPTIONS) -e ".[all,dev]"
 	touch $@

@@ -85,10 +85,10 @@ def row(name: str) -> list[str]:
     )
     scores = [show(statistics.mean(score for _, score, _ in runs)) for runs in (dense, small)]
     params, table, macs = (
-        a and a / b for a, b in zip(sizes(dense[0][0]), sizes(small[0][0]), strict=True)
+        a and b / a for a, b in zip(sizes(dense[0][0]), sizes(small[0][0]), strict=True)
     )
-    fewer = f"{params:.1f}" + (f" ({table:.1f} in the table)" if table else "")
-    return [f"`{name}`", label, *scores, fewer, f"{macs:.1f}", f"{small[0][2]:.0f} s"]
+    kept = f"{params:.2f}" + (f" ({table:.2f} of the table)" if table else "")
+    return [f"`{name}`", label, *scores, kept, f"{macs:.2f}", f"{small[0][2]:.0f} s"]
 
 
 def photographs(data: Path) -> str:
@@ -128,7 +128,7 @@ def main() -> None:
     logging.disable(logging.WARNING)
     warnings.filterwarnings("ignore", module="pytorch_lightning")
     print(f"Measured on: {hardware()}\n")
-    header = ["Recipe", "Measure", "Dense", "Recipe", "× fewer parameters", "× fewer MACs", "Time"]
+    header = ["Recipe", "Measure", "Dense", "Recipe", "Parameters kept", "MACs kept", "Time"]
     print(markdown(header, []))
     for name in args.only:
         print(f"| {' | '.join(row(name))} |", flush=True)

@@ -10,16 +10,30 @@ from pathlib import Path
 import pytest
 import timm
 import torch
+from PIL import Image
 
 import tnlayers
+from tests.shipping.models import llama, sentences, tokenizer
 from tnlayers import cli
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def _write_what_the_reader_brings(text):
+    if "photos/" in text:
+        for k, pixels in enumerate(torch.randint(256, (48, 40, 40, 3), dtype=torch.uint8)):
+            Path(f"photos/{k % 2}").mkdir(parents=True, exist_ok=True)
+            Image.fromarray(pixels.numpy()).save(f"photos/{k % 2}/{k}.jpg")
+    for name in re.findall(r'name = "(\S+/\S+)"', text):
+        # A folder of that name goes before the Hub's repository.
+        llama(tie_word_embeddings=True).save_pretrained(name)
+        tokenizer().save_pretrained(name)
+        Path("corpus.txt").write_text("\n".join(sentences(300)))
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
@@ -36,9 +50,15 @@ def test_the_python_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch)
         return create("test_resnet", pretrained_cfg_overlay={"input_size": (3, 32, 32)})
 
     monkeypatch.setattr(timm, "create_model", smaller)
-    scope = {"__name__": "example"}
-    for number, block in enumerate(blocks(page, "python")):
-        exec(compile(block, f"{page.name}, example {number + 1}", "exec"), scope)
+    text, scope = page.read_text(encoding="utf-8"), {"__name__": "example"}
+    _write_what_the_reader_brings(text)
+    for number, (language, block) in enumerate(
+        re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S)
+    ):
+        if language == "python":
+            exec(compile(block, f"{page.name}, example {number + 1}", "exec"), scope)
+        elif page.parent.name == "guides":
+            assert cli.main(shlex.split(block)[1:]) == 0
 
 
 def test_the_documented_commands_are_accepted():
@@ -46,7 +66,11 @@ def test_the_documented_commands_are_accepted():
     commands = [
         shlex.split(line, comments=True)[1:] for line in lines if line.startswith("tnlayers ")
     ]
-    assert {cli._parser().parse_args(words).command for words in commands} == {"compress", "report"}
+    assert {cli._parser().parse_args(words).command for words in commands} == {
+        "compress",
+        "export",
+        "report",
+    }
 
 
 def test_docstring_examples_hold():

@@ -1,0 +1,43 @@
+site_name: tnlayers
+site_description: Smaller, faster PyTorch networks through low-rank tensor formats
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - Guides:
+      - guides/image-model.md
+      - guides/language-model.md
+      - guides/factorized-network.md
+  - Compression:
+      - compressing.md
+      - large-models.md
+      - saving.md
+      - shipping.md
+      - cli.md
+      - method.md
+  - Layers and training:
+      - layers.md
+      - training.md
+  - The tensor core:
+      - core.md
+      - more-formats.md
+      - core-reference.md
+      - from-tntorch.md
+  - Look-up:
+      - benchmarks.md
+      - reference.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            # Many functions of the core are made at import, with their docstrings.
+            force_inspection: true
+            show_root_heading: true
+            show_source: false
+            show_if_no_docstring: true
+            docstring_options:
+              warnings: false
