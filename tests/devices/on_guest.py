@@ -198,6 +198,18 @@ def test_out_of_memory_is_raised_as_what_it_is(operation):
         compress(mlp(), rows(), device="guest")
 
 
+def test_a_fit_takes_no_svd_that_the_cpu_avoids_and_no_wait_for_each_step():
+    from tnlayers.core._fit import Metric, ModeWeight, low_rank
+    from tnlayers.core._fit._refine import refine
+
+    weight, metric = torch.randn(1, 48, 96).to(GUEST), Metric(ModeWeight(), ModeWeight())
+    left, right, _ = low_rank(weight, 8, metric)
+    assert not any("svd" in name for name in meter.calls)
+    before = meter.waits
+    refine([left, right], lambda factors: factors[0] @ factors[1], weight, metric, 20)
+    assert meter.waits == before
+
+
 def test_saving_and_loading(tmp_path):
     small = compress(llama().to(GUEST), ids())
     tl.save(small, tmp_path)

@@ -43,7 +43,7 @@ def left_singular(
     _checks.algorithm(algorithm)
     if algorithm is None:
         # A Gram matrix squares the condition number, which is harmless at twice the precision.
-        has_headroom = matrix.dtype in WIDER and matrix.device.type == "cpu"
+        has_headroom = matrix.dtype in WIDER and matrix.device.type != "mps"
         algorithm = "eig" if has_headroom and matrix.shape[-2] <= matrix.shape[-1] else "svd"
     try:
         vectors, values = _decompose(matrix, algorithm)
