@@ -10,7 +10,7 @@ from torch import nn
 
 from tnlayers.compress._api import STALE_OPTIMIZERS, compress_model
 from tnlayers.compress._distill import Teacher
-from tnlayers.compress._errors import brief
+from tnlayers.compress._errors import brief, raise_if_out_of_memory
 from tnlayers.compress._model import (
     Caller,
     Forward,
@@ -55,6 +55,7 @@ __all__ = [
     "map_tensors",
     "parse_budgets",
     "part_at",
+    "raise_if_out_of_memory",
     "sample_count",
     "set_report",
 ]

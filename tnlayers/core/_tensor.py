@@ -199,7 +199,7 @@ class Tensor:
         _checks.require_room(self.shape, self.cores[0])
         nodes = self._absorbed()
         dense = _network.contract(nodes)
-        if dense.numel() and any_out_of_range(dense[(slice(None), *[0] * self.dim())]):
+        if dense.numel() and any_out_of_range(dense[(slice(None),) + (0,) * self.dim()]):
             # Cores of very different scales overflow on the way.
             dense = _network.contract(spread_exponent(*without_scales(nodes)))
         return self._unbatched(dense)

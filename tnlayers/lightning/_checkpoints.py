@@ -11,7 +11,6 @@ import torch
 from torch import nn
 
 from tnlayers.compress import CompressionError
-from tnlayers.compress._errors import raise_if_out_of_memory
 from tnlayers.compress._training import (
     WrongModelError,
     brief,
@@ -19,6 +18,7 @@ from tnlayers.compress._training import (
     describe_layers,
     install,
     layers_to_match,
+    raise_if_out_of_memory,
     set_report,
 )
 from tnlayers.lightning import _packages as pl

@@ -62,7 +62,7 @@ def as_product(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Pro
         given: dict[str, Any] = _TABLE_DEFAULTS | named("input", "weight", *_TABLE_DEFAULTS)
         return Product(nn.Embedding, given.pop("input"), given.pop("weight"), None, given)
     if func in _CONVOLUTIONS:
-        given: dict[str, Any] = _CONV_DEFAULTS | named("input", "weight", "bias", *_CONV_DEFAULTS)
+        given = _CONV_DEFAULTS | named("input", "weight", "bias", *_CONV_DEFAULTS)
         x, weight, bias = given.pop("input"), given.pop("weight"), given.pop("bias", None)
         for key in ("stride", "padding", "dilation"):
             if not isinstance(given[key], str):

@@ -76,7 +76,7 @@ class PairedPasses:
 
         def advance() -> list[torch.Tensor | None]:
             if k not in self._passes:
-                both = {}, self.replacements
+                both: list[Any] = [{}, self.replacements]
                 self._passes[k] = [_Pass(self._call, self.batches[k], own) for own in both]
             return [own.advance(module) for own in self._passes[k]]
 

@@ -103,11 +103,15 @@ def _for_class(layers: Mapping[str, Any], model: Any, skips_mismatches: bool) ->
     return kept
 
 
+def _is_exactly(model: Any, cls: type) -> bool:
+    return model.__class__ is cls
+
+
 def _post_init(original: Any, model: Any, *args: Any, **kwargs: Any) -> None:
     """The model is built, on the meta device, and no weight has been read yet."""
     original(model, *args, **kwargs)
     loading = _loading.get()
-    if loading is None or model.__class__ is not loading.cls:
+    if loading is None or not _is_exactly(model, loading.cls):
         return
     plan = getattr(model.config, PLAN_KEY, None) or loading.plan
     if plan is None:

@@ -69,7 +69,7 @@ def terminal(report: ReportFields) -> Group:
         _table(totals, range(1, 4)),
         "",
         *(Text(printable(line)) for line in _render.quality(report)),
-        *(["", *warnings] if warnings else []),
+        *([Text(), *warnings] if warnings else []),
         "",
         _LayerTable([_render.HEADER, *map(_render.cells, folded(report.layers))]),
         "",
