@@ -40,6 +40,8 @@ RECIPES = {
     "finetune_vision": ("--trainer.callbacks=[]", 1, "test_accuracy"),
     "distill_language": ("--trainer.callbacks=[]", 1, "test_label_loss"),
 }
+# Adam moves factors much further than a dense weight at one rate, so this twin gets its own.
+TWIN_RATES = {"finetune_vision": (5e-4, 2e-3, 8e-3)}
 MEASURES = {
     "test_accuracy": ("test accuracy", lambda value: f"{100 * value:.1f}%"),
     "val_loss": ("validation loss", lambda value: f"{value:.3f}"),
@@ -55,6 +57,7 @@ def train(name: str, measure: str | None, *flags: str) -> tuple[RecipeCLI, float
         start = time.perf_counter()
         run = RecipeCLI([*config, f"--trainer.default_root_dir={folder}", *flags])
         seconds = time.perf_counter() - start
+        run.validated = dict(run.trainer.callback_metrics)  # A test would overwrite them.
         if measure is None:
             return run, math.nan, seconds
         score = run.trainer.test if measure.startswith("test") else run.trainer.validate
@@ -74,15 +77,24 @@ def sizes(run: RecipeCLI) -> list[int]:
     return [cost(network, "keep_params", x), table, cost(network, "keep_macs", x)]
 
 
+def best_twin(name: str, measure: str, *flags: str) -> tuple[RecipeCLI, float, float]:
+    """The dense twin, at the learning rate that does best on the validation split."""
+    if name not in TWIN_RATES:
+        return train(name, measure, *flags)
+    runs = [train(name, measure, *flags, f"--model.lr={rate}") for rate in TWIN_RATES[name]]
+    scores = [float(run.validated["val_accuracy"]) for run, _, _ in runs]
+    print(name, dict(zip(TWIN_RATES[name], scores, strict=True)), file=sys.stderr)
+    return runs[scores.index(max(scores))]
+
+
 def row(name: str) -> list[str]:
     twin, seeds, measure = RECIPES[name]
     label, show = MEASURES[measure]
     # A dense student is its own teacher, and has nothing to learn.
     idle = ["--trainer.max_epochs=0"] * (name == "distill_language")
-    dense, small = (
-        [train(name, measure, f"--seed_everything={seed}", *flags) for seed in range(seeds)]
-        for flags in ([twin, *idle], [])
-    )
+    seeded = [f"--seed_everything={seed}" for seed in range(seeds)]
+    dense = [best_twin(name, measure, seed, twin, *idle) for seed in seeded]
+    small = [train(name, measure, seed) for seed in seeded]
     scores = [show(statistics.mean(score for _, score, _ in runs)) for runs in (dense, small)]
     params, table, macs = (
         a and b / a for a, b in zip(sizes(dense[0][0]), sizes(small[0][0]), strict=True)
