@@ -53,9 +53,8 @@ def test_a_block_of_distilgpt2_loses_far_less_than_under_plain_svd():
     text = " ".join(" ".join(pydoc_data.topics.topics.values()).split())[:20_000]
     ids = torch.tensor(transformers.AutoTokenizer.from_pretrained(name)(text)["input_ids"])
     windows = ids[: 24 * 128].view(24, 128)
-    small = tl.compress_model(
-        model, windows[2:], keep_params=0.97, include="*.h.0.mlp", progress=False
-    )
+    options = {"include": "*.h.0.mlp", "formats": ["skeleton"], "progress": False}
+    small = tl.compress_model(model, windows[2:], keep_params=0.97, **options)
     dense, *others = (
         m(windows[:2]).logits for m in (model, small, from_weights_alone(model, small))
     )

@@ -92,7 +92,7 @@ def test_a_stopped_run_resumes_to_the_same_model(share, tmp_path, monkeypatch):
     def run(**options):
         calls.clear()
         return compress(
-            model, batches, keep_params=0.3, forward=forward, distill_steps=10, **options
+            model, batches, keep_params=0.3, forward=forward, distill_steps=15, **options
         )
 
     expected = run()

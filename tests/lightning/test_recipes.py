@@ -23,9 +23,11 @@ from recipes.text import Words, passages
 from tests.helpers import factorized, gpt, params
 from tnlayers._inputs.models import Pretrained
 
-pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parent.parent.parent
-pytestmark = pytest.mark.filterwarnings("ignore:.*(sys.argv|logging interval|already exists)")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*(sys.argv|logging interval|already exists)"),
+]
 
 
 def arguments(command, name, folder, *more):

@@ -17,6 +17,7 @@ from tests.nn.cases import ALL
 from tests.shipping.models import logits, shrunk
 from tnlayers import cli
 from tnlayers.compress import _export
+from tnlayers.compress._rounding import rounded, with_rounded_factors
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -118,3 +119,21 @@ def test_a_graph_that_differs_from_the_model_is_not_written(tmp_path):
 def test_a_mistake_is_named_before_the_model_is_read(words, message, capsys):
     assert cli.main(["export", "./missing", *words.split()]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_rounding_lands_on_the_quantizers_grid_and_beats_the_nearest_values():
+    x = torch.randn(4000, 6) @ torch.randn(6, 24) + 0.1 * torch.randn(4000, 24)
+    weight = torch.randn(16, 24)
+    step = weight.abs().amax(1, keepdim=True) / 64
+    ours, nearest = rounded(weight, x.T @ x, 64), (weight / step).round() * step
+    torch.testing.assert_close(ours.abs().amax(1), weight.abs().amax(1))
+    torch.testing.assert_close(ours / step, (ours / step).round(), rtol=0, atol=1e-3)
+    assert error(x @ ours.T, x @ weight.T) < 0.6 * error(x @ nearest.T, x @ weight.T)
+
+
+@torch.no_grad()
+def test_rounding_changes_a_copy_of_the_model():
+    model, x = nn.Sequential(tl.CPConv2d(8, 8, 3, rank=16)), torch.randn(4, 8, 12, 12)
+    expected = model(x)
+    assert 0 < error(with_rounded_factors(model, [x], 64)(x), expected) < 0.03
+    assert torch.equal(model(x), expected)

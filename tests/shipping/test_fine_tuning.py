@@ -88,12 +88,14 @@ def test_lora_adapts_what_it_would_in_the_dense_model_and_merges(targets, by_hel
 
 
 @pytest.mark.filterwarnings("ignore:Unsupported layer type")
-def test_lora_trains_beside_a_tensorized_layer_and_refuses_to_merge():
+def test_lora_trains_beside_a_tensorized_layer_and_merges_into_a_dense_one():
     dense = llama()
     tuned = with_lora(tl.factorize(dense, "tt", rank=4), "all-linear")
     assert adapted(tuned) == adapted(with_lora(dense, "all-linear"))
-    with pytest.raises(RuntimeError, match="would be lost"):
-        tuned.merge_and_unload()
+    expected = logits(tuned)
+    with pytest.warns(UserWarning, match="turns dense"):
+        merged = tuned.merge_and_unload()
+    assert error(logits(merged), expected) < 1e-5
 
 
 def test_lora_targets_names_a_mistake():

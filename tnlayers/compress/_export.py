@@ -30,12 +30,14 @@ from tnlayers.compress._model import (
     samples_of,
     tensors_in,
 )
+from tnlayers.compress._rounding import with_rounded_factors
 from tnlayers.compress._runtime import in_turns
 
 _FLOAT_TOLERANCE = 1e-3
 _CALIBRATION_SAMPLES = 128
-_CALIBRATION_BATCH = 8
+_CALIBRATION_BATCH = 2
 _TIMED_SAMPLES = 8
+_LEVELS = 64  # on each side of zero, of a weight of 7 bits
 _PRODUCTS = ["Conv", "MatMul", "Gemm"]
 
 Inputs = dict[str, torch.Tensor]
@@ -121,9 +123,12 @@ def _write_graph(graph: _Graph, example: Inputs, path: Path) -> None:
 
 
 def quantize_int8(
-    source: Path, target: Path, batches: Iterable[Inputs], only_products: bool
+    source: Path, target: Path, batches: Iterable[Inputs], only_products: bool, clips: bool
 ) -> None:
-    """Static int8, by ONNX Runtime. Weights get 7 bits, so that no CPU's sums saturate."""
+    """Static int8, by ONNX Runtime. Weights get 7 bits, so that no CPU's sums saturate.
+
+    With `clips`, an activation's range is the mean of the batches' ranges, and not the widest.
+    """
     quantization, onnx = require("onnxruntime.quantization"), require("onnx")
     feeds = ({name: tensor.numpy() for name, tensor in batch.items()} for batch in batches)
 
@@ -157,6 +162,7 @@ def quantize_int8(
             reduce_range=True,
             activation_type=quantization.QuantType.QUInt8,
             use_external_data_format=is_large,
+            extra_options={"CalibMovingAverage": clips},
         )
     finally:
         logging.disable(logging.NOTSET)
@@ -208,7 +214,10 @@ def export_onnx(
         if samples >= (_CALIBRATION_SAMPLES if int8 else 1):
             break
     example, is_text = _resized(batches[0], 2), is_tokens(batches[0])
-    graph = _Graph(model, example)
+    held_out = len(batches) // 8 or len(batches) > 1
+    fitted_on = batches[: len(batches) - held_out]
+    original = _Graph(model, example)
+    graph = _Graph(with_rounded_factors(model, fitted_on, _LEVELS), example) if int8 else original
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".tnlayers-", dir=path.parent) as scratch:
         written = Path(scratch, "float", path.name)
@@ -224,12 +233,14 @@ def export_onnx(
                 "at another batch size or length; nothing was written"
             )
         if int8:
-            source, written = written, Path(scratch, "int8", path.name)
-            written.parent.mkdir()
-            held_out = len(batches) // 8 or len(batches) > 1
-            fitted_on = batches[: len(batches) - held_out]
-            quantize_int8(source, written, map(_named, fitted_on), only_products=is_text)
-            error, agreement = _distance(graph, written, batches[-held_out:])
+            source, attempts = written, {}
+            for clips in (False, True):
+                target = Path(scratch, f"int8-{clips}", path.name)
+                target.parent.mkdir()
+                quantize_int8(source, target, map(_named, fitted_on), is_text, clips)
+                attempts[target] = _distance(original, target, batches[-held_out:])
+            written = min(attempts, key=attempts.__getitem__)
+            error, agreement = attempts[written]
         files = [own.replace(path.with_name(own.name)) for own in sorted(written.parent.iterdir())]
     timed, run = _named(_resized(batches[0], 1 if is_text else _TIMED_SAMPLES)), onnx_function(path)
     times = in_turns([lambda: graph(*timed.values()), lambda: run(timed)], call.device, 5, 1.0)

@@ -77,7 +77,7 @@ class Measurements:
     warnings: Sequence[str] = ()
 
 
-class _NotFiniteError(CompressionError):
+class _BrokenResultError(CompressionError):
     """Unlike a fault in measuring, this one makes the result worthless."""
 
 
@@ -90,7 +90,7 @@ def _distance(
         for before, after in zip(dense, compressed, strict=True):
             # The sum is finite nearly always, and then nothing more needs looking at.
             if not after.sum().isfinite() and (before.isfinite() & ~after.isfinite()).any():
-                raise _NotFiniteError(
+                raise _BrokenResultError(
                     "the compressed model's output holds NaN or infinite values; raise the "
                     "budget, or compress the model in float32"
                 )
@@ -207,7 +207,7 @@ def measure_model(
     for what, measure in parts.items():
         try:
             found |= measure()
-        except _NotFiniteError:
+        except _BrokenResultError:
             raise
         except Exception as error:
             cause = brief(error.__cause__ or error)

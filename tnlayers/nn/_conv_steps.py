@@ -47,8 +47,8 @@ class StepwiseConv(FactorizedConv):
         y = y.squeeze(2) if axes == 1 else y
         return y if is_batch else y.squeeze(0)
 
-    def _inner_ranges(self, input: torch.Tensor) -> Factors:
-        """For each step but the last, the largest magnitude in each channel that it gives."""
+    def _inner_outputs(self, input: torch.Tensor) -> Factors:
+        """What each step but the last gives."""
         x = self._as_batch(input)
         x, (first, kernels) = x[:, :, None] if x.dim() == 3 else x, self._steps()
         outputs = []
@@ -59,7 +59,7 @@ class StepwiseConv(FactorizedConv):
         for axis, kernel in enumerate(kernels):
             x = self._spatial(x, kernel, axis if len(kernels) > 1 else None)
             outputs.append(x)
-        return [working(y.abs().amax([0, *range(2, y.dim())])) for y in outputs]
+        return outputs
 
     def _rescale(self, ranges: Factors) -> None:
         """Divide each inner channel by its entry of `ranges`, and multiply it in the next step."""

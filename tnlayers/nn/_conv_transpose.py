@@ -131,7 +131,7 @@ class FactorizedConvTranspose(FactorizedLayer):
         return self._by_group(weight).mT
 
     def _from_matrix(self, matrix: torch.Tensor) -> torch.Tensor:
-        return matrix.mT.reshape(self.in_channels, -1, *self.kernel_size)
+        return matrix.mT.reshape(self.in_channels, -1, *self.kernel_size).contiguous()
 
     def _by_group(self, factor: torch.Tensor) -> torch.Tensor:
         # (groups·a, b, …) → (groups, a, b·…)

@@ -34,7 +34,8 @@ def written_by(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> lis
     is_in_place = name.endswith("_") and not name.endswith("__") and name not in _HARMLESS
     is_in_place = is_in_place or name in _WRITERS or func in _SETTERS or kwargs.get("inplace")
     first = args[0] if args else kwargs.get("tensor", kwargs.get("input"))
-    return tree_leaves([first if is_in_place else None, kwargs.get("out")])
+    leaves = tree_leaves([first if is_in_place else None, kwargs.get("out")])
+    return [own for own in leaves if own is not None]
 
 
 def changes_flag(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:

@@ -56,8 +56,8 @@ def _probes(layers: Sequence[Layer]) -> list[Layer]:
     return [suited[k] for k in dict.fromkeys(np.searchsorted(sizes, places).tolist())]
 
 
-class _AllSeen(BaseException):
-    """Ends a forward pass at the last layer of interest."""
+class _LastProbe(BaseException):
+    """Ends a forward pass at the last layer that is probed."""
 
 
 def volume_needed(
@@ -76,12 +76,12 @@ def volume_needed(
         own = layer.rows.inputs(x, random.subsample(index, count, "novelty rows"))[0]
         rows[layer].append(working(own[:, random.subsample(features, _FEATURES, "novelty")]))
         if layer is probes[-1]:
-            raise _AllSeen
+            raise _LastProbe
         return call_dense(layer.module, x, *args, **kwargs)
 
     with intercepted({layer.module: functools.partial(record, layer) for layer in probes}):
         for piece in pieces:
-            with contextlib.suppress(_AllSeen):
+            with contextlib.suppress(_LastProbe):
                 model.call(piece)
     needs = []
     for own in rows.values():

@@ -16,6 +16,7 @@ import torch
 from tnlayers.compress._fitting._fit import Replacements, by_module
 from tnlayers.compress._model import Layer, TracedModel, intercepted, sample_count
 from tnlayers.compress._runtime import Executor
+from tnlayers.core._kernels import working
 from tnlayers.nn._conv_steps import StepwiseConv
 
 _SAMPLES = 32
@@ -34,7 +35,8 @@ def equalize_ranges(
         ranges: dict[int, list[torch.Tensor]] = {}
 
         def record(layer: Layer, x: torch.Tensor) -> torch.Tensor:
-            found = layers[layer]._inner_ranges(x)
+            outputs = layers[layer]._inner_outputs(x)
+            found = [working(y.abs().amax([0, *range(2, y.dim())])) for y in outputs]
             ranges[layer.number] = list(map(torch.maximum, found, ranges.get(layer.number, found)))
             return layers[layer](x)
 

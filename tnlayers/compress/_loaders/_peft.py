@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import sys
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -79,6 +81,26 @@ def lora_targets(model: nn.Module, names: str | Iterable[str] = _ALL) -> list[st
     return [own for name in modules if name in chosen for own in _adapted(name, modules[name])]
 
 
+@functools.cache
+def _adapter_beside() -> type:
+    """peft's adapter for a tensorized layer, whose factors cannot take an update of low rank."""
+    base: Any = sys.modules["peft.tuners.lora"].Linear
+
+    class AdapterBeside(base):
+        def merge(self, *args: Any, **kwargs: Any) -> None:
+            layer = self.get_base_layer()
+            if isinstance(layer, FactorizedLayer):
+                warnings.warn(
+                    f"a {type(layer).__name__} turns dense when an adapter is merged into it; to "
+                    "keep the size, compress with formats=['skeleton', 'lowrank', 'narrow']",
+                    stacklevel=2,
+                )
+                self.base_layer: nn.Module = layer.to_dense().requires_grad_(False)
+            super().merge(*args, **kwargs)
+
+    return AdapterBeside
+
+
 def _expand_targets(original: Any, config: Any, model: nn.Module) -> Any:
     """peft calls this on every config, before it looks for the modules to adapt."""
     asked = getattr(config, "target_modules", None)
@@ -101,8 +123,7 @@ def _expand_targets(original: Any, config: Any, model: nn.Module) -> Any:
             return config
     config.target_modules = {own for name in named for own in _adapted(name, modules[name])}
     if hasattr(config, "_register_custom_module"):
-        # A tensorized layer gets one adapter beside it, which trains and cannot be merged.
-        adapter = sys.modules["peft.tuners.lora"].Linear
+        adapter = _adapter_beside()
         kinds = {type(modules[name]) for name in config.target_modules}
         config._register_custom_module(
             {cls: adapter for cls in kinds if issubclass(cls, FactorizedLayer)}
