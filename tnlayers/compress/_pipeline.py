@@ -163,8 +163,13 @@ def run_pipeline(
             passes = None
             if traced and calibration.fit and compensates(traced):
                 passes = PairedPasses(traced, calibration.fit, request.max_memory)
+            losses = {
+                layer: trials.losses.get(layer, {}).get(own, 0) for layer, own in choice.items()
+            }
             solved = solved_already(choice, estimates, statistics, executor.device)
-            fitted = fit_layers(space.templates(choice), statistics, passes, solved, executor)
+            fitted = fit_layers(
+                space.templates(choice), losses, statistics, passes, solved, executor
+            )
 
             # 7. Distil, and scale the factors for a later quantizer.
             distillation, more_notes = None, list[str]()

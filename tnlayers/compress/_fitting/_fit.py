@@ -22,7 +22,9 @@ from tnlayers.compress._statistics import Statistics
 from tnlayers.core._kernels import tiny
 from tnlayers.nn import FactorizedLayer
 
-_EFFORT = 0.45
+_EFFORT = 0.4
+_LEAST_EFFORT = 0.11
+_COSTLY = 2**18  # entries of a weight, from which its fit takes much of the time
 
 Replacements = dict[Layer, FactorizedLayer]
 
@@ -49,9 +51,20 @@ def mean_error(
     return ((target - template._approximation(factors)) @ mean[..., None])[..., 0]
 
 
-def solve(problem: FitProblem, template: FactorizedLayer) -> Solution:
+def share_effort(losses: Mapping[Layer, float]) -> dict[Layer, float]:
+    """Large layers that cause little of the estimated loss get fewer iterations."""
+    whole_loss, whole_work = sum(losses.values()), sum(map(solver_work, losses))
+    efforts = {}
+    for layer, loss in losses.items():
+        if layer.dense.weight.numel() >= _COSTLY and whole_loss > 0:
+            worth = (max(loss, 0) / whole_loss) / (solver_work(layer) / whole_work)
+            efforts[layer] = max(_EFFORT * min(worth, 1) ** 0.5, _LEAST_EFFORT)
+    return efforts
+
+
+def solve(problem: FitProblem, template: FactorizedLayer, effort: float) -> Solution:
     target, metric = problem.target, problem.metric
-    factors = template._fit(target, metric, _EFFORT)
+    factors = template._fit(target, metric, effort)
     shift = None
     if problem.mean is not None:
         shift = mean_error(template, factors, target, problem.mean) + problem.shift
@@ -93,6 +106,7 @@ def choice_key(templates: Mapping[Layer, Any]) -> str:
 
 def fit_layers(
     templates: Replacements,
+    losses: Mapping[Layer, float],
     statistics: Statistics,
     passes: PairedPasses | None,
     solved: Mapping[Layer, Callable[[], Solution]],
@@ -100,9 +114,11 @@ def fit_layers(
 ) -> Fitted:
     """Fit each layer's template, in the order given. With no `passes`, none is compensated.
 
+    `losses` are the estimates of the layers whose ranks were chosen.
     `solved` gives the fits that earlier steps have found for layers that are not compensated.
     """
     fitted, name = Fitted({}, {}, {}), choice_key(templates)
+    efforts = share_effort(losses)
 
     def solutions(group: list[Layer]) -> Iterator[tuple[Layer, Solution]]:
         @functools.cache
@@ -117,9 +133,10 @@ def fit_layers(
                 return solved[layer]()
             weight, (metric, mean) = layer.matrix(executor.device), statistics[layer]
             try:
-                if found is None:
-                    return solve(FitProblem(weight, metric, mean), templates[layer])
-                return solve(found.problem(layer, weight, metric.rows), templates[layer])
+                problem = FitProblem(weight, metric, mean)
+                if found is not None:
+                    problem = found.problem(layer, weight, metric.rows)
+                return solve(problem, templates[layer], efforts.get(layer, _EFFORT))
             except torch.linalg.LinAlgError as error:
                 raise CompressionError(
                     f"{layer.name!r} could not be fitted ({brief(error)}); exclude it"
