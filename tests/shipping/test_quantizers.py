@@ -48,6 +48,20 @@ def test_the_factors_take_a_quarter_of_their_bytes(cls, quantize):
     assert error(small[0].weight, model[0].weight) < 0.05
 
 
+def test_a_skeleton_takes_huge_inputs_as_pivots_and_so_quantizes_better():
+    sizes = torch.ones(128)
+    sizes[::16] = 30
+    dense, x = nn.Linear(128, 128, bias=False), torch.randn(2048, 128) * sizes
+    dense.weight.data /= sizes.sqrt()
+    small = compress(nn.Sequential(dense), x, keep_params=0.75, formats="skeleton")
+    rank = small[0].rank
+    assert set(range(0, 128, 16)) <= set(small[0].order[:rank].tolist())
+    unweighted = nn.Sequential(tl.SkeletonLinear.from_dense(tl.decompress(small)[0], rank=rank))
+    assert error(unweighted(x), small(x)) < 1e-4
+    ours, theirs = (error(by_torchao(copy.deepcopy(m))(x), m(x)) for m in (small, unweighted))
+    assert ours < 0.6 * theirs
+
+
 @pytest.mark.parametrize("build", [lambda: llama(tie_word_embeddings=True), t5])
 def test_a_model_quantized_by_torchao_is_saved_and_opened(build, tmp_path):
     model = shrunk(build())

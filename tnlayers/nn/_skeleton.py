@@ -2,7 +2,7 @@
 
 Two factors of rank `r` hold `r(m + n)` numbers, but the matrix has only `r(m + n − r)` degrees of
 freedom. So one factor is made the identity on `r` *pivots*, and only its other entries are stored.
-The pivots come from maxvol, which keeps those entries at about 1 or below.
+The pivots come from maxvol, which keeps those entries small.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ from tnlayers.nn._pair import LinearPair
 from tnlayers.nn._plans import WRITE
 
 _SWAPS = 200
+_SCALES = 0.5, 32.0  # Their ratio bounds the coefficients, which must suit float16.
 
 
 class Skeleton(LowRank):
@@ -85,11 +86,24 @@ class Skeleton(LowRank):
         left, right = factors
         return left @ right.mT
 
-    def _assign(self, factors: Factors, like: torch.Tensor) -> Any:
+    def _assign(
+        self, factors: Factors, like: torch.Tensor, sizes: torch.Tensor | None = None
+    ) -> Any:
+        """`sizes` are the usual magnitudes of the pivoted side's entries, (groups, entries).
+
+        They make large entries the pivots. Those pass unchanged, where a quantizer's rounding of
+        the coefficients would be multiplied by them.
+        """
         other, pivoted = map(working, factors if self._pivots_inputs else factors[::-1])
         groups, size, _ = pivoted.shape
+        scales = torch.ones_like(pivoted[..., :1])
+        if sizes is not None:
+            relative = (sizes / sizes.median()).nan_to_num(1)
+            scales = relative.clamp(*_SCALES).to(pivoted)[..., None]
         # An orthonormal basis has pivots even where the factor's own rank is deficient.
-        pivots, coefficients = maxvol(torch.linalg.qr(pivoted.detach()).Q, max_iters=_SWAPS)
+        basis = torch.linalg.qr(pivoted.detach() * scales).Q
+        pivots, coefficients = maxvol(basis, max_iters=_SWAPS)
+        coefficients = coefficients / scales * scales.take_along_dim(pivots[..., None], 1).mT
         whole = other @ pivoted.take_along_dim(pivots[..., None], 1).mT
         is_pivot = torch.zeros_like(pivoted[..., 0]).scatter(1, pivots, 1)
         others = is_pivot.argsort(dim=1, stable=True)[:, : size - self.rank]

@@ -20,7 +20,7 @@ from tnlayers.compress._model import Layer, by_input, tie
 from tnlayers.compress._runtime import Executor, cacheable, digest
 from tnlayers.compress._statistics import Statistics
 from tnlayers.core._kernels import tiny
-from tnlayers.nn import FactorizedLayer
+from tnlayers.nn import FactorizedLayer, SkeletonLinear
 
 _EFFORT = 0.4
 _LEAST_EFFORT = 0.11
@@ -78,13 +78,16 @@ def build_replacements(
     template: FactorizedLayer,
     factors: list[torch.Tensor],
     bias_shift: torch.Tensor | None,
+    input_sizes: torch.Tensor | None = None,
 ) -> Replacements:
     """The new modules for a layer and for those tied to it."""
     built: Replacements = {}
     for member, own in layer.with_tied(template).items():
         module = built[member] = copy.deepcopy(own)
         try:
-            if member is layer:
+            if isinstance(module, SkeletonLinear) and not layer.tied:
+                module._assign(factors, layer.dense.weight, input_sizes)._take_rest(layer.dense)
+            elif member is layer:
                 module._filled(layer.dense, factors)
             else:
                 tie(module._take_rest(member.dense), built[layer])
@@ -150,8 +153,9 @@ def fit_layers(
     with contextlib.nullcontext() if passes is None else passes.pausing_at(members):
         for group in executor.track(groups, "Fitting layers", lambda g: sum(map(solver_work, g))):
             for layer, solution in solutions(group):
+                sizes = statistics.input_sizes(layer)
                 built = build_replacements(
-                    layer, templates[layer], solution.factors, solution.bias_shift
+                    layer, templates[layer], solution.factors, solution.bias_shift, sizes
                 )
                 fitted.replacements.update(built)
                 fitted.relative_errors[layer] = solution.relative_error

@@ -88,6 +88,14 @@ class Statistics:
     def mean(self, layer: Layer) -> torch.Tensor | None:
         return self._executor.fetch(f"mean-{layer.input_group}") if layer.absorbs_mean else None
 
+    def input_sizes(self, layer: Layer) -> torch.Tensor | None:
+        """The root mean square of each input feature, (groups, features)."""
+        moment: InputMoment | None = self._executor.fetch(f"inputs-{layer.input_group}")
+        if moment is None or layer.rows.is_lookup:
+            return None
+        second = moment.second
+        return (second.diagonal(0, 1, 2) if second.dim() == 3 else second).sqrt()
+
     def _mean_square(self, key: str) -> float | None:
         found = self._executor.fetch(key)
         moment = found.second if isinstance(found, InputMoment) else found
