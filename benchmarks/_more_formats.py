@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import multiprocessing
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -75,6 +76,7 @@ def blocky(size: int, count: int, rank: int) -> torch.Tensor:
 
 
 def sparse_cp() -> str:
+    sys.modules["coverage"] = None  # Or numba takes the script of that name for coverage.py.
     import sparse
     from tensorly.contrib.sparse.decomposition import parafac
 

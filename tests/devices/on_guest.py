@@ -14,6 +14,10 @@ from tests.devices.guest_device import GUEST, meter
 from tests.helpers import compress
 from tests.shipping.models import llama, logits, sentences, tokenizer
 from tnlayers import cli, core
+from tnlayers.compress._calibration import Calibration, Reserve, complete_calibration
+from tnlayers.compress._calibration._amount import batch_size
+from tnlayers.compress._model import HOST, Caller, Placement, find_layers, trace_model
+from tnlayers.compress._runtime import open_executor
 
 
 @pytest.fixture(autouse=True)
@@ -127,6 +131,27 @@ def test_neither_calibration_nor_depth_raises_the_peak():
     base = _peak(mlp(8), rows(8))
     assert _peak(mlp(8), rows(64)) < 1.25 * base
     assert _peak(mlp(32), rows(8)) < 1.25 * base
+
+
+def test_a_language_model_s_own_text_stays_within_the_limit():
+    def peak(depth, tokens):
+        model, limit = llama(num_hidden_layers=depth), 200_000
+        reserve = Reserve(0, 0, limit)
+        with open_executor(
+            HOST, GUEST, seed=0, resume=None, distributed=False, progress=False
+        ) as run:
+            ids = torch.randint(50, (1, 8))
+            traced, layers = trace_model(
+                Caller(model), find_layers(model), ids, None, False, Placement(GUEST)
+            )
+            gc.collect()
+            before = meter.peak = meter.held
+            data = Calibration("data", fit=[ids] * (tokens // 8))
+            own = complete_calibration(data, traced, layers, reserve, run).own_text
+        assert own and max(len(batch["input_ids"]) for batch in own) <= batch_size(layers, limit)
+        return meter.peak - before
+
+    assert peak(6, 512) < 1.25 * peak(2, 512)
 
 
 def test_batches_of_many_shapes_take_one_more_thread():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -79,6 +80,10 @@ def write_text(call: Caller, length: int, count: int, executor: Executor) -> lis
     if length <= 2:
         return [ids[:, :length] for ids in batches]
     ticks = executor.track(range(len(batches) * (length - 2)), "Writing calibration text")
+    if call.placement is not None and not call.placement.holds_weights:
+        # The key-value cache grows with the depth, so it waits on the host as the weights do.
+        call = copy.copy(call)
+        call.place(call.placement.parking())  # type: ignore[union-attr]
     with call.context():
         texts = [
             continue_text(model, ids.to(call.device), length, lambda: next(ticks, None)).cpu()
@@ -88,10 +93,13 @@ def write_text(call: Caller, length: int, count: int, executor: Executor) -> lis
     return [ids[:, :length] for ids in texts]
 
 
-def own_text(model: TracedModel, tokens: int, executor: Executor) -> tuple[list[Any], list[Any]]:
+def own_text(
+    model: TracedModel, tokens: int, most: int | None, executor: Executor
+) -> tuple[list[Any], list[Any]]:
     """Batches of the model's own text to go with so many tokens of data, and some to hold out.
 
     Written from random first words, it is of every kind that the model knows.
+    A batch has no more tokens than `most` inputs like the traced sample.
     """
     ids = model.sample.get("input_ids") if isinstance(model.sample, Mapping) else model.sample
     if not isinstance(ids, torch.Tensor):
@@ -103,11 +111,12 @@ def own_text(model: TracedModel, tokens: int, executor: Executor) -> tuple[list[
         (texts,) = write_text(model.call, length, count, executor)
     except CompressionError:
         return [], []  # The user's data is still there to go by.
-    held_out, *batches = (
-        {"input_ids": own, "attention_mask": torch.ones_like(own)}
-        for own in (texts[:_OWN_HELD_OUT], *texts[_OWN_HELD_OUT:].split(_OWN_BATCH))
-    )
-    return batches, [held_out]
+    size = _OWN_BATCH if most is None else min(most * ids.shape[-1] // length, _OWN_BATCH)
+
+    def batches(rows: torch.Tensor) -> list[Any]:
+        return [{"input_ids": x, "attention_mask": torch.ones_like(x)} for x in rows.split(size)]
+
+    return batches(texts[_OWN_HELD_OUT:]), batches(texts[:_OWN_HELD_OUT])
 
 
 def synthesize(model: TracedModel, count: int, executor: Executor) -> tuple[str, list[Any]]:

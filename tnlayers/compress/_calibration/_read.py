@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -130,7 +131,9 @@ def complete_calibration(
         return dataclasses.replace(calibration, source=source, used_all=True)
     volume = sum(map(input_volume, calibration.fit))
     if is_language_model(model) and model.is_separable:
-        own, held_out = executor.once(lambda: own_text(model, volume, executor), "own-text")
+        most = batch_size(layers, reserve.device_bytes) if reserve.device_bytes else None
+        write = functools.partial(own_text, model, volume, most, executor)
+        own, held_out = executor.once(write, f"own-text-{most}")
         calibration = dataclasses.replace(calibration, own_text=own, own_text_held_out=held_out)
     if _is_small(model, layers, calibration):
         why = "many layers saw fewer inputs than they have features"

@@ -63,6 +63,10 @@ class Placement(TorchFunctionMode):
         self._resident = {id(tensor): tensor for tensor in tensors}
         self._fetched: dict[int, torch.Tensor] = {}
 
+    @property
+    def holds_weights(self) -> bool:
+        return bool(self._resident)
+
     def parking(self) -> Placement:
         """The same, with activations on the host."""
         other = Placement(self.device, parks=True)
