@@ -35,6 +35,18 @@ def lines(*records):
     ("name", "content"),
     [
         ("alpaca.jsonl", lines({"instruction": A, "input": B, "output": C})),
+        ("turned.jsonl", lines({"output": C, "input": B, "instruction": A})),
+        (
+            "tools.jsonl",
+            lines(
+                {
+                    "messages": [
+                        *({"role": "user", "content": x} for x in (A, B, C)),
+                        {"role": "assistant"},
+                    ]
+                }
+            ),
+        ),
         ("joined.jsonl", lines({"prompt": A, "completion": B, "text": f"{A}\n{B}\n{C}"})),
         (
             "own_names.jsonl",

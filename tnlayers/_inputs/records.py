@@ -20,8 +20,18 @@ Record = dict[str, Any]
 ChatTemplate = Callable[[list[dict[str, str]]], str | None]
 
 _USUAL = ("text", "content", "sentence", "body", "document", "messages", "value")
-_INSTRUCTIONS = "instruction input output prompt completion question answer response context"
-TEXT_FIELDS = (*_USUAL, *_INSTRUCTIONS.split())
+_INSTRUCTIONS = [
+    "instruction",
+    "prompt",
+    "context",
+    "input",
+    "question",
+    "output",
+    "completion",
+    "answer",
+    "response",
+]
+TEXT_FIELDS = (*_USUAL, *_INSTRUCTIONS)
 _ROLES = {"human": "user", "gpt": "assistant"}
 _JUDGED = 2000  # records by which a field is judged
 
@@ -60,8 +70,11 @@ def json_records(path: Path, text: str, is_cut: bool, say: Say) -> list[Record]:
     try:
         whole = json.loads(text, strict=False)
         values = whole if isinstance(whole, list) else [whole]
-    except (ValueError, RecursionError):
-        values = _json_lines(path, text, is_cut, say)
+    except (ValueError, RecursionError) as error:
+        try:
+            values = _json_lines(path, text, is_cut, say)
+        except CompressionError as other:
+            raise CompressionError(f"{other}. Nor is it one JSON value: {brief(error)}") from error
     if _messages(values):  # The file is one chat.
         values = [values]
     return [value if isinstance(value, dict) else {"text": value} for value in values]
@@ -96,10 +109,10 @@ def _messages(value: Any) -> list[dict[str, str]] | None:
     if not isinstance(value, list) or not all(isinstance(own, dict) for own in value):
         return None
     roles = [own.get("role", own.get("from")) for own in value]
-    if not all(
-        isinstance(role, str) and own.keys() & {"content", "value"}
-        for role, own in zip(roles, value, strict=True)
-    ):
+    if not all(isinstance(role, str) for role in roles):
+        return None
+    # A call of a tool has no content.
+    if value and not any(own.keys() & {"content", "value"} for own in value):
         return None
     contents = ("\n".join(_strings(own.get("content", own.get("value")))) for own in value)
     return [
@@ -144,6 +157,13 @@ def _text_fields(path: Path, records: Sequence[Record], wanted: str | None, say:
     return set(chosen)
 
 
+def _in_reading_order(names: list[str]) -> list[str]:
+    """An instruction goes before its answer, in whatever order the file has them."""
+    known = [name for name in names if name.strip().lower() in _INSTRUCTIONS]
+    ordered = iter(sorted(known, key=lambda name: _INSTRUCTIONS.index(name.strip().lower())))
+    return [next(ordered) if name in known else name for name in names]
+
+
 def texts_of(
     path: Path,
     records: Sequence[Record],
@@ -155,11 +175,11 @@ def texts_of(
     fields, texts, counts = _text_fields(path, records, column, say), [], Counter[str]()
     for record in records:
         parts = []
-        for value in (value for name, value in record.items() if name in fields):
-            messages = _messages(value)
+        for name in _in_reading_order([name for name in record if name in fields]):
+            messages = _messages(record[name])
             rendered = template(messages) if messages and template else None
             counts["plain"] += bool(messages) and rendered is None
-            parts.append(rendered or "\n".join(_strings(value)))
+            parts.append(rendered or "\n".join(filter(None, _strings(messages or record[name]))))
         # Some data sets add a field that joins the others.
         whole = max(parts, key=len, default="")
         texts.append(

@@ -14,6 +14,12 @@ HTML_HEAD = """<!doctype html>
 <meta charset="utf-8">
 <meta name="generator" content="tnlayers">
 """
+_COLUMNS = {
+    **{name: _render.COLUMNS[name] for name in ("Layer", "Format", "Rank")},
+    "Parameters, Time": "dense -> compressed; each layer is timed alone",
+    "Share of the error": "this row's estimated part of the change in the model's output",
+    "Error": _render.COLUMNS["Error"],
+}
 _STYLE = f"""
 .tnlayers {{ font: 14px/1.45 system-ui, sans-serif }}
 .tnlayers table {{ border-collapse: collapse; margin: 1em 0 }}
@@ -22,8 +28,8 @@ _STYLE = f"""
 .tnlayers tr:hover td {{ background: #8882 }}
 .tnlayers .warning {{ border-left: 4px solid #d69e2e; padding-left: 10px }}
 .tnlayers summary {{ cursor: pointer }}
-.tnlayers td.why {{ white-space: normal }}
-.tnlayers .bars {{ display: inline-grid; width: 130px; vertical-align: middle; margin-right: 8px }}
+.tnlayers th, .tnlayers td.why {{ white-space: normal }}
+.tnlayers .bars {{ display: inline-grid; width: clamp(30px, 4vw, 130px); vertical-align: middle; margin-right: 8px }}
 .tnlayers .bars i {{ grid-area: 1 / 1; height: 13px; background: {_render.DENSE_COLOUR} }}
 .tnlayers .bars b {{ grid-area: 1 / 1; height: 7px; margin: 3px 0; background: var(--colour) }}
 """
@@ -81,17 +87,17 @@ def _curve(curve: LossCurve) -> str:
 def _layer_table(layers: list[Row]) -> str:
     panels, rows = _render.panels(layers), []
     for row, *bars in zip(layers, *map(_bars, panels), strict=True):
-        cells = [f"<td>{_text(cell)}</td>" for cell in (row.name, row.format, row.rank)]
-        rows.append([*cells, *bars, f'<td class="why">{_text(row.remark)}</td>'])
+        name, rank = (f"<td>{_text(cell)}</td>" for cell in (row.name, row.rank))
+        form = f"<td>{_text(row.format).replace(', ', '<br>')}</td>"
+        why = f'<td class="why">{_text(row.remark)}</td>'
+        rows.append([name, form, rank, *bars, why])
     return _table([*_render.HEADER[:3], *(own.title for own in panels), _render.HEADER[-1]], rows)
 
 
 def fragment(report: ReportFields) -> str:
     header, *totals = _render.total_rows(report)
     rows = folded(report.layers)
-    columns = (
-        f"<li><b>{name}</b>: {_text(meaning)}.</li>" for name, meaning in _render.COLUMNS.items()
-    )
+    columns = (f"<li><b>{name}</b>: {_text(meaning)}.</li>" for name, meaning in _COLUMNS.items())
     parts = [
         f"<style>{_STYLE}</style>",
         f"<h3>{_text(_render.title(report))}</h3>",
