@@ -28,6 +28,11 @@ nav:
   - Look-up:
       - benchmarks.md
       - reference.md
+hooks:
+  - docs/_doctests.py
+exclude_docs: |
+  _doctests.py
+  __pycache__/
 plugins:
   - search
   - mkdocstrings:
@@ -36,6 +41,11 @@ plugins:
           options:
             # Many functions of the core are made at import, with their docstrings.
             force_inspection: true
+            filters: ["!^_"]
+            merge_init_into_class: true
+            line_length: 88
+            separate_signature: true
+            show_bases: false
             show_root_heading: true
             show_source: false
             show_if_no_docstring: true

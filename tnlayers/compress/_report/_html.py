@@ -29,7 +29,8 @@ _STYLE = f"""
 .tnlayers .warning {{ border-left: 4px solid #d69e2e; padding-left: 10px }}
 .tnlayers summary {{ cursor: pointer }}
 .tnlayers th, .tnlayers td.why {{ white-space: normal }}
-.tnlayers .bars {{ display: inline-grid; width: clamp(30px, 4vw, 130px); vertical-align: middle; margin-right: 8px }}
+.tnlayers .bars {{ display: inline-grid; width: clamp(30px, 4vw, 130px); margin-right: 8px;
+  vertical-align: middle }}
 .tnlayers .bars i {{ grid-area: 1 / 1; height: 13px; background: {_render.DENSE_COLOUR} }}
 .tnlayers .bars b {{ grid-area: 1 / 1; height: 7px; margin: 3px 0; background: var(--colour) }}
 """
