@@ -12,7 +12,7 @@ from typing import Any
 import timm
 import torch
 import transformers
-from transformers.models.auto import configuration_auto, modeling_auto
+from transformers.models.auto import modeling_auto
 
 GROUPS = {
     "causal language": ["CAUSAL_LM"],
@@ -56,7 +56,13 @@ _SIZES = {
     r"image_size": SIDE,
     r"num_queries|num_detection_tokens|num_conv_pos_embeddings": 16,
     r"num_conv_pos_embedding_groups": 2,
+    r"mamba_n_heads": 4,
+    r"mamba_d_head": WIDTH // 2,
+    r"expand": 1,
+    r"num_groups": 4,
 }
+# Settings that some configs leave at `None`, although their models need them.
+_REQUIRED = {"head_dim": WIDTH // 2, "num_key_value_heads": 2, "vocab_size": VOCABULARY}
 
 
 def names(group: str) -> list[str]:
@@ -87,10 +93,12 @@ def _timm_example(module: str) -> str:
 
 def _smaller(config: Any, keeps_depth: bool) -> Any:
     """The same class of config, with each large setting lowered."""
+    if config.model_type == "timm_backbone":
+        return type(config)(backbone="test_resnet", out_indices=config.out_indices)
     fields = {field.name for field in dataclasses.fields(config)}
     values: dict[str, Any] = {}
     for name in fields & vars(config).keys():
-        value = getattr(config, name)
+        value = vars(config)[name]
         limit = next((size for key, size in _SIZES.items() if re.fullmatch(key, name)), None)
         if isinstance(value, transformers.PreTrainedConfig):
             values[name] = _smaller(value, keeps_depth)
@@ -102,7 +110,11 @@ def _smaller(config: Any, keeps_depth: bool) -> Any:
             and value >= VOCABULARY
         ):
             values[name] = 1
-        elif name == "depths" and isinstance(value, list | tuple):
+        elif value is None and name in _REQUIRED:
+            values[name] = _REQUIRED[name]
+        elif name in ("depths", "num_heads", "num_attention_heads") and isinstance(
+            value, list | tuple
+        ):
             values[name] = [1] * len(value)
         elif (
             name in ("conv_dim", "hidden_sizes")
@@ -156,11 +168,11 @@ def _candidates(name: str, group: str) -> Iterator[tuple[Any, Any]]:
                     channels, side, _ = model.pretrained_cfg["input_size"]
                     yield from ((model, torch.randn(2, channels, own, own)) for own in (SIDE, side))
         return
-    key, _, class_name = name.partition(":")
+    class_name = name.partition(":")[2]
     for keeps_depth in (False, True):
         with contextlib.suppress(Exception):
             cls = getattr(transformers, class_name)
-            config = _smaller(configuration_auto.CONFIG_MAPPING[key](), keeps_depth)
+            config = _smaller(cls.config_class(), keeps_depth)
             with torch.device("meta"):
                 size = cls(config).num_parameters()
             if size <= MOST_PARAMETERS:

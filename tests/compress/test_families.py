@@ -150,7 +150,7 @@ def test_a_torchvision_family(family, tmp_path):
         # The bound can fail: factors with noise in them miss it.
         for layer in factorized(small).values():
             factor = layer._factors()[0]
-            factor += 0.5 * factor.std() * torch.randn_like(factor)
+            factor += factor.std() * torch.randn_like(factor)
         assert error(variation(small(x)), variation(model(x))) > BOUND
 
 

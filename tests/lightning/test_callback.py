@@ -142,9 +142,10 @@ def test_two_processes_end_with_equal_weights_and_resume_to_them(tmp_path):
 
     first, second = ranks(tmp_path / "whole")
     torch.testing.assert_close(first, second, rtol=0, atol=0)
-    assert sum(value.numel() for value in first.values()) <= 0.45 * params(Plain())
-    after_stage = torch.load(tmp_path / "whole" / "epoch=3.ckpt")["state_dict"]
+    # The integers are a skeleton's pivots, which are no parameters.
     trained = {name: value for name, value in first.items() if value.is_floating_point()}
+    assert sum(value.numel() for value in trained.values()) <= 0.45 * params(Plain())
+    after_stage = torch.load(tmp_path / "whole" / "epoch=3.ckpt")["state_dict"]
     assert not any(torch.equal(after_stage[name], value) for name, value in trained.items())
     for resumed in ranks(tmp_path / "resumed", tmp_path / "whole" / "epoch=1.ckpt"):
         torch.testing.assert_close(resumed, first)

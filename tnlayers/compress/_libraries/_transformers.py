@@ -44,9 +44,24 @@ def describe(model: Any) -> Iterator[Description]:
     configs = {"config.json": config | {"architectures": [type(model).__name__]}}
     if model.can_generate() and getattr(model, "generation_config", None) is not None:
         configs["generation_config.json"] = json.loads(model.generation_config.to_json_string())
-    yield Description(
-        {"name": type(model).__name__, "attention": _attention(model.config)}, configs
-    )
+    base = {"name": type(model).__name__, "attention": _attention(model.config)}
+    yield Description(base, configs)
+    if switched := _switched_modes(model, config):
+        yield Description(base, configs | {"config.json": configs["config.json"] | switched})
+
+
+def _switched_modes(model: nn.Module, config: Mapping[str, Any]) -> dict[str, str]:
+    """Settings that the modules changed as they ran, without telling the config.
+
+    A model of sparse attention, for one, swaps in full attention when it meets a short input.
+    """
+    switched = {}
+    for name, value in config.items():
+        held = [vars(module).get(name) for module in model.modules()]
+        modes = {own for own in held if isinstance(own, str)}
+        if isinstance(value, str) and len(modes) == 1 and value not in modes:
+            switched[name] = modes.pop()
+    return switched
 
 
 def _attention(config: Any) -> Any:
