@@ -63,6 +63,24 @@ _SIZES = {
 }
 # Settings that some configs leave at `None`, although their models need them.
 _REQUIRED = {"head_dim": WIDTH // 2, "num_key_value_heads": 2, "vocab_size": VOCABULARY}
+# What these models need beyond that. Most are hybrids, which must keep a block of each kind.
+_BOTH_KINDS = {"layer_types": ["linear_attention", "full_attention"]}
+_SHARED_BLOCK = {"num_hidden_layers": 3, "layers_block_type": ["linear_attention", *["hybrid"] * 2]}
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "bailing_hybrid": _BOTH_KINDS,
+    "bamba": {"attn_layer_indices": [1]},
+    "deepseek_v2": {"num_experts_per_tok": 2},
+    "dots1": {"n_routed_experts": 4, "n_shared_experts": 1, "num_experts_per_tok": 2},
+    "gpt_neo": {"attention_types": [[["global", "local"], 1]]},
+    "granitemoehybrid": _BOTH_KINDS,
+    "kimi_linear": _BOTH_KINDS,
+    "lfm2_moe": {"layer_types": ["conv", "full_attention"]},
+    "swin": {"window_size": 2},
+    "xlstm": {"qk_dim_factor": 1.0, "hidden_size": 64, "embedding_dim": 64},
+    "xmod": {"default_language": "en_XX"},
+    "zamba": _SHARED_BLOCK,
+    "zamba2": _SHARED_BLOCK,
+}
 
 
 def names(group: str) -> list[str]:
@@ -124,7 +142,7 @@ def _smaller(config: Any, keeps_depth: bool) -> Any:
             values[name] = [min(size, WIDTH) for size in value]
     if "num_key_value_heads" in values and "kv_lora_rank" in values:
         values["head_dim"] = 8
-    return type(config)(**values)
+    return type(config)(**values | _SETTINGS.get(config.model_type, {}))
 
 
 def _inputs(model: Any, group: str) -> Iterator[dict[str, torch.Tensor]]:

@@ -2,7 +2,7 @@
 
     python benchmarks/method.py DATA [--only text images] [--resume FOLDER]
 
-Prints the tables of docs/method.md. The measure is the distance from the dense model on the last
+docs/method.md has the conclusions. The measure is the distance from the dense model on the last
 128 samples of the calibration, which are kept from `compress_model`. No `eval` file is read.
 """
 
