@@ -84,15 +84,9 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 
 
 def names(group: str) -> list[str]:
-    """Each architecture's config and class; for timm, a small model of each of its modules."""
+    """Each architecture's config and class; for timm, each family's module."""
     if group == "timm":
-        return sorted(
-            {
-                _timm_example(module)
-                for module in timm.list_modules()
-                if timm.list_models(module=module)
-            }
-        )
+        return [module for module in timm.list_modules() if timm.list_models(module=module)]
     found = []
     for kind in GROUPS[group]:
         for key, cls in getattr(modeling_auto, f"MODEL_FOR_{kind}_MAPPING_NAMES").items():
@@ -100,13 +94,23 @@ def names(group: str) -> list[str]:
     return list({name.partition(":")[2]: name for name in reversed(found)}.values())[::-1]
 
 
-def _timm_example(module: str) -> str:
+def _timm_size(name: str, **options: Any) -> float:
+    with contextlib.suppress(Exception), torch.device("meta"):
+        return sum(p.numel() for p in timm.create_model(name, **options).parameters())
+    return math.inf
+
+
+def _timm_examples(module: str) -> Iterator[str]:
+    """Two guesses at the smallest model of a family: by its name, and by its parameters."""
+
     def rank(name: str) -> tuple[int, list[Any]]:
         hints = "test_ zepto atto femto pico nano xx tiny _025 _035 _050 0 xs _t small _s _b1 base"
         place = next((k for k, hint in enumerate(hints.split()) if hint in name), 99)
         return place, [int(digits) for digits in re.findall(r"\d+", name)]
 
-    return min(timm.list_models(module=module), key=rank)
+    models = timm.list_models(module=module)
+    yield min(models, key=rank)
+    yield min(models, key=_timm_size)
 
 
 def _smaller(config: Any, keeps_depth: bool) -> Any:
@@ -163,28 +167,27 @@ def _inputs(model: Any, group: str) -> Iterator[dict[str, torch.Tensor]]:
 
 def _timm_options(name: str, options: dict[str, Any]) -> list[dict[str, Any]]:
     """Arguments at which the model is small enough, from the smallest."""
-
-    def size(given: dict[str, Any]) -> float:
-        with contextlib.suppress(Exception), torch.device("meta"):
-            return sum(p.numel() for p in timm.create_model(name, **given).parameters())
-        return math.inf
-
-    found = [(size(options), options)]
+    found = [(_timm_size(name, **options), options)]
     for change in _TIMM_CHANGES:
         least, smallest = found[0]
-        if least > MOST_PARAMETERS / 10 and (own := size(smallest | change)) < least:
+        if least > MOST_PARAMETERS / 10 and (own := _timm_size(name, **smallest | change)) < least:
             found.insert(0, (own, smallest | change))
     return [given for own, given in found if own <= MOST_PARAMETERS]
 
 
+def _timm_candidates(name: str) -> Iterator[tuple[Any, Any]]:
+    for options in ({"img_size": SIDE}, {}):
+        with contextlib.suppress(Exception):
+            for smaller in _timm_options(name, {"num_classes": 10} | options):
+                model = timm.create_model(name, **smaller)
+                channels, side, _ = model.pretrained_cfg["input_size"]
+                yield from ((model, torch.randn(2, channels, own, own)) for own in (SIDE, side))
+
+
 def _candidates(name: str, group: str) -> Iterator[tuple[Any, Any]]:
     if group == "timm":
-        for options in ({"img_size": SIDE}, {}):
-            with contextlib.suppress(Exception):
-                for smaller in _timm_options(name, {"num_classes": 10} | options):
-                    model = timm.create_model(name, **smaller)
-                    channels, side, _ = model.pretrained_cfg["input_size"]
-                    yield from ((model, torch.randn(2, channels, own, own)) for own in (SIDE, side))
+        for example in _timm_examples(name):
+            yield from _timm_candidates(example)
         return
     class_name = name.partition(":")[2]
     for keeps_depth in (False, True):

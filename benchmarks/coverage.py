@@ -48,7 +48,7 @@ def outcome(name: str, group: str) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS))
-    parser.add_argument("--only", nargs="+", help="model types, such as llama, or timm's names")
+    parser.add_argument("--only", nargs="+", help="model types, such as llama, or timm's modules")
     parser.add_argument("--work", type=Path, metavar="FILE")
     args = parser.parse_args()
     warnings.simplefilter("ignore")

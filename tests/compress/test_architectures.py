@@ -13,9 +13,9 @@ CHOSEN = {
     "masked language": ["modernbert", "big_bird"],
     "sequence-to-sequence": ["bart", "switch_transformers"],
     "image": ["convnextv2", "deit"],
-    "speech": ["wav2vec2", "speech_to_text"],
+    "speech": ["wav2vec2", "moonshine"],
     "detection": ["yolos", "detr"],
-    "timm": ["test_byobnet", "test_vit"],
+    "timm": ["resnet", "vision_transformer"],
 }
 
 
