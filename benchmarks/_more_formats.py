@@ -15,6 +15,9 @@ from _timing import in_turns, markdown, peak_gigabytes
 import tnlayers.core as tn
 from tnlayers.core._fit._search import first_true
 
+# The peers import numba, which would take this folder's coverage.py for the package of that name.
+sys.modules["coverage"] = None
+
 HEADER = ["Case", "Error", "tnlayers", "TensorLy", "× TensorLy", "tnlayers, stopping by itself"]
 _EQUAL = 1.01  # An error within 1% of the converged one counts as equal.
 
@@ -76,7 +79,6 @@ def blocky(size: int, count: int, rank: int) -> torch.Tensor:
 
 
 def sparse_cp() -> str:
-    sys.modules["coverage"] = None  # Or numba takes the script of that name for coverage.py.
     import sparse
     from tensorly.contrib.sparse.decomposition import parafac
 
