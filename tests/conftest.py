@@ -18,14 +18,20 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-
-QUICK_CASES = 5
+QUICK_CASES, QUICK_EXAMPLES = 2, 5
 
 
 def pytest_addoption(parser):
     parser.addoption(
         "--quick", action="store_true", help=f"no slow tests, and {QUICK_CASES} cases of the others"
     )
+
+
+def pytest_configure(config):
+    if config.getoption("quick"):
+        seeded = hypothesis.settings.get_profile("seeded")
+        hypothesis.settings.register_profile("quick", seeded, max_examples=QUICK_EXAMPLES)
+        hypothesis.settings.load_profile("quick")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -186,6 +186,7 @@ def test_ctrl_c_exits_quietly(run, tmp_path, monkeypatch):
     assert run("compress gpt -o", tmp_path / "out") == (130, "", "tnlayers: interrupted\n")
 
 
+@pytest.mark.slow
 def test_no_extra_is_imported_and_a_missing_one_names_its_install_command(files, tmp_path):
     script = f"""
 import sys
@@ -287,6 +288,7 @@ def test_json_records_give_their_text_and_bad_lines_are_named(tmp_path, record):
     assert said[0].endswith("skipped 1 lines that are not JSON: 4")
 
 
+@pytest.mark.slow
 def test_a_folder_of_texts_with_distillation_and_a_page(run, tmp_path):
     texts, out, page = tmp_path / "texts", tmp_path / "out", tmp_path / "page.html"
     (texts / "deep").mkdir(parents=True)

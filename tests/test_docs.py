@@ -73,6 +73,7 @@ def test_the_documented_commands_are_accepted():
     }
 
 
+@pytest.mark.slow
 def test_docstring_examples_hold():
     names = [module.name for module in pkgutil.walk_packages(tnlayers.__path__, "tnlayers.")]
     results = [

@@ -32,6 +32,7 @@ def bert():
 
 @pytest.mark.parametrize("inplace", [False, True])
 @pytest.mark.parametrize("build", [gpt, bert])
+@pytest.mark.slow
 def test_a_tied_table_and_head_shrink_together_and_stay_tied(build, inplace, tmp_path):
     model, batches = build(), tokens()
     dense = copy.deepcopy(model)
@@ -118,6 +119,7 @@ def test_split_attention_equals_torchs(options):
 
 @pytest.mark.filterwarnings("ignore:.*nested")
 @pytest.mark.parametrize("batch_first", [False, True])
+@pytest.mark.slow
 def test_torchs_transformer_saves_macs_in_its_attention(batch_first, tmp_path):
     def build():
         return nn.Transformer(32, 2, 1, 1, 16, batch_first=batch_first).eval()
@@ -218,6 +220,7 @@ def test_a_registered_type_is_compressed_saved_and_given_back(tmp_path, monkeypa
 
 
 @pytest.mark.parametrize("axes", [1, 3])
+@pytest.mark.slow
 def test_convolutions_of_one_and_three_axes(axes):
     conv = getattr(nn, f"Conv{axes}d")
     model = nn.Sequential(conv(2, 24, 3, padding=1), nn.ReLU(), conv(24, 24, 3, padding=1))

@@ -34,6 +34,7 @@ def said(model):
     return " ".join(tl.report(model).warnings)
 
 
+@pytest.mark.slow
 def test_masks_lists_and_other_columns():
     model, pairs, labels = classifier(), padded(), torch.zeros(8, dtype=torch.long)
     dicts = [{"input_ids": ids, "attention_mask": mask} for ids, mask in pairs]
@@ -76,6 +77,7 @@ class Rows(torch.utils.data.Dataset):
 @pytest.mark.parametrize(
     "form", [list, Rows, lambda rows: [{"input_ids": r.tolist()} for r in rows]]
 )
+@pytest.mark.slow
 def test_rows_of_tokens_of_uneven_lengths(form):
     rows = [torch.randint(97, (5 + k % 7,)) for k in range(24)]
     used = tl.report(compress(classifier(), form(rows))).calibration
@@ -112,6 +114,7 @@ def test_a_detector_takes_lists_of_images_and_may_find_nothing(with_targets):
 
 
 @pytest.mark.parametrize("form", ["strings", "lists", "tokenized"])
+@pytest.mark.slow
 def test_a_sentence_transformer(form, tmp_path):
     model, texts = sentence_model(tmp_path), sentences()
     lists = [texts[k : k + 16] for k in range(0, 64, 16)]

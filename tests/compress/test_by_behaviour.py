@@ -84,6 +84,7 @@ def test_a_weight_that_ends_in_the_usual_product_is_compressed(kind, inplace, tm
         Wrapper(KINDS[kind]()).load_state_dict(tl.decompress(small).state_dict())
 
 
+@pytest.mark.slow
 def test_a_subclass_keeps_its_class_and_its_forward():
     small, (x,) = compress(Wrapper(Gated(32, 48)).eval(), vectors(), keep_params=0.5), vectors(1)
     assert isinstance(small.layer, Gated) and small.layer.weight.shape == (48, 32)
@@ -102,6 +103,7 @@ def test_a_weight_that_depends_on_the_input_stays_dense():
     assert type(small[0]) is Modulated and "subclass" in tl.report(small).layers[-1].reason
 
 
+@pytest.mark.slow
 def test_a_standardised_convolution_that_pads_by_itself():
     layer = timm.layers.StdConv2dSame(8, 16, 3, stride=2, bias=True)
     model, x = Wrapper(layer).eval(), torch.randn(16, 8, 8, 8)
@@ -142,6 +144,7 @@ def mixtral(implementation):
 
 
 @pytest.mark.parametrize("implementation", ["eager", "grouped_mm", "batched_mm"])
+@pytest.mark.slow
 def test_each_fused_expert_is_factorized(implementation, tmp_path):
     model = mixtral(implementation)
     before = snapshot(model)

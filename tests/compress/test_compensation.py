@@ -15,6 +15,7 @@ def documents(count, alike):
 
 
 @pytest.mark.parametrize("alike", [True, False])
+@pytest.mark.slow
 def test_the_correction_is_damped_only_where_rows_are_alike(alike, monkeypatch):
     monkeypatch.setattr(_amount, "_BATCH_ENTRIES", 2**17)
     model, x, fresh = mlp((32, 128, 32)), documents(112, alike), documents(500, alike)

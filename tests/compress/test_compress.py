@@ -230,6 +230,7 @@ def test_a_model_that_writes_to_its_input_does_not_spoil_the_calibration():
     )
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_model():
     model, batches = ConvNet(), images()
     first = compress(model, batches, seed=1)
@@ -262,6 +263,7 @@ def test_the_dtype_is_kept(dtype):
 
 
 @pytest.mark.parametrize("calibrated", [True, False])
+@pytest.mark.slow
 def test_everything_stays_on_the_models_device(device, calibrated):
     model, batches = ConvNet().to(device), images()
     with torch.device("meta"):
@@ -373,11 +375,13 @@ def test_formats_and_overrides_are_obeyed(cls):
     assert {type(layer) for layer in layers.values()} == {cls}
 
 
+@pytest.mark.slow
 def test_ranks_of_large_layers_are_multiples_of_eight():
     small = compress(mlp((256, 512, 512, 256)), [torch.randn(1024, 256)], keep_params=0.5)
     assert factorized(small) and all(layer.rank % 8 == 0 for layer in factorized(small).values())
 
 
+@pytest.mark.slow
 def test_without_data_a_language_model_writes_its_own():
     model = gpt()
     settings = model.generation_config.to_dict()
@@ -388,6 +392,7 @@ def test_without_data_a_language_model_writes_its_own():
     assert small.generation_config.to_dict() == settings
 
 
+@pytest.mark.slow
 def test_without_data_images_are_matched_to_batch_norm_statistics():
     model, seen = ConvNet(), []
     for _ in range(60):

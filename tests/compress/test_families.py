@@ -156,6 +156,7 @@ def test_a_torchvision_family(family, tmp_path):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("tied", [False, True])
+@pytest.mark.slow
 def test_llama_with_grouped_query_attention(tied, dtype, tmp_path):
     sizes = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "vocab_size": 97}
     heads = {"num_attention_heads": 4, "num_key_value_heads": 1}
@@ -172,6 +173,7 @@ def test_llama_with_grouped_query_attention(tied, dtype, tmp_path):
 
 
 @pytest.mark.parametrize("target", ["labels", "decoder_input_ids", None])
+@pytest.mark.slow
 def test_t5_with_a_target_or_on_its_own_answers(target, tmp_path):
     sizes = {"d_model": 32, "d_kv": 8, "d_ff": 64, "num_layers": 1, "num_heads": 4}
     config = transformers.T5Config(vocab_size=97, decoder_start_token_id=0, **sizes)
@@ -189,6 +191,7 @@ def test_t5_with_a_target_or_on_its_own_answers(target, tmp_path):
     assert error(tl.load(tmp_path)(ids, decoder_input_ids=ids).logits, expected) < 1e-4
 
 
+@pytest.mark.slow
 def test_whisper(tmp_path):
     sizes = {"d_model": 32, "vocab_size": 97, "num_mel_bins": 8, "max_source_positions": 10}
     for side in ("encoder", "decoder"):

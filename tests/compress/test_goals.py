@@ -58,6 +58,7 @@ def test_distillation_helps_on_fresh_inputs_and_trains_only_the_new_layers():
 
 
 @pytest.mark.parametrize("rate", [30.0, float("inf")])
+@pytest.mark.slow
 def test_distillation_that_diverges_returns_the_fit(rate, monkeypatch):
     monkeypatch.setattr(_student, "_FIRST_RATE", rate)
     monkeypatch.setattr(_student, "_MOST_RATE", rate)
@@ -170,6 +171,7 @@ def test_a_time_out_of_reach_fails_before_the_long_work(clock, monkeypatch):
         compress(convolutions(), torch.randn(8, 32, 6, 6), keep_latency=0.1)
 
 
+@pytest.mark.slow
 def test_keep_macs_avoids_a_layer_that_would_lose_time(monkeypatch):
     layers = [nn.Conv2d(24, 24, 3, padding=1) for _ in range(4)]
     model, x = nn.Sequential(*layers), torch.randn(64, 24, 6, 6)

@@ -175,6 +175,7 @@ def test_a_narrowed_model_is_compressed_again_and_still_comes_back(tmp_path):
         tl.load(tmp_path, model=CHAINS["plain"]())
 
 
+@pytest.mark.slow
 def test_a_transformers_model_narrows_in_place_distils_and_loads(tmp_path):
     model, batches = gpt(), tokens()
     options = {"keep_params": 0.8, "formats": "narrow", "distill_steps": 3}

@@ -116,6 +116,7 @@ def squeezenet():
 
 
 @pytest.mark.parametrize("build", [llama, bert, vit, squeezenet])
+@pytest.mark.slow
 def test_library_models_come_back_identical(build, tmp_path):
     model, x = build()
     small = tl.compress_model(model.eval(), [x], formats="lowrank", progress=False)
@@ -127,6 +128,7 @@ def test_library_models_come_back_identical(build, tmp_path):
     assert torch.equal(*(getattr(y, "logits", y) for y in (loaded(x), small(x))))
 
 
+@pytest.mark.slow
 def test_a_constructor_that_computes_with_tensors_is_built_too(tmp_path):
     model, x = (
         swap(torchvision.models.regnet_y_400mf(), "fc", tl.TTLinear),
@@ -136,6 +138,7 @@ def test_a_constructor_that_computes_with_tensors_is_built_too(tmp_path):
     assert torch.equal(tl.load(tmp_path)(x), model(x))
 
 
+@pytest.mark.slow
 def test_loading_never_allocates_a_dense_weight(tmp_path):
     model = swap(gpt(n_inner=999), "transformer.wpe", tl.LowRankEmbedding)
     tl.save(tl.compress_model(model, tokens(), keep_params=0.2, progress=False), tmp_path)

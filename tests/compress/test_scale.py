@@ -107,6 +107,7 @@ def test_a_stopped_run_resumes_to_the_same_model(share, tmp_path, monkeypatch):
     assert resumed <= max(total - done, 0) + len(calls)
 
 
+@pytest.mark.slow
 def test_results_of_another_task_or_cut_short_are_not_taken(tmp_path):
     model, batches = mlp(), vectors()
     compress(model, batches, resume=tmp_path)

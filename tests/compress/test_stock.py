@@ -70,6 +70,7 @@ def test_the_library_opens_the_result_as_one_of_its_own(name, tmp_path):
         torch.testing.assert_close(output(other, batches[0]), output(small, batches[0]))
 
 
+@pytest.mark.slow
 def test_a_timm_model_opens_in_timm(tmp_path):
     model = timm.create_model("test_vit", img_size=160).eval()
     x = torch.randn(8, 3, 160, 160)

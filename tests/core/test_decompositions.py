@@ -112,6 +112,7 @@ def test_cp_components_stay_bounded_where_no_best_fit_exists():
 
 @pytest.mark.parametrize("ranks", [{"ranks_tt": 2}, {"ranks_tucker": 2}], ids=str)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.slow
 def test_gradients_through_a_truncation_equal_finite_differences(ranks, dtype):
     data = torch.randn(3, 4, 3, dtype=dtype, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: tn.Tensor(x, **ranks).torch(), data)

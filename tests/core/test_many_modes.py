@@ -155,6 +155,7 @@ def test_the_minimum_of_rosenbrocks_function():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_completion_of_a_tensor_of_mean_zero(seed):
     torch.manual_seed(seed)
     t = tn.randn([10] * 5, ranks_tt=2, dtype=torch.float64)
@@ -162,6 +163,7 @@ def test_completion_of_a_tensor_of_mean_zero(seed):
     assert tn.relative_error(t, tn.als_completion(X, t[X].torch(), ranks_tt=2)) < 1e-3
 
 
+@pytest.mark.slow
 def test_completion_of_noise_warns():
     with pytest.warns(UserWarning, match="misses its own samples"):
         tn.als_completion(torch.randint(6, (500, 4)), torch.randn(500), ranks_tt=2)

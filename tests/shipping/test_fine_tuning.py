@@ -15,6 +15,7 @@ from tests.nn.cases import PLAIN
 from tests.shipping.models import LANGUAGE, llama, logits, shrunk
 
 
+@pytest.mark.slow
 def test_trainer_trains_saves_and_resumes_with_a_tied_table(tmp_path):
     start, data = shrunk(gpt()), [{"input_ids": ids, "labels": ids} for ids in tokens(1)[0]]
 
@@ -36,6 +37,7 @@ def test_trainer_trains_saves_and_resumes_with_a_tied_table(tmp_path):
 
 @pytest.mark.parametrize("form", ["skeleton", "lowrank"])
 @pytest.mark.parametrize("name", LANGUAGE)
+@pytest.mark.slow
 def test_resizing_the_vocabulary_keeps_the_old_rows(name, form, tmp_path):
     model = shrunk(LANGUAGE[name](), form)
     before, count, size = logits(model), len(factorized(model)), params(model)
@@ -71,6 +73,7 @@ def adapted(model):
 
 @pytest.mark.parametrize("targets", ["all-linear", ["q_proj", "down_proj"]])
 @pytest.mark.parametrize("by_helper", [False, True])
+@pytest.mark.slow
 def test_lora_adapts_what_it_would_in_the_dense_model_and_merges(targets, by_helper, tmp_path):
     dense = llama(tie_word_embeddings=True)
     model = shrunk(dense, "lowrank")

@@ -82,6 +82,7 @@ def test_a_failed_save_leaves_the_folder_as_it_was(small, tmp_path, monkeypatch)
     assert (sorted(tmp_path.rglob("*")), contents(tmp_path)) == before
 
 
+@pytest.mark.slow
 def test_after_a_kill_at_any_point_the_old_or_the_new_model_opens(small, tmp_path, monkeypatch):
     """A copy of the folder before each change to it is what a kill at that point would leave."""
     new, folder, numbers = shrunk(gpt(), "lowrank"), tmp_path / "model", itertools.count()

@@ -42,6 +42,7 @@ def small():
 
 @pytest.mark.parametrize("form", ["skeleton", "lowrank"])
 @pytest.mark.parametrize("name", LANGUAGE)
+@pytest.mark.slow
 def test_from_pretrained_and_load_open_what_any_writer_wrote(name, form, tmp_path):
     model = shrunk(LANGUAGE[name](), form)
     for writer, write in WRITERS.items():
@@ -159,6 +160,7 @@ def test_timm(write, tmp_path):
 
 
 @pytest.mark.parametrize("write", [tl.save, lambda model, folder: model.save(str(folder))])
+@pytest.mark.slow
 def test_sentence_transformers(write, tmp_path):
     model = tl.factorize(sentence_model(tmp_path / "dense"), "skeleton", rank=6).eval()
     write(model, tmp_path / "small")

@@ -63,6 +63,7 @@ def test_a_skeleton_takes_huge_inputs_as_pivots_and_so_quantizes_better():
 
 
 @pytest.mark.parametrize("build", [lambda: llama(tie_word_embeddings=True), t5])
+@pytest.mark.slow
 def test_a_model_quantized_by_torchao_is_saved_and_opened(build, tmp_path):
     model = shrunk(build())
     quantized = by_torchao(copy.deepcopy(model))
