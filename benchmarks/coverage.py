@@ -53,9 +53,10 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     transformers.logging.set_verbosity(transformers.logging.CRITICAL)
-    done = json.loads(args.work.read_text()) if args.work and args.work.exists() else {}
+    outcomes = json.loads(args.work.read_text()) if args.work and args.work.exists() else {}
     rows, failures = [], []
     for group in args.groups:
+        done = outcomes.setdefault(group, {})  # A class in two groups gets each one's inputs.
         chosen = [
             own for own in names(group) if not args.only or own.partition(":")[0] in args.only
         ]
@@ -64,7 +65,7 @@ def main() -> None:
             done[name] = outcome(name, group)
             print(f"{name}, {time.perf_counter() - start:.0f} s: {done[name]}", file=sys.stderr)
             if args.work:
-                args.work.write_text(json.dumps(done))
+                args.work.write_text(json.dumps(outcomes))
         built = [name for name in chosen if done[name] != NOT_BUILT]
         failed = [f"- `{name}`: {done[name]}" for name in built if done[name] != PASSED]
         passed = len(built) - len(failed)
