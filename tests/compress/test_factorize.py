@@ -68,7 +68,9 @@ def test_the_models_own_initialisation_carries_over():
 
 def test_ties_and_shared_modules_hold_on_the_meta_device_too():
     with torch.device("meta"):
-        small, shared = tl.factorize(gpt(), rank=2), nn.Linear(2**16, 2**16)
+        model = gpt()
+        model.tie_weights()  # transformers 5.0 leaves that out on the meta device.
+        small, shared = tl.factorize(model, rank=2), nn.Linear(2**16, 2**16)
     assert small.lm_head.weight is small.transformer.wte.weight and len(factorized(small)) == 9
     twice = tl.factorize(nn.Sequential(shared, shared), rank=4, inplace=True)
     assert twice[0] is twice[1] and twice[0].cores[0].is_meta and params(twice) < 2**17

@@ -54,12 +54,17 @@ def keys(draw, t):
 
 
 @settings(max_examples=600)
+def assert_same(found, expected):
+    assert found.shape == expected.shape and found.dtype == expected.dtype
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
 @given(st.data())
 def test_reads_equal_numpy(data):
     t = data.draw(tensors())
     key, array = data.draw(keys(t)), expand(t).numpy()
     if t.batch:
-        np.testing.assert_allclose(dense(t[(1, *key)]), array[(1, *key)], atol=1e-9, strict=True)
+        assert_same(np.asarray(dense(t[(1, *key)])), array[(1, *key)])
         expected, key = (
             np.stack([member[key] for member in array[::-2]]),
             (slice(None, None, -2), *key),
@@ -68,7 +73,7 @@ def test_reads_equal_numpy(data):
         expected = array[key]
     result = t[key]
     assert isinstance(result, tn.Tensor) == (expected.ndim > t.batch)
-    np.testing.assert_allclose(result.numpy(), expected, atol=1e-9, strict=True)
+    assert_same(result.numpy(), expected)
 
 
 @settings(max_examples=600)

@@ -75,7 +75,11 @@ def logits(model):
 
 def sentence_model(folder):
     from sentence_transformers import SentenceTransformer
-    from sentence_transformers.sentence_transformer import modules
+
+    try:
+        from sentence_transformers.sentence_transformer import modules
+    except ImportError:  # its place in older versions
+        from sentence_transformers import models as modules
 
     bert(transformers.BertModel).save_pretrained(folder)
     tokenizer().save_pretrained(folder)

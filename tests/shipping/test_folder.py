@@ -133,6 +133,8 @@ def detr():
         embedding_size=8, hidden_sizes=[8, 16], depths=[1, 1], out_features=["stage2"]
     )
     sizes = {"d_model": 32, "encoder_layers": 1, "decoder_layers": 1, "num_queries": 3}
+    if hasattr(transformers.DetrConfig(), "use_timm_backbone"):  # as in older versions
+        sizes |= {"backbone": None, "use_timm_backbone": False, "use_pretrained_backbone": False}
     config = transformers.DetrConfig(
         backbone_config=backbone, encoder_ffn_dim=32, decoder_ffn_dim=32, **sizes
     )

@@ -146,10 +146,20 @@ def test_diffusers(writer, on_meta, tmp_path):
 
 
 def resnet():
-    return tl.factorize(timm.create_model("test_resnet", output_stride=16), rank=3).eval()
+    options = {"output_stride": 16} if hasattr(timm.models, "get_model_args") else {}
+    return tl.factorize(timm.create_model("test_resnet", **options), rank=3).eval()
 
 
-@pytest.mark.parametrize("write", [tl.save, lambda *args: timm.models.save_for_hf(*args)])
+def test_a_timm_model_whose_arguments_were_not_recorded(tmp_path, monkeypatch):
+    monkeypatch.delattr(timm.models, "get_model_args", raising=False)
+    dense, x = timm.create_model("test_resnet", output_stride=16), torch.randn(2, 3, 64, 64)
+    model = tl.factorize(dense, rank=3).eval()
+    with pytest.raises(tl.CompressionError, match="no record of the arguments"):
+        timm.models._hub.save_for_hf(model, tmp_path)
+    assert torch.equal(tl.load(tmp_path, model=dense).eval()(x), model(x))
+
+
+@pytest.mark.parametrize("write", [tl.save, lambda *args: timm.models._hub.save_for_hf(*args)])
 def test_timm(write, tmp_path):
     model, x = resnet(), torch.randn(2, 3, 64, 64)
     write(model, tmp_path)

@@ -80,7 +80,7 @@ def test_from_pretrained_quantizes_the_factors_as_it_loads(tmp_path):
     config = transformers.TorchAoConfig(Int8WeightOnlyConfig())
     loaded = type(model).from_pretrained(tmp_path, quantization_config=config, device_map="cpu")
     firsts = [p for name, p in loaded.model.named_parameters() if name.endswith("first.weight")]
-    assert {type(p).__name__ for p in firsts} == {"Int8Tensor"}
+    assert {type(p).__name__ for p in firsts} in ({"Int8Tensor"}, {"AffineQuantizedTensor"})
     assert error(logits(loaded), logits(model)) < 0.03
 
 

@@ -27,7 +27,8 @@ def needs_no_values(function: Callable[..., Any]) -> bool:
 
 
 def linear_arguments(args: Sequence[Any], kwargs: Mapping[str, Any]) -> tuple[Any, Any, Any]:
-    named = dict(zip(("input", "weight", "bias"), args, strict=False)) | dict(kwargs)
+    positional = ("input", "weight", "bias")[: len(args)]
+    named = dict(zip(positional, args, strict=True)) | dict(kwargs)
     return named["input"], named["weight"], named.get("bias")
 
 

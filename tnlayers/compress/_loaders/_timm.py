@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tnlayers._extras import require
+from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._loaders._wrapping import as_path, wrap
 from tnlayers.compress._saving import (
     MANIFEST,
@@ -50,6 +51,11 @@ def _save_for_hf(original: Any, model: Any, save_directory: Any, *args: Any, **k
         return original(model, save_directory, *args, **kwargs)
     save(model, save_directory)
     folder = Path(save_directory)
+    if not stored_plan(folder):
+        raise CompressionError(
+            "timm has no record of the arguments that built this model, so it could not open "
+            f"{folder}; the model is saved there, and tnlayers.load(folder, model=...) opens it"
+        )
     ours = read_json(folder, "config.json")
     # timm's config has what its arguments add, such as the labels.
     with tempfile.TemporaryDirectory() as scratch:

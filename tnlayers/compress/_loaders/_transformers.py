@@ -130,10 +130,9 @@ def _post_init(original: Any, model: Any, *args: Any, **kwargs: Any) -> None:
     ours = {type(module).__name__ for module in tnlayers_modules(model)}
     model._no_split_modules = {*(model._no_split_modules or ()), *ours}
     unexpected = {rf"(^|\.){re.escape(name)}$" for name in placeholders(model)}
-    model._keys_to_ignore_on_load_unexpected = {
-        *(model._keys_to_ignore_on_load_unexpected or ()),
-        *unexpected,
-    }
+    ignored = model._keys_to_ignore_on_load_unexpected
+    kind = set if isinstance(ignored, set) else list  # Older versions add a list to it.
+    model._keys_to_ignore_on_load_unexpected = kind([*(ignored or ()), *unexpected])
     loading.is_applied = True
 
 
