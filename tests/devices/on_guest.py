@@ -17,6 +17,7 @@ from tnlayers import cli, core
 from tnlayers.compress._calibration import Calibration, Reserve, complete_calibration
 from tnlayers.compress._calibration._amount import batch_size
 from tnlayers.compress._model import HOST, Caller, Placement, find_layers, trace_model
+from tnlayers.compress._model._dispatch import _reserve_tied_addresses
 from tnlayers.compress._runtime import open_executor
 
 
@@ -175,9 +176,9 @@ def test_a_model_that_accelerate_has_spread(tmp_path, elsewhere, inplace):
     places |= dict.fromkeys(["model.norm", "model.rotary_emb"], "guest:0")
     places["model.layers.1"] = elsewhere
     # `from_pretrained(device_map=...)` ends in this call, but does not know the simulated device.
-    model = accelerate.dispatch_model(
-        copy.deepcopy(plain), places, offload_dir=tmp_path / "offload"
-    )
+    model = copy.deepcopy(plain)
+    _reserve_tied_addresses(model)
+    accelerate.dispatch_model(model, places, offload_dir=tmp_path / "offload")
     small = compress(model, batches, inplace=inplace)
     assert (small is model) == inplace
     assert {p.device.type for p in small.model.layers[0].parameters()} == {"guest"}

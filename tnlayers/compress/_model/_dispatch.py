@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import shutil
 import tempfile
 import weakref
@@ -103,6 +104,17 @@ def gathered(model: nn.Module) -> nn.Module:
     return gather(duplicate(model, {own: own for own in kept}))
 
 
+def _reserve_tied_addresses(model: nn.Module) -> None:
+    """Keep the main memory of tied weights for as long as the model lives.
+
+    accelerate knows a tied weight by its address before the move. If that memory is freed, a weight
+    read from disk may get the same address, and accelerate then puts the tied one in its place.
+    """
+    uses = collections.Counter(own for _, own in model.named_parameters(remove_duplicate=False))
+    held = [own.detach() for own, count in uses.items() if count > 1 and own.is_cpu]
+    weakref.finalize(model, held.clear)
+
+
 def dispatch(model: nn.Module, how: Dispatch) -> None:
     """Have accelerate spread a plain `model` as another one was."""
     accelerate, folder = require("accelerate"), None
@@ -116,6 +128,7 @@ def dispatch(model: nn.Module, how: Dispatch) -> None:
     options = {"preload_module_classes": sorted(whole)}
     if how.device_map is not None:
         options |= {"skip_keys": getattr(model, "_skip_keys_device_placement", None)}  # type: ignore[dict-item]
+        _reserve_tied_addresses(model)
         accelerate.dispatch_model(
             model, how.device_map, main_device=how.device, offload_dir=folder, **options
         )
