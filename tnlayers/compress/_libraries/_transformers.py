@@ -57,9 +57,11 @@ def _switched_modes(model: nn.Module, config: Mapping[str, Any]) -> dict[str, st
     """
     switched = {}
     for name, value in config.items():
+        if not isinstance(value, str):
+            continue
         held = [vars(module).get(name) for module in model.modules()]
         modes = {own for own in held if isinstance(own, str)}
-        if isinstance(value, str) and len(modes) == 1 and value not in modes:
+        if len(modes) == 1 and value not in modes:
             switched[name] = modes.pop()
     return switched
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import shutil
 import tempfile
 import weakref
@@ -110,8 +109,8 @@ def _reserve_tied_addresses(model: nn.Module) -> None:
     accelerate knows a tied weight by its address before the move. If that memory is freed, a weight
     read from disk may get the same address, and accelerate then puts the tied one in its place.
     """
-    uses = collections.Counter(own for _, own in model.named_parameters(remove_duplicate=False))
-    held = [own.detach() for own, count in uses.items() if count > 1 and own.is_cpu]
+    tied = map(model.get_parameter, _tied_names(model))
+    held = [own.detach() for own in tied if own.is_cpu]
     weakref.finalize(model, held.clear)
 
 
