@@ -5,7 +5,8 @@
 Prints the tables of docs/benchmarks.md. Each row runs in a process of its own, so that its peak
 memory is its own. A distilled row goes on from the fit of the row without distillation, and counts
 that one's time and memory too. With `--work FOLDER`, finished rows, and their models,
-are kept for a later run.
+are kept for a later run. `--other CHECKOUT` adds a row for the tnlayers of that folder, such as an
+earlier release.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from collections.abc import Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import _baselines
 import torch
@@ -39,21 +41,23 @@ class Case(NamedTuple):
     methods: str = "tnlayers"
     stock: bool = False
     follows: str | None = None  # the case whose statistics and estimates it reuses, by `resume=`
+    steps: int = 300  # of distillation
 
 
+RESNET = "timm/resnet18.a1_in1k"
 SMOL = "HuggingFaceTB/SmolLM2-135M"
 CASES = {
     "resnet": Case(
-        Vision, "timm/resnet18.a1_in1k", "keep_macs", 0.5, "svd tucker tnlayers distilled no-data"
+        Vision, RESNET, "keep_macs", 0.5, "svd tucker tnlayers distilled no-data", steps=600
     ),
     "gpt": Case(
         Language, "distilbert/distilgpt2", "keep_params", 0.74, "svd tnlayers distilled no-data"
     ),
-    "latency": Case(Vision, "timm/resnet18.a1_in1k", "keep_latency", 0.75, "tnlayers distilled"),
+    "latency": Case(Vision, RESNET, "keep_latency", 0.75, "tnlayers distilled"),
     "resnet50": Case(Vision, "timm/resnet50.a1_in1k", "keep_macs", 0.5),
     "vit": Case(Vision, "google/vit-base-patch16-224", "keep_macs", 0.5),
     "gpt2": Case(Language, "openai-community/gpt2", "keep_params", 0.8),
-    "smol": Case(Language, SMOL, "keep_params", 0.8),
+    "smol": Case(Language, SMOL, "keep_params", 0.8, "tnlayers distilled", steps=100),
     "smol-0.7": Case(Language, SMOL, "keep_params", 0.7, follows="smol"),
     "smol-stock": Case(Language, SMOL, "keep_params", 0.8, stock=True),
     "t5": Case(Spans, "google-t5/t5-small", "keep_params", 0.75),
@@ -65,8 +69,9 @@ METHODS = {
     "svd": "plain SVD",
     "tucker": "tensorly-torch Tucker",
     "tnlayers": "**tnlayers**",
-    "distilled": "**tnlayers**, `distill_steps=300`",
+    "distilled": "**tnlayers**, `distill_steps={steps}`",
     "no-data": "tnlayers, no data",
+    "other": "the other checkout",
 }
 
 
@@ -81,12 +86,14 @@ def run(data: Path, case: Case, method: str, seed: int, resume: Path | None, out
         model = _baselines.at_budget(dense, replace, case.resource, case.keep, example)
     else:
         calibration = None if method == "no-data" else task.calibration()
-        options = {case.resource: case.keep, "distill_steps": 300 * (method == "distilled")}
+        options = {case.resource: case.keep, "distill_steps": case.steps * (method == "distilled")}
         options |= {"seed": seed, "resume": resume} | ({"stock": True} if case.stock else {})
         model = tnlayers.compress_model(dense, calibration, **options)
         print(tnlayers.report(model), file=sys.stderr)
     if method != "dense":
         row = {"seconds": time.perf_counter() - start, "memory": peak_gigabytes()}
+        if method == "distilled":
+            row["distillation"] = dict(tnlayers.report(model).distillation)
 
         def call(net: torch.nn.Module) -> object:
             return net(**example) if isinstance(example, Mapping) else net(example)
@@ -116,6 +123,8 @@ def measured(args: argparse.Namespace, name: str, method: str) -> dict:
     earlier = measured(args, name, "tnlayers") if method == "distilled" else None
     with (
         tempfile.TemporaryDirectory() as scratch,
+        # A spawned process takes over this path, and imports tnlayers anew.
+        mock.patch.object(sys, "path", [str(args.other)] * (method == "other") + sys.path),
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
     ):
         resume = None
@@ -152,7 +161,10 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--work", type=Path, metavar="FOLDER")
+    parser.add_argument("--other", type=Path, metavar="CHECKOUT")
     args = parser.parse_args()
+    if args.other and not (args.other / "tnlayers").is_dir():
+        parser.error(f"{args.other} holds no folder named tnlayers")
     for part in ("images/calibration", "images/eval", "text/calibration.txt", "text/eval.txt"):
         if not (args.data / part).exists():
             parser.error(f"{args.data / part} is missing")
@@ -164,14 +176,19 @@ def main() -> None:
         args.work.mkdir(parents=True, exist_ok=True)
         for name in args.only:
             case, dense, rows = CASES[name], measured(args, name, "dense"), []
-            for method in ("dense", *(m for m in case.methods.split() if m in args.methods)):
-                rows.append([METHODS[method], *cells(case, measured(args, name, method), dense)])
+            methods = [own for own in case.methods.split() if own in args.methods]
+            for method in ("dense", *methods, *["other"] * bool(args.other)):
+                row, label = measured(args, name, method), METHODS[method].format(steps=case.steps)
+                if taught := row.get("distillation"):
+                    change = taught["divergence_after"] / taught["divergence_before"] - 1
+                    label += f" (held-out divergence {change:+.0%})"
+                rows.append([label, *cells(case, row, dense)])
                 print(name, rows[-1], file=sys.stderr, flush=True)
             title = (
                 f"`{case.model}`",
                 f"`{case.resource}={case.keep}`" + ", `stock=True`" * case.stock,
             )
-            if case.methods == "tnlayers":
+            if [*methods, args.other] == ["tnlayers", None]:
                 others.append([*title, case.task.measure, rows[0][1], *rows[-1][1:]])
             else:
                 table = markdown(["Method", case.task.measure, *columns], rows)

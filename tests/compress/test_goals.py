@@ -21,7 +21,7 @@ from tests.helpers import (
 )
 from tnlayers.compress import _pipeline
 from tnlayers.compress._distill import _student
-from tnlayers.compress._distill._augment import augmented, shortened
+from tnlayers.compress._distill._augment import augmented
 from tnlayers.compress._distill._objective import distillation_loss
 from tnlayers.compress._model._loss import output_loss
 from tnlayers.compress._ranks import _allocate, _latency, _trials
@@ -86,13 +86,6 @@ def test_views_are_crops_and_mirror_images_and_only_of_images():
     )
     for other in (torch.ones(2, 32, 32), (ramp, ramp), ramp.long()):
         assert augmented(other, None) is other
-
-
-def test_text_is_shortened_with_its_mask():
-    ids, generator = torch.arange(16).view(2, 8), torch.Generator().manual_seed(0)
-    cuts = [shortened({"ids": ids, "mask": ids > 2}, generator) for _ in range(60)]
-    assert {cut["mask"].shape[1] for cut in cuts} == set(range(3, 9))
-    assert all(torch.equal(cut["ids"], ids[:, : cut["mask"].shape[1]]) for cut in cuts)
 
 
 def test_a_floor_gives_about_the_smallest_model_that_holds_it():

@@ -143,8 +143,9 @@ def run_pipeline(
         executor.identify(lambda: (calibration.fit, calibration.held_out, observed))
 
         # 3. Collect the layer statistics.
+        is_compensated = traced is None or executor.each(compensates, traced, space.layers)
         statistics, warnings = collect_statistics(
-            traced, calibration, space.replaceable, request.max_memory, executor
+            traced, calibration, space.replaceable, is_compensated, request.max_memory, executor
         )
 
         # 4. Estimate the loss of every candidate.
@@ -161,7 +162,7 @@ def run_pipeline(
 
             # 6. Fit the factors, with error compensation.
             passes = None
-            if traced and calibration.fit and compensates(traced):
+            if traced and calibration.fit and is_compensated:
                 passes = PairedPasses(traced, calibration.fit, request.max_memory)
             losses = {
                 layer: trials.losses.get(layer, {}).get(own, 0) for layer, own in choice.items()

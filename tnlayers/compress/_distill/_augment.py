@@ -7,7 +7,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 
-from tnlayers.compress._model import is_images, map_tensors, tensors_in
+from tnlayers.compress._model import is_images, map_tensors
 
 
 def random_views(
@@ -37,12 +37,3 @@ def channels_last(batch: Any) -> Any:
     if not is_images(batch):
         return batch
     return map_tensors(lambda x: x.contiguous(memory_format=torch.channels_last), batch)
-
-
-def shortened(batch: Any, generator: torch.Generator) -> Any:
-    """The start of a batch of text, of a random length: as good a lesson for a causal model."""
-    shapes = {tensor.shape for tensor in tensors_in(batch)}
-    if len(shapes) != 1 or len(shape := shapes.pop()) != 2:
-        return batch
-    length = int(torch.randint(shape[1] // 4, shape[1], (), generator=generator, device="cpu")) + 1
-    return map_tensors(lambda tensor: tensor[:, :length], batch)

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import torch
 
 from tnlayers.compress._calibration import Calibration
-from tnlayers.compress._distill._augment import augmented, channels_last, shortened
+from tnlayers.compress._distill._augment import augmented, channels_last
 from tnlayers.compress._distill._student import Student
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._fitting import Evaluator, Replacements, choice_key
-from tnlayers.compress._libraries import writes_text
 from tnlayers.compress._model import (
     Layer,
     TracedModel,
@@ -77,8 +76,6 @@ def _takes_channels_last(model: TracedModel) -> bool:
 
 
 def _augmentation(model: TracedModel) -> Callable[[Any, torch.Generator], Any]:
-    if model.macs > _STEP_MACS and writes_text(model.call.model) and not model.call.forward:
-        return shortened
     if _takes_channels_last(model):
         return lambda batch, generator: channels_last(augmented(batch, generator))
     return augmented

@@ -74,6 +74,7 @@ from tnlayers.compress._model._replace import (
     tnlayers_modules,
     working_copy,
 )
+from tnlayers.compress._model._residual import is_pre_norm
 from tnlayers.compress._model._resize import narrowing_of, resized_template, set_narrowing, width_of
 from tnlayers.compress._model._select import (
     Patterns,
@@ -138,6 +139,7 @@ __all__ = [
     "is_images",
     "is_layer",
     "is_narrow",
+    "is_pre_norm",
     "is_tokens",
     "is_transposed",
     "join_ties",

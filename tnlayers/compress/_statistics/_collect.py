@@ -15,23 +15,30 @@ import torch
 from tnlayers.compress._calibration import Calibration
 from tnlayers.compress._errors import raise_if_out_of_memory
 from tnlayers.compress._libraries import is_language_model
-from tnlayers.compress._model import Layer, TracedModel, call_dense, intercepted, is_tokens
+from tnlayers.compress._model import (
+    Layer,
+    TracedModel,
+    call_dense,
+    intercepted,
+    is_pre_norm,
+    is_tokens,
+)
 from tnlayers.compress._runtime import Executor, SeededRandom
 from tnlayers.compress._statistics._memory import plan_passes
-from tnlayers.compress._statistics._moments import TEXT_HEDGE
+from tnlayers.compress._statistics._moments import OTHER_HEDGE, TEXT_HEDGE
 from tnlayers.compress._statistics._observer import Observer
 from tnlayers.compress._statistics._statistics import Statistics
 
 _WITH_GRADIENTS = 0.4  # of the batches
 
 
-def compensates(model: TracedModel) -> bool:
+def compensates(model: TracedModel, layers: Sequence[Layer]) -> bool:
     """Whether each fit is to make up for the layers before it.
 
-    A causal language model's later blocks undo part of an earlier one's error by themselves. Made
-    to give their dense outputs, they no longer do, and the result is worse.
+    The later blocks of a language model, or of any pre-norm transformer, undo part of an earlier
+    one's error by themselves. Made to give their dense outputs, they no longer do.
     """
-    return not is_language_model(model)
+    return not (is_language_model(model) or is_pre_norm(model, layers))
 
 
 class _Fed(NamedTuple):
@@ -119,21 +126,24 @@ def collect_statistics(
     model: TracedModel | None,
     calibration: Calibration,
     layers: Sequence[Layer],
+    is_compensated: bool,
     max_memory: int | None,
     executor: Executor,
 ) -> tuple[Statistics, list[str]]:
     """The statistics of `layers`, and any warnings."""
     reads_text = model is not None and is_tokens(model.sample)
-    statistics = Statistics(layers, TEXT_HEDGE if reads_text else 0.0, executor)
+    hedge = TEXT_HEDGE if reads_text else 0.0 if is_compensated else OTHER_HEDGE
     passes = plan_passes(layers, max_memory, executor)
     if model is None or not calibration.fit:
-        return statistics, []
+        return Statistics(layers, hedge, 0, executor), []
     count, own = _with_gradients(model, calibration.fit), calibration.own_text
     batches, forwards = [*calibration.fit[:count], *own[:1]], [*calibration.fit[count:], *own[1:]]
-    if compensates(model):
+    if is_compensated:
         forwards = []  # The fit gathers its own moments of the inputs, and estimates need fewer.
     numbered = list(enumerate([*batches, *forwards]))
-    mse_weight = model.outputs.mse_weight(model.sample_equivalents(batches) * model.output_rows)
+    predictions = model.sample_equivalents(batches) * model.output_rows
+    statistics = Statistics(layers, hedge, predictions, executor)
+    mse_weight = model.outputs.mse_weight(predictions)
 
     def observe(groups: list[list[Layer]], title: str) -> tuple[bool, bool]:
         """Whether any layer got a gradient, and whether a backward pass failed."""

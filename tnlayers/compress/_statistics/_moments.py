@@ -11,9 +11,10 @@ from tnlayers.core._kernels import add_diagonal, tiny
 
 # Fractions of the typical diagonal entry, chosen by the divergence on held-out calibration.
 _LEAST_DAMPING = 1e-3
-GRADIENT_DAMPING = 0.3
+_GRADIENT_DAMPING = 0.3
 # Calibration text is one kind among many, and its moments hide what the others need.
 TEXT_HEDGE = 0.15
+OTHER_HEDGE = 0.3  # for a transformer of images or sound
 _OUTLIER = 3  # times the ninth decile
 
 _BLOCK = 384
@@ -76,12 +77,23 @@ def damped(moment: torch.Tensor, fraction: float) -> ModeWeight:
 
 def input_damping(moment: torch.Tensor, rows: int, hedge: float) -> float:
     # Fewer samples than features leave directions unseen, and a fit would discard them for free.
-    unseen = 0.75 * moment.shape[-1] / rows if moment.dim() == 3 else GRADIENT_DAMPING
+    unseen = 0.75 * moment.shape[-1] / rows if moment.dim() == 3 else _GRADIENT_DAMPING
     return _LEAST_DAMPING + unseen + hedge
 
 
 def input_weight(moment: torch.Tensor, rows: int, hedge: float) -> ModeWeight:
     return damped(moment, input_damping(moment, rows, hedge))
+
+
+def gradient_weight(moment: torch.Tensor, predictions: float) -> ModeWeight:
+    """One prediction's gradients point much the same way at all of its tokens.
+
+    So a moment of more features than predictions is mostly chance, however many rows it has.
+    """
+    unseen = 0.5 * moment.shape[-1] / max(predictions, 1) if moment.dim() == 3 else 0
+    fraction = max(unseen, _GRADIENT_DAMPING)
+    # Losses stay comparable between layers of different widths.
+    return damped(moment * ((1 + _GRADIENT_DAMPING) / (1 + fraction)), fraction)
 
 
 def centred(moment: torch.Tensor, mean: torch.Tensor) -> torch.Tensor:

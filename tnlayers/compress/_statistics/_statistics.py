@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,9 +14,8 @@ from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model import HOST, Layer, expert_group, is_transposed
 from tnlayers.compress._runtime import Executor, cacheable
 from tnlayers.compress._statistics._moments import (
-    GRADIENT_DAMPING,
     centred,
-    damped,
+    gradient_weight,
     input_weight,
     joint_metric,
 )
@@ -60,8 +60,11 @@ def require_finite_input(moment: torch.Tensor, layer: Layer) -> None:
 class Statistics:
     """The statistics of all layers. They are large, so each is stashed until it is asked for."""
 
-    def __init__(self, layers: Sequence[Layer], hedge: float, executor: Executor) -> None:
+    def __init__(
+        self, layers: Sequence[Layer], hedge: float, predictions: float, executor: Executor
+    ) -> None:
         self._layers, self._executor = layers, executor
+        self._predictions = predictions  # from which the gradients came
         self.hedge = hedge  # damping that stands for the inputs which the calibration lacks
 
     def put_inputs(
@@ -150,7 +153,9 @@ class Statistics:
                 )
         if gradients is None:
             return None
-        return Metric(damped(gradients, GRADIENT_DAMPING), self._input_weight(layer, gradients))
+        # A convolution's gradients differ from pixel to pixel, as its activations mask them.
+        predictions = math.inf if hasattr(layer.dense, "kernel_size") else self._predictions
+        return Metric(gradient_weight(gradients, predictions), self._input_weight(layer, gradients))
 
     @functools.cached_property
     def _typical_loss(self) -> float:

@@ -16,6 +16,7 @@ Preconditioner = Callable[[Factors], Factors]
 
 _MEMORY = 8
 _RENEW_EVERY = 12
+_RESCALE_EVERY = 3
 
 
 def _flat(factors: Sequence[torch.Tensor]) -> torch.Tensor:
@@ -64,13 +65,13 @@ def refine(
         if step == 0:
             slope = gradient @ _flat(scaled(split(gradient)))
             scale = (0.1 * loss / slope).nan_to_num(0, 0, 0)
-        direction, shares = gradient, []
+        direction, shares = gradient.clone(), []
         for move, change, inverse in reversed(history):
             shares.append(inverse * (move @ direction))
-            direction = direction - shares[-1] * change
+            direction.addcmul_(change, shares[-1], value=-1)
         direction = scale * _flat(scaled(split(direction)))
         for (move, change, inverse), share in zip(history, reversed(shares), strict=True):
-            direction = direction + move * (share - inverse * (change @ direction))
+            direction.addcmul_(move, share - inverse * (change @ direction))
 
         move = (-length * direction).nan_to_num(0, 0, 0)
         new_loss, new_gradient = evaluate(point + move)
@@ -78,8 +79,9 @@ def refine(
         better, curvature = new_loss < loss, move @ change
         usable = better & (curvature > tiny(point))
         history.append((move * usable, change * usable, torch.where(usable, 1 / curvature, 0)))
-        new_scale = curvature / (change @ _flat(scaled(split(change))))
-        scale = torch.where(usable & new_scale.isfinite(), new_scale, scale)
+        if preconditioner is None or step % _RESCALE_EVERY == 0:
+            new_scale = curvature / (change @ _flat(scaled(split(change))))
+            scale = torch.where(usable & new_scale.isfinite(), new_scale, scale)
         point = torch.where(better, point + move, point)
         gradient = torch.where(better, new_gradient, gradient)
         loss = torch.where(better, new_loss, loss)
@@ -109,6 +111,8 @@ def refine_cp(
         energies = [(w.apply(f) * f).sum(-2) for w, f in zip(weights, current, strict=True)]
         return ridge * torch.stack(energies).prod(0).sum()
 
+    solvers = [weight.inverse() for weight in weights]
+
     def preconditioner(current: Factors) -> Preconditioner:
         # The normal equations of ALS: the Hessian's diagonal blocks under the per-mode weights.
         grams = [f.mT @ w.apply(f) for w, f in zip(weights, current, strict=True)]
@@ -118,7 +122,7 @@ def refine_cp(
             damped = ridged(others, others.new_tensor(0.02))
             inverses.append(torch.cholesky_inverse(cholesky(damped)))
         return lambda gradients: [
-            w.solve(g) @ inverse for w, g, inverse in zip(weights, gradients, inverses, strict=True)
+            w.apply(g) @ inverse for w, g, inverse in zip(solvers, gradients, inverses, strict=True)
         ]
 
     return balanced(refine(factors, cp_matrix, target, metric, steps, penalty, preconditioner))

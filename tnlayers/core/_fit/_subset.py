@@ -37,6 +37,13 @@ def _removal_losses(weight: torch.Tensor, inverse: torch.Tensor, taps: int) -> t
     return torch.linalg.solve_triangular(root, own, upper=False).square().sum((1, 2))
 
 
+def _refill(going: torch.Tensor, length: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """Pairs of places. A copy from each second to its first leaves all who stay at the front."""
+    staying = length - len(going)
+    is_going = going.new_zeros(length).index_fill_(0, going, 1)
+    return going.sort().values, staying + is_going[staying:].argsort()
+
+
 def removal_order(
     matrix: torch.Tensor, metric: Metric, taps: int = 1, down_to: int = 0
 ) -> tuple[torch.Tensor, torch.Tensor]:
@@ -54,20 +61,27 @@ def removal_order(
     step = math.ceil(len(units) / _STEPS)
     removed, losses = [], [matrix.new_zeros(1)]
     while len(units) > down_to:
-        ranking = _removal_losses(weight, inverse, taps).argsort()
         count = min(step, len(units) - down_to)
-        going, staying = ranking[:count], ranking[count:]
-        gone, kept = _columns(going, taps), _columns(staying, taps)
+        going = _removal_losses(weight, inverse, taps).argsort()[:count]
+        gone = _columns(going, taps)
         rows = inverse[gone]
         root = cholesky(rows[:, gone])
         # Row k of each is the effect of one more column, given that those before it are gone.
         lost = torch.linalg.solve_triangular(root, weight[:, gone].T, upper=False)
-        coupling = torch.linalg.solve_triangular(root, rows[:, kept], upper=False)
-        weight = weight[:, kept].addmm_(lost.T, coupling, alpha=-1)
-        inverse = inverse[kept][:, kept].addmm_(coupling.T, coupling, alpha=-1)
+        coupling = torch.linalg.solve_triangular(root, rows, upper=False)
         losses.append(lost.square().sum(1).view(count, taps).sum(1))
         removed.append(units[going])
-        units = units[staying]
+
+        # The last units take the places of those that go, which spares copying all the others.
+        holes, movers = _refill(going, len(units))
+        units[holes] = units[movers]
+        units = units[: len(units) - count]
+        holes, movers, kept = _columns(holes, taps), _columns(movers, taps), len(units) * taps
+        for array in (inverse, inverse.T, weight, coupling):
+            array[:, holes] = array[:, movers]
+        coupling = coupling[:, :kept]
+        weight = weight[:, :kept].addmm_(lost.T, coupling, alpha=-1)
+        inverse = inverse[:kept, :kept].addmm_(coupling.T, coupling, alpha=-1)
     errors = torch.cat(losses).cumsum(0).flip(0)
     return torch.cat([*removed, units]).flip(0), F.pad(errors, (down_to, 0), value=math.inf)
 

@@ -56,6 +56,12 @@ class ModeWeight:
             return x
         return torch.cholesky_solve(x, self._root) if self.is_full else x / self._root.square()
 
+    def inverse(self) -> ModeWeight:
+        """For many solves that need not be exact: a product takes half the time of one."""
+        if self.values is None:
+            return self
+        return ModeWeight(torch.cholesky_inverse(self._root) if self.is_full else 1 / self.values)
+
     def split(self, first: int, second: int) -> tuple[ModeWeight, ModeWeight]:
         """Weights for two modes whose Kronecker product approximates this full one."""
         if self.values is None:
