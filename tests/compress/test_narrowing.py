@@ -204,6 +204,18 @@ def test_a_width_that_cannot_be_set_is_refused(build, overrides, message):
         compress(build(), rows(), overrides=overrides)
 
 
+@pytest.mark.parametrize("taps", [1, 2])
+def test_the_errors_hold_where_several_units_go_in_one_step(taps):
+    x = torch.randn(900, 200 * taps).double() @ torch.randn(200 * taps, 200 * taps).double()
+    weight = torch.randn(5, 200 * taps).double()
+    order, errors = removal_order(weight, Metric(ModeWeight(), ModeWeight((x.T @ x)[None])), taps)
+    assert sorted(order.tolist()) == list(range(200))
+    for count in (3, 77, 198):
+        own, y = x.unflatten(1, (200, taps))[:, order[:count]].flatten(1), x @ weight.T
+        residual = own @ torch.linalg.lstsq(own, y).solution - y
+        assert float(errors[count]) == pytest.approx(float(residual.square().sum()), rel=1e-4)
+
+
 @given(st.integers(2, 6), st.sampled_from([1, 3]), st.integers(0, 1000))
 def test_the_stated_errors_are_those_of_least_squares_and_the_first_step_is_the_best(
     units, taps, seed

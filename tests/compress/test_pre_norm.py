@@ -5,8 +5,9 @@ import torch
 import transformers
 from torch import nn
 
-from tests.helpers import ConvNet, compress, error, gpt, images, mlp, tokens
+from tests.helpers import ConvNet, compress, error, gpt, images, mlp, params, tokens
 from tnlayers.compress import _pipeline
+from tnlayers.compress._ranks import _trials
 from tnlayers.compress._statistics._moments import gradient_weight
 
 SIZES = {
@@ -92,3 +93,21 @@ def test_gradients_of_few_predictions_are_damped_more_and_keep_their_trace(predi
     values = torch.linalg.eigvalsh(gradient_weight(direction @ direction.mT, predictions).values)
     assert float(values.min() / values.max()) == pytest.approx(floor / (40 + floor), rel=1e-3)
     assert float(values.mean()) == pytest.approx(1.3, rel=1e-3)
+
+
+@pytest.mark.parametrize("norm_first", [True, False])
+def test_a_stage_that_loses_more_than_its_layers_alone_gets_more_of_the_budget(
+    norm_first, monkeypatch
+):
+    model = nn.Sequential(*(Block(norm_first) for _ in range(8))).eval()
+    x, measure = torch.randn(600, 16), _trials.Trials._measure
+
+    def kept_of_first_stage(factor):
+        def inflated(self, evaluator, trial):
+            is_first_stage = len(trial) > 1 and trial[0][0].name.startswith(("0.", "1."))
+            return measure(self, evaluator, trial) * (factor if is_first_stage else 1)
+
+        monkeypatch.setattr(_trials.Trials, "_measure", inflated)
+        return params(compress(model, x, keep_params=0.5)[:2])
+
+    assert (kept_of_first_stage(30) > kept_of_first_stage(1)) == norm_first

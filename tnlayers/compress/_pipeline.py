@@ -154,7 +154,7 @@ def run_pipeline(
             {} if stock else space.candidates, statistics, typical_share, executor
         )
         evaluator = trial_evaluator(traced, calibration.held_out, estimates) if traced else None
-        trials = Trials(estimates, statistics, evaluator, executor)
+        trials = Trials(estimates, statistics, evaluator, is_compensated, executor)
 
         def compress_to(budgets: Sequence[Budget]) -> Outcome:
             # 5. Choose formats and ranks, and correct the estimates by trials on the way.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import statistics
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,10 @@ _MOST_MACS = 3 * 10**12  # of a round; beyond it, trials take fewer samples
 _FAR = math.log(3)
 # One trial that happens to do no harm must not make every smaller size look free.
 _LEAST_CORRECTION = math.log(0.15)
+
+_STAGES, _STAGE_ROUNDS = 4, 2
+_LEAST_STAGE = 4  # layers
+_STAGE_STEP = 0.6  # A stage's loss grows faster than its estimate, so a whole step overshoots.
 
 _Trial = tuple[tuple[Layer, Candidate], ...]
 
@@ -98,9 +102,13 @@ class Trials:
         estimates: Mapping[Layer, Estimate],
         statistics: Statistics,
         evaluator: Evaluator | None,
+        is_compensated: bool,
         executor: Executor,
     ) -> None:
         self._estimates, self._statistics = estimates, statistics
+        # Only where the fit compensates for nothing does a trial of many layers show its result.
+        self._tries_stages = not is_compensated and len(estimates) >= _STAGES * _LEAST_STAGE
+        self._log_scales = dict.fromkeys(estimates, 0.0)
         self._evaluator, self._executor = evaluator, executor
         self.losses = {
             layer: own.after_thorough_fit(own.losses) for layer, own in estimates.items()
@@ -141,14 +149,19 @@ class Trials:
                 due[layer] = candidate
         return due
 
-    def _run(self, due: Choice, evaluator: Evaluator, title: str) -> None:
+    def _measured(
+        self, trials: Iterable[_Trial], evaluator: Evaluator, title: str
+    ) -> Iterator[tuple[_Trial, float | None]]:
         keys = {
             trial: f"trial-{digest([(layer.number, each.name) for layer, each in trial])}"
-            for trial in _grouped(due, self._statistics)
+            for trial in trials
         }
         results = self._executor.map(keys, functools.partial(self._measure, evaluator))
-        for trial in self._executor.track(list(keys), title):
-            _, measured = next(results)
+        for _ in self._executor.track(list(keys), title):
+            yield next(results)
+
+    def _run(self, due: Choice, evaluator: Evaluator, title: str) -> None:
+        for trial, measured in self._measured(_grouped(due, self._statistics), evaluator, title):
             expected = sum(self._estimates[layer].losses[each] for layer, each in trial)
             for layer, candidate in trial:
                 place = self._log_estimate(layer, candidate)
@@ -156,11 +169,34 @@ class Trials:
                 if measured is not None and expected > 0:
                     self._log_ratios[layer][place] = math.log(measured / expected)
 
+    def _run_stages(self, choice: Choice, evaluator: Evaluator) -> None:
+        """Try all the chosen layers of a stage, a run of blocks, at once.
+
+        The next blocks mend one early layer's error, but not if they are as damaged themselves.
+        """
+        layers, stages = list(self._estimates), dict[_Trial, list[Layer]]()
+        for k in range(_STAGES):
+            stage = layers[k * len(layers) // _STAGES : (k + 1) * len(layers) // _STAGES]
+            changed = [layer for layer in stage if choice[layer].template is not None]
+            if trial := tuple((own, _to_try(self._estimates[own], choice[own])) for own in changed):
+                stages[trial] = stage
+        log_ratios = {}
+        for trial, measured in self._measured(stages, evaluator, "Trying stages"):
+            expected = sum(self.losses[layer][each] for layer, each in trial)
+            if measured is not None and expected > 0:
+                log_ratios[trial] = math.log(measured / expected)
+        for trial, log_ratio in log_ratios.items():
+            excess = log_ratio - statistics.fmean(log_ratios.values())
+            for layer in stages[trial]:
+                self._log_scales[layer] += _STAGE_STEP * excess
+
     def _correct(self) -> None:
         ratios = [ratio for own in self._log_ratios.values() for ratio in own.values()]
         usual = statistics.median(ratios or [0.0])
         for layer, estimate in self._estimates.items():
             corrected = _corrected(estimate.losses, self._log_ratios[layer], usual)
+            scale = math.exp(self._log_scales[layer])
+            corrected = {candidate: scale * loss for candidate, loss in corrected.items()}
             self.losses[layer] = estimate.after_thorough_fit(corrected)
 
     def choice(self, choose: Callable[[Mapping[Layer, Losses]], Choice]) -> Choice:
@@ -178,6 +214,10 @@ class Trials:
             if not due:
                 break
             self._run(due, self._evaluator, "Trying again" if round_number else "Trying layers")
+            self._correct()
+            choice = choose(self.losses)
+        for _ in range(_STAGE_ROUNDS * self._tries_stages):
+            self._run_stages(choice, self._evaluator)
             self._correct()
             choice = choose(self.losses)
         return choice

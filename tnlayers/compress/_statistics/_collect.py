@@ -25,7 +25,7 @@ from tnlayers.compress._model import (
 )
 from tnlayers.compress._runtime import Executor, SeededRandom
 from tnlayers.compress._statistics._memory import plan_passes
-from tnlayers.compress._statistics._moments import OTHER_HEDGE, TEXT_HEDGE
+from tnlayers.compress._statistics._moments import hedge_for
 from tnlayers.compress._statistics._observer import Observer
 from tnlayers.compress._statistics._statistics import Statistics
 
@@ -131,11 +131,12 @@ def collect_statistics(
     executor: Executor,
 ) -> tuple[Statistics, list[str]]:
     """The statistics of `layers`, and any warnings."""
-    reads_text = model is not None and is_tokens(model.sample)
-    hedge = TEXT_HEDGE if reads_text else 0.0 if is_compensated else OTHER_HEDGE
     passes = plan_passes(layers, max_memory, executor)
     if model is None or not calibration.fit:
-        return Statistics(layers, hedge, 0, executor), []
+        return Statistics(layers, 0.0, 0, executor), []
+    reads_text = is_tokens(model.sample)
+    every = model.sample_equivalents(calibration.fit) * model.output_rows
+    hedge = hedge_for(reads_text, is_compensated, every)
     count, own = _with_gradients(model, calibration.fit), calibration.own_text
     batches, forwards = [*calibration.fit[:count], *own[:1]], [*calibration.fit[count:], *own[1:]]
     if is_compensated:

@@ -12,9 +12,9 @@ from tnlayers.core._kernels import add_diagonal, tiny
 # Fractions of the typical diagonal entry, chosen by the divergence on held-out calibration.
 _LEAST_DAMPING = 1e-3
 _GRADIENT_DAMPING = 0.3
-# Calibration text is one kind among many, and its moments hide what the others need.
-TEXT_HEDGE = 0.15
-OTHER_HEDGE = 0.3  # for a transformer of images or sound
+# Calibration is one kind of input among many, and its moments hide what the others need.
+_HEDGE = 0.15
+_FEW_PREDICTIONS = 192  # So few images lack most classes.
 _OUTLIER = 3  # times the ninth decile
 
 _BLOCK = 384
@@ -73,6 +73,13 @@ def damped(moment: torch.Tensor, fraction: float) -> ModeWeight:
     floor = torch.maximum(1e-4 * diagonal.mean(1, keepdim=True), 1e-3 * scale.mean())
     scale = fraction * torch.maximum(scale, floor).clamp_min(tiny(moment) ** 0.5)
     return ModeWeight(add_diagonal(moment, scale[..., None]) if is_full else moment + scale)
+
+
+def hedge_for(reads_text: bool, is_compensated: bool, predictions: float) -> float:
+    """The damping that stands for the inputs which a calibration of so many predictions lacks."""
+    if reads_text:
+        return _HEDGE
+    return 0.0 if is_compensated else min(max(_FEW_PREDICTIONS / max(predictions, 1), _HEDGE), 1)
 
 
 def input_damping(moment: torch.Tensor, rows: int, hedge: float) -> float:
