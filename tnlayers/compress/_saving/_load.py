@@ -105,7 +105,7 @@ def _downloaded(name: str, revision: str | None) -> Path:
 
 @contextlib.contextmanager
 def _explained(path: Path, saved_class: str) -> Iterator[None]:
-    """Say whether the folder or the model is at fault."""
+    """Say what is at fault, as far as that can be told."""
     try:
         yield
     except WrongModelError as error:
@@ -117,7 +117,10 @@ def _explained(path: Path, saved_class: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise_if_out_of_memory(error, "load it with device='cpu'")
-        raise damaged(path, f"it does not describe a model ({brief(error)})") from error
+        raise CompressionError(
+            f"no model could be built from {path} ({brief(error)}). Either its description is "
+            "damaged, or tnlayers is at fault, perhaps with this version of the model's library"
+        ) from error
 
 
 def _by_its_library(path: Path, model: nn.Module | None, device: Device) -> nn.Module:
