@@ -177,7 +177,9 @@ def main() -> None:
         for name in args.only:
             case, dense, rows = CASES[name], measured(args, name, "dense"), []
             methods = [own for own in case.methods.split() if own in args.methods]
-            for method in ("dense", *methods, *["other"] * bool(args.other)):
+            if args.other:
+                methods.append("other")
+            for method in ("dense", *methods):
                 row, label = measured(args, name, method), METHODS[method].format(steps=case.steps)
                 if taught := row.get("distillation"):
                     change = taught["divergence_after"] / taught["divergence_before"] - 1
@@ -188,7 +190,7 @@ def main() -> None:
                 f"`{case.model}`",
                 f"`{case.resource}={case.keep}`" + ", `stock=True`" * case.stock,
             )
-            if [*methods, args.other] == ["tnlayers", None]:
+            if methods == ["tnlayers"]:
                 others.append([*title, case.task.measure, rows[0][1], *rows[-1][1:]])
             else:
                 table = markdown(["Method", case.task.measure, *columns], rows)

@@ -98,9 +98,10 @@ def gradient_weight(moment: torch.Tensor, predictions: float) -> ModeWeight:
     So a moment of more features than predictions is mostly chance, however many rows it has.
     """
     unseen = 0.5 * moment.shape[-1] / max(predictions, 1) if moment.dim() == 3 else 0
-    fraction = max(unseen, _GRADIENT_DAMPING)
+    if unseen <= _GRADIENT_DAMPING:
+        return damped(moment, _GRADIENT_DAMPING)
     # Losses stay comparable between layers of different widths.
-    return damped(moment * ((1 + _GRADIENT_DAMPING) / (1 + fraction)), fraction)
+    return damped(moment * ((1 + _GRADIENT_DAMPING) / (1 + unseen)), unseen)
 
 
 def centred(moment: torch.Tensor, mean: torch.Tensor) -> torch.Tensor:
