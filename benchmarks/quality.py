@@ -12,6 +12,7 @@ earlier release.
 from __future__ import annotations
 
 import argparse
+import hashlib
 import json
 import multiprocessing
 import shutil
@@ -116,6 +117,8 @@ def run(data: Path, case: Case, method: str, seed: int, resume: Path | None, out
 def measured(args: argparse.Namespace, name: str, method: str) -> dict:
     case = CASES[name]
     key = case.model.replace("/", "-") if method == "dense" else f"{name}-{method}-{args.seed}"
+    if method == "other":
+        key += "-" + hashlib.sha256(bytes(args.other.resolve())).hexdigest()[:8]
     saved, fit = args.work / f"{key}.json", args.work / f"{name}-fit-{args.seed}"
     if saved.exists():
         return json.loads(saved.read_text())

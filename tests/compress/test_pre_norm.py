@@ -80,7 +80,8 @@ def with_ranks(model, x, ranks):
 
 @pytest.mark.parametrize("norm_first", [True, False])
 @torch.no_grad()
-def test_an_earlier_block_changes_a_fit_only_in_a_post_norm_network(norm_first):
+def test_an_earlier_block_changes_a_fit_only_in_a_post_norm_network(norm_first, monkeypatch):
+    monkeypatch.setattr(_pipeline, "correct_gains", lambda *args: None)
     model, x, ranks = blocks(norm_first), torch.randn(2000, 16), {"3.up": 5, "3.down": 11}
     alone = with_ranks(model, x, ranks)[3]
     after = with_ranks(model, x, {"1.up": 1, "1.down": 1} | ranks)[3]

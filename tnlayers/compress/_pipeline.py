@@ -25,6 +25,7 @@ from tnlayers.compress._fitting import (
     Evaluator,
     PairedPasses,
     Replacements,
+    correct_gains,
     equalize_ranges,
     fit_layers,
 )
@@ -143,7 +144,9 @@ def run_pipeline(
         executor.identify(lambda: (calibration.fit, calibration.held_out, observed))
 
         # 3. Collect the layer statistics.
-        is_compensated = traced is None or executor.each(compensates, traced, space.layers)
+        is_compensated = True
+        if traced and calibration.fit:
+            is_compensated = executor.each(compensates, traced, space.layers)
         statistics, warnings = collect_statistics(
             traced, calibration, space.replaceable, is_compensated, request.max_memory, executor
         )
@@ -160,7 +163,7 @@ def run_pipeline(
             # 5. Choose formats and ranks, and correct the estimates by trials on the way.
             choice, notes = choose_ranks(space, budgets, trials, stopwatch, executor)
 
-            # 6. Fit the factors, with error compensation.
+            # 6. Fit the factors, with error compensation; or else correct their gains afterwards.
             passes = None
             if traced and calibration.fit and is_compensated:
                 passes = PairedPasses(traced, calibration.fit, request.max_memory)
@@ -171,6 +174,8 @@ def run_pipeline(
             fitted = fit_layers(
                 space.templates(choice), losses, statistics, passes, solved, executor
             )
+            if traced and not is_compensated:
+                correct_gains(traced, calibration, fitted.replacements, executor)
 
             # 7. Distil, and scale the factors for a later quantizer.
             distillation, more_notes = None, list[str]()

@@ -14,39 +14,12 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.compress._model import SCORES_MSE_WEIGHT, Layer, output_loss
+from tnlayers.compress._model import Layer, training_loss
 from tnlayers.core._kernels import working
 
 _POOLS = nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d | nn.AdaptiveAvgPool3d
 
 Features = dict[Any, torch.Tensor]
-
-
-def _loss_gradient(dense: torch.Tensor, other: torch.Tensor, kind: str) -> torch.Tensor:
-    """The gradient of `output_loss` in `other`."""
-    total: Any = 0.0
-    if kind != "features":
-        total = other.softmax(1).sub_(dense.softmax(1)).mul_(2)
-    if kind == "logits":
-        return total
-    error = (other - dense).masked_fill_(dense.isneginf(), 0).mul_(2 / dense.shape[1])
-    return total + (error if kind == "features" else SCORES_MSE_WEIGHT * error)
-
-
-class _OutputLoss(torch.autograd.Function):
-    """`output_loss`. On a large vocabulary, autograd's own gradient of it costs far more."""
-
-    @staticmethod
-    def forward(ctx: Any, dense: torch.Tensor, other: torch.Tensor, kind: str) -> torch.Tensor:
-        ctx.save_for_backward(dense, other)
-        ctx.kind = kind
-        return output_loss(dense, other, kind)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, scale: torch.Tensor) -> tuple[Any, ...]:
-        dense, other = ctx.saved_tensors
-        return None, _loss_gradient(dense, other, ctx.kind).mul_(scale), None
 
 
 def distillation_loss(
@@ -57,7 +30,7 @@ def distillation_loss(
         temperature = 1.0
     if temperature != 1:
         pairs = [(teacher / temperature, student / temperature) for teacher, student in pairs]
-    total = torch.stack([_OutputLoss.apply(*pair, kind) for pair in pairs]).sum()
+    total = torch.stack([training_loss(*pair, kind) for pair in pairs]).sum()
     rows = sum(len(teacher) for teacher, _ in pairs)
     return total * temperature**2 / (2 * max(rows, 1))
 

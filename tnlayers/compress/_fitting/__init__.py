@@ -11,6 +11,7 @@ from tnlayers.compress._fitting._fit import (
     mean_error,
     solver_work,
 )
+from tnlayers.compress._fitting._gains import correct_gains
 from tnlayers.compress._fitting._ranges import equalize_ranges
 from tnlayers.compress._fitting._streams import PairedPasses
 
@@ -22,6 +23,7 @@ __all__ = [
     "Solution",
     "build_replacements",
     "choice_key",
+    "correct_gains",
     "equalize_ranges",
     "fit_layers",
     "mean_error",

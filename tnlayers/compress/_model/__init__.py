@@ -26,7 +26,7 @@ from tnlayers.compress._model._dataflow import unit_axis
 from tnlayers.compress._model._discover import check_weights, factor_ids, find_layers
 from tnlayers.compress._model._dispatch import dispatch, dispatch_of, gather, gathered
 from tnlayers.compress._model._layer import Layer, by_input, require_replaceable
-from tnlayers.compress._model._loss import SCORES_MSE_WEIGHT, output_loss
+from tnlayers.compress._model._loss import training_loss
 from tnlayers.compress._model._macs import count_macs
 from tnlayers.compress._model._modules import (
     aliases,
@@ -93,7 +93,6 @@ __all__ = [
     "COMPOSITES",
     "HOST",
     "NARROW",
-    "SCORES_MSE_WEIGHT",
     "Caller",
     "Distance",
     "Forward",
@@ -153,7 +152,6 @@ __all__ = [
     "narrowing_of",
     "open_by_behaviour",
     "opened",
-    "output_loss",
     "parse_bytes",
     "part_at",
     "put_in",
@@ -182,6 +180,7 @@ __all__ = [
     "tnlayers_modules",
     "trace_layers",
     "trace_model",
+    "training_loss",
     "unit_axis",
     "unrouted",
     "usable_device",

@@ -194,7 +194,10 @@ def _build(
         raise
     except Exception as error:
         raise_if_out_of_memory(error)
-        raise damaged(path, f"its config builds no model ({brief(error)})") from error
+        raise CompressionError(
+            f"the config in {path} builds no model ({brief(error)}). If it is as it was saved, try "
+            f"the version of {base['library']} that saved it, or pass the dense model as `model=`"
+        ) from error
     apply_settings(model, base["settings"])
     return model
 

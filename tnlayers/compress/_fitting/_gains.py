@@ -1,0 +1,150 @@
+"""Gain correction: one factor on each new linear layer's weight, found at the model's output.
+
+Each fit is the best for its layer alone, but the errors of many layers lean the same way. Together
+they may flatten the attention, say, or weaken every MLP. A few percent of gain undo that.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from tnlayers.compress._calibration import Calibration
+from tnlayers.compress._errors import raise_if_out_of_memory
+from tnlayers.compress._fitting._evaluator import Evaluator
+from tnlayers.compress._fitting._fit import Replacements, by_module, choice_key
+from tnlayers.compress._model import HOST, Layer, TracedModel, intercepted, training_loss
+from tnlayers.compress._runtime import Executor
+from tnlayers.core._kernels import working
+from tnlayers.nn import LowRankLinear, SkeletonLinear
+from tnlayers.nn._subset import SubsetLinear
+
+_STEPS = 12  # of one batch each
+_PACE = 0.08  # the share of the loss that the first step would remove, if the loss were linear
+_MOMENTUM = 0.5
+_MOST_CHANGE = 0.3
+_CHECK_BATCHES, _CHECK_ROWS = 6, 512
+
+
+def _scaled_call(module: Any, gain: Any, x: torch.Tensor) -> torch.Tensor:
+    """A gain on the input is one on the weight, and spares the bias."""
+    return module((working(x) * gain).to(x.dtype))
+
+
+def _slopes(
+    model: TracedModel,
+    batch: Any,
+    replacements: Replacements,
+    gains: Mapping[Layer, float],
+    mse_weight: float,
+) -> tuple[float, torch.Tensor, torch.Tensor]:
+    """The batch's loss, its gradient in the gains, and that gradient's sum of squares over rows."""
+    row_gains: list[tuple[int, torch.Tensor]] = []
+
+    def call(k: int, layer: Layer, x: torch.Tensor) -> torch.Tensor:
+        own = torch.full_like(working(x[..., :1]), gains[layer], requires_grad=True)
+        row_gains.append((k, own))
+        return _scaled_call(replacements[layer], own, x)
+
+    handlers = {layer.module: functools.partial(call, k, layer) for k, layer in enumerate(gains)}
+    sums, dense = torch.zeros(2, len(gains), dtype=torch.float64, device=HOST), model.rows(batch)
+    with torch.enable_grad(), intercepted(by_module(replacements) | handlers):
+        pairs = [
+            (a, b) for a, b in zip(dense, model.rows(batch), strict=False) if a.shape == b.shape
+        ]
+        loss: Any = sum(training_loss(*pair, model.outputs.kind) for pair in pairs)
+        if mse_weight:
+            loss = loss + mse_weight * sum(training_loss(*pair, "features") for pair in pairs)
+    if not row_gains or not torch.is_tensor(loss) or not loss.requires_grad:
+        return 0.0, sums[0], sums[1]
+    gradients = torch.autograd.grad(loss, [own for _, own in row_gains], allow_unused=True)
+    for (k, _), gradient in zip(row_gains, gradients, strict=True):
+        if gradient is not None:
+            sums[:, k] += torch.stack([gradient.sum(), gradient.square().sum()]).to(HOST)
+    return float(loss), sums[0], sums[1]
+
+
+def _descend(
+    model: TracedModel,
+    batches: Sequence[Any],
+    replacements: Replacements,
+    layers: Sequence[Layer],
+    executor: Executor,
+) -> list[float]:
+    """Natural-gradient steps under the diagonal of the empirical Fisher information.
+
+    Their length is Polyak's, which needs no rate that suits the model.
+    """
+    mse_weight = model.outputs.mse_weight(model.sample_equivalents(batches) * model.output_rows)
+    changes, fisher, move = torch.zeros(3, len(layers), dtype=torch.float64, device=HOST)
+    for step, batch in enumerate(executor.track(batches, "Correcting gains")):
+        gains = dict(zip(layers, (1 + changes).tolist(), strict=True))
+        loss, gradient, squares = _slopes(model, batch, replacements, gains, mse_weight)
+        if not (0 < loss < math.inf and 0 < float(squares.sum()) < math.inf and gradient.any()):
+            continue
+        fisher += squares
+        direction = gradient / fisher.clamp_min(1e-6 * fisher.mean())
+        # Noise alone gives this slope. A smaller one must not ask for a longer step.
+        slope = (direction @ gradient).clamp_min(len(layers) / (step + 1))
+        move.lerp_(direction * loss / slope, 1 - _MOMENTUM if step else 1)
+        changes -= _PACE * (1 - step / len(batches)) * move
+        changes.clamp_(-_MOST_CHANGE, _MOST_CHANGE)
+    return (1 + changes).tolist()
+
+
+def _helps(
+    model: TracedModel,
+    held_out: Sequence[Any],
+    replacements: Replacements,
+    gains: Mapping[Layer, float],
+) -> bool:
+    batches = [
+        batch
+        for k, batch in enumerate(held_out[:_CHECK_BATCHES])
+        if model.sample_equivalents(held_out[:k]) * model.output_rows < _CHECK_ROWS
+    ]
+    scaled = {
+        layer: functools.partial(_scaled_call, replacements[layer], gain)
+        for layer, gain in gains.items()
+    }
+    evaluator = Evaluator(model, batches)
+    before, after = (evaluator.distance({**replacements, **own}) for own in ({}, scaled))
+    return model.outputs.mean_loss(after) < model.outputs.mean_loss(before)
+
+
+def correct_gains(
+    model: TracedModel, calibration: Calibration, replacements: Replacements, executor: Executor
+) -> None:
+    """Scale weights of `replacements` in place, if held-out calibration shows that it helps."""
+    layers = [
+        layer
+        for layer, own in replacements.items()
+        if isinstance(own, LowRankLinear | SkeletonLinear | SubsetLinear)
+        # An expert sees too few rows of so few batches. A tied weight has other uses.
+        and not (layer.is_routed or layer.tied or layer.tied_to)
+    ]
+    # Synthetic images give the layers' statistics, but not a model's real outputs.
+    if len(layers) < 2 or not calibration.held_out or calibration.source == "synthetic images":
+        return
+
+    def search() -> list[float]:
+        every = [*calibration.fit, *calibration.own_text]
+        order = torch.randperm(
+            len(every), generator=executor.random.generator("gains"), device=HOST
+        )
+        batches = [every[k] for k in order[:_STEPS].tolist()]
+        try:
+            gains = _descend(model, batches, replacements, layers, executor)
+        except RuntimeError as error:
+            raise_if_out_of_memory(error)
+            return []  # The model overwrites what its gradient needs, as the report will say.
+        by_layer = dict(zip(layers, gains, strict=True))
+        return gains if _helps(model, calibration.held_out, replacements, by_layer) else []
+
+    gains = executor.once(search, f"gains-{choice_key(replacements)}")
+    for layer, gain in zip(layers, gains, strict=False):
+        replacements[layer]._factors()[-1].mul_(gain)
