@@ -49,7 +49,7 @@ RESNET = "timm/resnet18.a1_in1k"
 SMOL = "HuggingFaceTB/SmolLM2-135M"
 CASES = {
     "resnet": Case(
-        Vision, RESNET, "keep_macs", 0.5, "svd tucker tnlayers distilled no-data", steps=600
+        Vision, RESNET, "keep_macs", 0.5, "svd tucker tnlayers distilled no-data", steps=400
     ),
     "gpt": Case(
         Language, "distilbert/distilgpt2", "keep_params", 0.74, "svd tnlayers distilled no-data"
@@ -58,7 +58,7 @@ CASES = {
     "resnet50": Case(Vision, "timm/resnet50.a1_in1k", "keep_macs", 0.5),
     "vit": Case(Vision, "google/vit-base-patch16-224", "keep_macs", 0.5),
     "gpt2": Case(Language, "openai-community/gpt2", "keep_params", 0.8),
-    "smol": Case(Language, SMOL, "keep_params", 0.8, "tnlayers distilled", steps=100),
+    "smol": Case(Language, SMOL, "keep_params", 0.8, "tnlayers distilled", steps=80),
     "smol-0.7": Case(Language, SMOL, "keep_params", 0.7, follows="smol"),
     "smol-stock": Case(Language, SMOL, "keep_params", 0.8, stock=True),
     "t5": Case(Spans, "google-t5/t5-small", "keep_params", 0.75),

@@ -12,12 +12,14 @@ from tests.helpers import (
     compress,
     error,
     factorized,
+    gpt,
     images,
     macs,
     mlp,
     params,
     same_weights,
     snapshot,
+    tokens,
 )
 from tnlayers.compress import _pipeline
 from tnlayers.compress._distill import _student
@@ -210,3 +212,15 @@ def test_no_format_is_estimated_below_the_best_matrix_of_its_rank(monkeypatch):
     for own in found[0].values():
         losses = {candidate.name: cost for candidate, cost in own.losses.items()}
         assert all(losses[f"CPConv2d-{r}"] >= losses[f"LowRankConv2d-{r}"] for r in (1, 2, 4, 8))
+
+
+@pytest.mark.parametrize(("keep", "is_trained"), [(0.5, False), (1.0, True)])
+def test_distillation_trains_a_tied_table_only_if_nothing_else_is_new(
+    keep, is_trained, monkeypatch
+):
+    soap, groups = _student.Soap, []
+    monkeypatch.setattr(_student, "Soap", lambda own: groups.extend(own) or soap(groups))
+    overrides = {"transformer.wte": ("lowrank", 4)}
+    small = compress(gpt(), tokens(), keep_params=keep, overrides=overrides, distill_steps=3)
+    assert small.transformer.wte.in_factor is small.lm_head.out_factor
+    assert groups and any(group["params"][0].shape == (97, 4) for group in groups) == is_trained

@@ -13,7 +13,7 @@ import torch
 
 _MOMENTUM, _VARIANCE, _COVARIANCE = 0.9, 0.98, 0.95
 _LONGEST_SIDE = 1536
-_LONG_SIDE = 1024  # Past this, the long side of a thin matrix would take most of a step's time.
+_LONG_SIDE = 1024  # Past this, a matrix's longer side would take most of a step's time.
 _MOST_MACS = 4 * 10**9  # of one change of basis
 _EVERY = 25
 _KNEE = 0.3  # Steps shrink, as Newton's do, where gradients pass this share of their mean size.
@@ -28,9 +28,9 @@ def _turned(matrix: torch.Tensor, bases: Iterable[Any], back: bool = False) -> t
 
 def _start(gradient: torch.Tensor) -> dict[str, Any]:
     def side(size: int) -> torch.Tensor | None:
-        is_lopsided = size > _LONG_SIDE and size > 3 * min(gradient.shape)
+        is_long = size > max(_LONG_SIDE, min(gradient.shape))
         is_cheap = size <= _LONGEST_SIDE and size * gradient.numel() <= _MOST_MACS
-        is_turned = is_cheap and not is_lopsided and min(gradient.shape) > 1
+        is_turned = is_cheap and not is_long and min(gradient.shape) > 1
         return gradient.new_zeros(size, size) if is_turned else None
 
     moments = {name: torch.zeros_like(gradient) for name in ("mean", "square")}

@@ -19,7 +19,7 @@ from tnlayers.compress._distill._objective import (
 )
 from tnlayers.compress._distill._soap import Soap
 from tnlayers.compress._errors import raise_if_out_of_memory
-from tnlayers.compress._fitting import Replacements
+from tnlayers.compress._fitting import Replacements, by_module
 from tnlayers.compress._model import Layer, TracedModel, intercepted, map_tensors
 from tnlayers.compress._runtime import Executor
 from tnlayers.core._kernels import working
@@ -40,6 +40,13 @@ class _Movement(NamedTuple):
     failures: int = 0
 
 
+def _without_tied_tables(replacements: Replacements) -> Replacements:
+    """Every step would move all of such a table, though it reads only a few of the rows."""
+    groups = [(layer, *layer.tied) for layer in replacements if layer.tied]
+    tables = {own for group in groups if any(m.rows.is_lookup for m in group) for own in group}
+    return {layer: own for layer, own in replacements.items() if layer not in tables}
+
+
 class Student:
     """Copies of the new layers in at least float32, with their optimizer, for `steps` steps."""
 
@@ -47,7 +54,8 @@ class Student:
         self, model: TracedModel, layers: Sequence[Layer], replacements: Replacements, steps: int
     ) -> None:
         self._model, self._steps = model, steps
-        copies = dict(zip(replacements, copy.deepcopy(list(replacements.values())), strict=True))
+        trained = _without_tied_tables(replacements) or replacements
+        copies = dict(zip(trained, copy.deepcopy(list(trained.values())), strict=True))
         for module in copies.values():
             module.to(working(module._factors()[0]).dtype).requires_grad_(False)
         real: dict[torch.Tensor, torch.Tensor] = {}
@@ -56,7 +64,7 @@ class Student:
                 if name != "bias" or not layer.bias_is_shared:
                     real[parameter.requires_grad_()] = replacements[layer].get_parameter(name)
         self._parameters, self._real = list(real), list(real.values())
-        self._handlers = {
+        self._handlers = by_module(replacements) | {
             layer.module: functools.partial(_call_widened, module, layer.dense.weight.dtype)
             for layer, module in copies.items()
         }
