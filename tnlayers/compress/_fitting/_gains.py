@@ -17,6 +17,8 @@ from tnlayers.compress._calibration import Calibration
 from tnlayers.compress._errors import raise_if_out_of_memory
 from tnlayers.compress._fitting._evaluator import Evaluator
 from tnlayers.compress._fitting._fit import Replacements, by_module, choice_key
+from tnlayers.compress._language import Surprise, add_surprise
+from tnlayers.compress._libraries import is_language_model
 from tnlayers.compress._model import HOST, Layer, TracedModel, intercepted, training_loss
 from tnlayers.compress._runtime import Executor
 from tnlayers.core._kernels import working
@@ -96,6 +98,22 @@ def _descend(
     return (1 + changes).tolist()
 
 
+def _raises_perplexity(
+    model: TracedModel,
+    batches: Sequence[Any],
+    before: Mapping[Layer, Any],
+    after: Mapping[Layer, Any],
+) -> bool:
+    def logits(batch: Any, replacements: Mapping[Layer, Any]) -> torch.Tensor:
+        with intercepted(by_module(replacements)):
+            return model.rows(batch)[0]
+
+    total = Surprise()
+    for batch in batches:
+        total = add_surprise(total, batch, logits(batch, before), logits(batch, after))
+    return total.compressed > total.dense
+
+
 def _helps(
     model: TracedModel,
     held_out: Sequence[Any],
@@ -107,13 +125,16 @@ def _helps(
         for k, batch in enumerate(held_out[:_CHECK_BATCHES])
         if model.sample_equivalents(held_out[:k]) * model.output_rows < _CHECK_ROWS
     ]
-    scaled = {
+    corrected = replacements | {
         layer: functools.partial(_scaled_call, replacements[layer], gain)
         for layer, gain in gains.items()
     }
-    evaluator = Evaluator(model, batches)
-    before, after = (evaluator.distance({**replacements, **own}) for own in ({}, scaled))
-    return model.outputs.mean_loss(after) < model.outputs.mean_loss(before)
+    before, after = map(Evaluator(model, batches).distance, (replacements, corrected))
+    if not model.outputs.mean_loss(after) < model.outputs.mean_loss(before):
+        return False
+    # The fits flatten the predictions. That suits a text of which the dense model is too sure.
+    is_text = is_language_model(model) and model.outputs.kind == "logits"
+    return not (is_text and _raises_perplexity(model, held_out, replacements, corrected))
 
 
 def correct_gains(
