@@ -125,11 +125,12 @@ def _helps(
         for k, batch in enumerate(held_out[:_CHECK_BATCHES])
         if model.sample_equivalents(held_out[:k]) * model.output_rows < _CHECK_ROWS
     ]
-    corrected = replacements | {
+    corrected: Mapping[Layer, Any] = replacements | {
         layer: functools.partial(_scaled_call, replacements[layer], gain)
         for layer, gain in gains.items()
     }
-    before, after = map(Evaluator(model, batches).distance, (replacements, corrected))
+    evaluator = Evaluator(model, batches)
+    before, after = evaluator.distance(replacements), evaluator.distance(corrected)
     if not model.outputs.mean_loss(after) < model.outputs.mean_loss(before):
         return False
     # The fits flatten the predictions. That suits a text of which the dense model is too sure.
