@@ -133,7 +133,7 @@ def _helps(
     before, after = evaluator.distance(replacements), evaluator.distance(corrected)
     if not model.outputs.mean_loss(after) < model.outputs.mean_loss(before):
         return False
-    # The fits flatten the predictions. That suits a text of which the dense model is too sure.
+    # Closer to the dense model is not always better at predicting the user's text.
     is_text = is_language_model(model) and model.outputs.kind == "logits"
     return not (is_text and _raises_perplexity(model, held_out, replacements, corrected))
 
