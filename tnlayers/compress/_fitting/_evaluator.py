@@ -55,7 +55,8 @@ class Evaluator:
             self._dense[k] = [(own.to(HOST), own.device) for own in rows]
         return rows
 
-    def _rows_with(self, replacements: Mapping[Layer, Any], k: int) -> list[torch.Tensor]:
+    def rows_with(self, replacements: Mapping[Layer, Any], k: int) -> list[torch.Tensor]:
+        """The output on batch `k`, with these layers replaced."""
         is_unchanged = True
 
         def answer(module: nn.Module, *args: Any, **kwargs: Any) -> torch.Tensor:
@@ -79,7 +80,7 @@ class Evaluator:
         total = Distance()
         for k in range(len(self.batches)) if numbers is None else numbers:
             dense = self._dense_rows(k)
-            total += self.model.outputs.distance(dense, self._rows_with(replacements, k))
+            total += self.model.outputs.distance(dense, self.rows_with(replacements, k))
         return total
 
     def split_distance(self, replacements: Mapping[Layer, Any], executor: Executor) -> Distance:

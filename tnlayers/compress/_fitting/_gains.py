@@ -104,13 +104,10 @@ def _raises_perplexity(
     before: Mapping[Layer, Any],
     after: Mapping[Layer, Any],
 ) -> bool:
-    def logits(batch: Any, replacements: Mapping[Layer, Any]) -> torch.Tensor:
-        with intercepted(by_module(replacements)):
-            return model.rows(batch)[0]
-
-    total = Surprise()
-    for batch in batches:
-        total = add_surprise(total, batch, logits(batch, before), logits(batch, after))
+    evaluator, total = Evaluator(model, batches), Surprise()
+    for k, batch in enumerate(batches):
+        logits = (evaluator.rows_with(own, k)[0] for own in (before, after))
+        total = add_surprise(total, batch, *logits)
     return total.compressed > total.dense
 
 
