@@ -1,57 +1,116 @@
-"""State dicts and pickles that release 1 wrote. Folders and checkpoints are tested elsewhere."""
+"""What the releases wrote still opens. Version 1's folders and checkpoint are tested elsewhere."""
 
+import json
 from pathlib import Path
 
 import pytest
+import timm
 import torch
+import transformers
 from safetensors.torch import load_file
 
 import tnlayers as tl
-from tests.fixtures import Speller, Zoo
+from tests.fixtures import Assorted, Speller, Zoo
 from tests.helpers import error, factorized, params
+from tests.lightning.modules import Plain, loader, trainer
+from tests.shipping.models import logits
+from tnlayers.lightning import CompressionCallback, load_from_checkpoint
 
-V1 = Path(__file__).parent / "fixtures" / "v1"
+V1, V2 = (Path(__file__).parent / "fixtures" / version for version in ("v1", "v2"))
 MODELS = {
-    "zoo": (Zoo, "expected.safetensors", "zoo"),
-    "speller": (Speller, "speller.safetensors", "logits"),
+    "zoo": (V1, Zoo, "expected.safetensors", "zoo"),
+    "speller": (V1, Speller, "speller.safetensors", "logits"),
+    "assorted": (V2, Assorted, "outputs.safetensors", "assorted"),
 }
+OUTPUTS = load_file(V2 / "outputs.safetensors")
 
 
 def assert_gives_its_output(name, model):
-    _, file, key = MODELS[name]
-    truth = load_file(V1 / file)
+    folder, _, file, key = MODELS[name]
+    truth = load_file(folder / file)
     torch.testing.assert_close(model(truth["ids"]), truth[key])
 
 
-@pytest.fixture
-def pickled():
-    return torch.load(V1 / "pickled.pt", weights_only=False)
+def loaded(name):
+    folder, dense, *_ = MODELS[name]
+    return tl.load(folder / name, model=dense())
+
+
+def pickled(folder):
+    return torch.load(folder / "pickled.pt", weights_only=False)
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_state_dict_loads(name):
-    model = tl.load(V1 / name, model=MODELS[name][0]())
+def test_a_folder_and_a_state_dict_load(name):
+    model = loaded(name)
+    assert_gives_its_output(name, model)
+    assert_gives_its_output(name, tl.decompress(model))
     for parameter in model.parameters():
         parameter.detach().zero_()
-    model.load_state_dict(torch.load(V1 / "state_dicts.pt")[name])
+    model.load_state_dict(torch.load(MODELS[name][0] / "state_dicts.pt")[name])
     assert_gives_its_output(name, model)
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_pickled_model_runs_and_can_be_saved(name, pickled, tmp_path):
-    assert_gives_its_output(name, pickled[name])
-    assert params(pickled[name]) == params(tl.load(V1 / name, model=MODELS[name][0]()))
-    tl.save(pickled[name], tmp_path)
-    assert_gives_its_output(name, tl.load(tmp_path, model=MODELS[name][0]()))
+def test_a_pickled_model_runs_and_can_be_saved(name, tmp_path):
+    folder, dense, *_ = MODELS[name]
+    model = pickled(folder)[name]
+    assert_gives_its_output(name, model)
+    assert params(model) == params(loaded(name))
+    tl.save(model, tmp_path)
+    assert_gives_its_output(name, tl.load(tmp_path, model=dense()))
 
 
-def test_every_pickled_layer_can_be_truncated(pickled):
-    for layer in factorized(pickled["zoo"]).values():
+def test_every_pickled_layer_can_be_truncated():
+    for layer in factorized(pickled(V1)["zoo"]).values():
         before, size = layer.weight.detach(), params(layer)
         assert params(layer.truncate(rank=1)) < size and error(layer.weight, before) < 1
 
 
-def test_a_pickled_report_and_pickled_tensors_open(pickled):
-    assert str(pickled["report"]) == str(tl.report(pickled["speller"]))
-    for tensor, dense in pickled["core"].values():
+@pytest.mark.parametrize(("folder", "name"), [(V1, "speller"), (V2, "assorted")])
+def test_a_pickled_report_opens(folder, name):
+    saved = pickled(folder)
+    assert str(saved["report"]) == str(tl.report(saved[name]))
+
+
+def test_pickled_tensors_open():
+    for tensor, dense in pickled(V1)["core"].values():
         torch.testing.assert_close((tensor * 2).torch(), 2 * dense)
+
+
+@pytest.mark.parametrize("name", ["experts", "hosted"])
+def test_a_transformers_folder_opens_by_either_loader(name):
+    for load in (tl.load, transformers.AutoModelForCausalLM.from_pretrained):
+        torch.testing.assert_close(logits(load(V2 / name)), OUTPUTS[name])
+
+
+def test_a_folder_of_int8_weights_opens():
+    torch.testing.assert_close(logits(tl.load(V2 / "int8")), OUTPUTS["int8"])
+
+
+def test_a_timm_folder_opens_by_either_loader():
+    by_timm = timm.create_model(f"local-dir:{V2 / 'timm'}", pretrained=True).eval()
+    for model in (tl.load(V2 / "timm"), by_timm):
+        torch.testing.assert_close(model(OUTPUTS["images"]), OUTPUTS["timm"])
+
+
+def test_a_sentence_folder_opens():
+    embeddings = tl.load(V2 / "sentence").encode(["w1 w2 w3", "w9 w4"], convert_to_tensor=True)
+    torch.testing.assert_close(embeddings, OUTPUTS["sentence"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_checkpoint_opens_and_resumes_to_its_next_stage(tmp_path):
+    module = load_from_checkpoint(Plain(16), V2 / "staged.ckpt")
+    torch.testing.assert_close(module.net(torch.ones(24)), OUTPUTS["staged"])
+    resumed, callback = Plain(16), CompressionCallback([0.7, 0.5], at_epochs=[1, 3])
+    trainer(tmp_path, callback, max_epochs=4).fit(resumed, loader(), ckpt_path=V2 / "staged.ckpt")
+    assert params(resumed) <= 0.5 * params(Plain(16)) < params(module)
+
+
+def test_the_version_is_above_that_of_every_release():
+    def numbers(version):
+        return [int(part) for part in version.split(".")[:3]]
+
+    for path in V1.parent.glob("*/*/tnlayers.json"):
+        assert numbers(json.loads(path.read_text())["written_by"]) < numbers(tl.__version__)
