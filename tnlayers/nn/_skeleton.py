@@ -22,6 +22,7 @@ from tnlayers.nn._base import Factors, Layout, draw_normal
 from tnlayers.nn._embedding_base import FactorizedEmbedding
 from tnlayers.nn._graphs import as_one_node
 from tnlayers.nn._lowrank import LowRank
+from tnlayers.nn._order import Ordered
 from tnlayers.nn._pair import LinearPair
 from tnlayers.nn._plans import WRITE
 
@@ -29,7 +30,7 @@ _SWAPS = 200
 _SCALES = 0.5, 32.0  # Their ratio bounds the coefficients, which must suit float16.
 
 
-class Skeleton(LowRank):
+class Skeleton(Ordered, LowRank):
     """A fit passes two whole factors around, as `_sides`; `_assign` finds their pivots."""
 
     order: torch.Tensor  # of the pivoted side's entries: every group's pivots, then all the others
@@ -67,7 +68,7 @@ class Skeleton(LowRank):
         whole, coefficients = self._parts(factors)
         identity = eye(self.rank, whole).repeat(len(whole), 1)
         rows = torch.cat([identity, coefficients.flatten(0, 1)])
-        pivoted = rows.index_select(0, self.order.argsort()).unflatten(0, (len(whole), -1))
+        pivoted = rows.index_select(0, self._order().argsort()).unflatten(0, (len(whole), -1))
         return [whole, pivoted] if self._pivots_inputs else [pivoted, whole]
 
     def rebuild(self, factors: Factors) -> torch.Tensor:
@@ -169,8 +170,9 @@ class SkeletonLinear(Skeleton, LinearPair):
         # A gather would accept a wider input, and read only its start.
         if input.shape[-1] != self.in_features:
             raise RuntimeError(f"SkeletonLinear takes {self.in_features} features on the last axis")
-        pivots = gather_last(input, self.order[: self.rank])
-        others = gather_last(input, self.order[self.rank :])
+        order = self._order()
+        pivots = gather_last(input, order[: self.rank])
+        others = gather_last(input, order[self.rank :])
         return self._output(pivots + self._through(self.first, others))
 
     def macs(self, input_shape: Sequence[int]) -> int:
@@ -207,7 +209,7 @@ class SkeletonEmbedding(Skeleton, FactorizedEmbedding):
     def lookup(self, ids: torch.Tensor) -> torch.Tensor:
         pivots = F.embedding(ids, self.in_factor)
         others = (pivots @ self.out_factor).to(pivots.dtype)
-        return gather_last(torch.cat([pivots, others], 1), self.order.argsort())
+        return gather_last(torch.cat([pivots, others], 1), self._order().argsort())
 
     def macs(self, input_shape: Sequence[int]) -> int:
         return math.prod(input_shape) * self.out_factor.numel()

@@ -65,10 +65,10 @@ class SkeletonConv(Skeleton, FactorizedConv):
         return y if input.dim() == x.dim() else y.squeeze(0)
 
     def _from_pivots(self, x: torch.Tensor) -> torch.Tensor:
-        count = self.groups * self.rank
-        hidden = _channels(x, self.order[:count])
+        count, order = self.groups * self.rank, self._order()
+        hidden = _channels(x, order[:count])
         if count < self.in_channels:
-            hidden = hidden + self._mix(_channels(x, self.order[count:]), self.in_factor)
+            hidden = hidden + self._mix(_channels(x, order[count:]), self.in_factor)
         else:
             hidden = hidden + self.in_factor.sum()  # It is empty, but DDP waits for its gradient.
         return self._mix(hidden, self.out_factor, self.bias)
@@ -83,7 +83,7 @@ class SkeletonConv(Skeleton, FactorizedConv):
             y = torch.cat([y, self._mix(y, self.out_factor)], 1)
         else:
             y = y + self.out_factor.sum().to(y.dtype)  # as above
-        y = _channels(y, self.order.argsort())
+        y = _channels(y, self._order().argsort())
         if self.bias is None:
             return y
         return y + self.bias.to(y.dtype).view(-1, *[1] * len(self.kernel_size))
