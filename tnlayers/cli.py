@@ -129,8 +129,7 @@ def _show(result: Report) -> None:
     if sys.stdout.isatty():
         Console().print(result)
     else:
-        encoding = sys.stdout.encoding or "utf-8"
-        print(str(result).replace("─", "-").encode(encoding, "backslashreplace").decode(encoding))
+        print(result)
 
 
 def _files(args: argparse.Namespace) -> CalibrationFiles | None:

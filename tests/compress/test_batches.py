@@ -122,3 +122,30 @@ def test_a_sentence_transformer(form, tmp_path):
     small = compress(model, batches)
     ours, dense = (own.encode(texts[:8], convert_to_tensor=True) for own in (small, model))
     assert tl.report(small).agreement_measure == "cosine" and 0 < error(ours, dense) < 0.15
+
+
+class Denoiser(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body, self.time, self.label = mlp(), mlp((1, 256, 32)), nn.Embedding(900, 32)
+
+    def forward(self, x, t=None, c=None, scale=None):
+        x = x if t is None else x + self.time(t[:, None])
+        x = x if c is None else x + self.label(c)
+        return self.body(x if scale is None else x * scale[:, None])
+
+
+def test_entries_for_optional_arguments_are_used_if_they_reach_more_layers():
+    model = Denoiser()
+    tuples = [(x, torch.rand(64), torch.randint(900, (64,))) for x in vectors()]
+    expected = compress(
+        model, [dict(zip("xtc", own, strict=True)) for own in tuples], keep_params=0.4
+    )
+    assert same_weights(compress(model, tuples, keep_params=0.4), expected)
+    labelled = compress(model, [(*own, torch.zeros(64)) for own in tuples], keep_params=0.4)
+    assert same_weights(labelled, expected) and "as labels: entry 4" in str(tl.report(labelled))
+
+
+def test_a_budget_that_fails_on_idle_layers_says_what_was_left_out():
+    with pytest.raises(tl.BudgetError, match=r"never called.*the last 2 went unused"):
+        compress(Denoiser(), [(x, x, x) for x in vectors()], keep_params=0.4)

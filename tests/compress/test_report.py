@@ -1,8 +1,11 @@
+import collections
 import copy
 import dataclasses
+import io
 import json
 import pickle
 import re
+import sys
 import time
 from collections import OrderedDict
 
@@ -96,3 +99,15 @@ def test_the_picture_shows_each_layers_size_time_and_error():
     assert list(map(float, widths)) == pytest.approx(
         [100 * n / max(size) for n in size[4:]], abs=0.06
     )
+
+
+def test_it_prints_to_a_console_that_knows_few_characters(monkeypatch):
+    model = nn.Sequential(
+        collections.OrderedDict({"层": nn.Linear(32, 64), "é": nn.Linear(64, 64)})
+    )
+    record = tl.report(tl.compress_model(model, torch.randn(64, 32), progress=False))
+    assert "层" in str(record)
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    print(record, flush=True)
+    text = console.buffer.getvalue().decode("cp1252")
+    assert "\\u5c42" in text and "é" in text and "-----" in text

@@ -15,7 +15,7 @@ from tests.helpers import ConvNet, compress, error, gpt, images, mlp, same_weigh
 from tnlayers.compress._calibration import _amount
 from tnlayers.compress._fitting import _fit
 from tnlayers.compress._ranks import _estimate
-from tnlayers.compress._runtime import _timing
+from tnlayers.compress._runtime import _executor, _timing
 from tnlayers.compress._statistics import _collect, _moments
 
 ROOT = Path(__file__).parents[2]
@@ -226,3 +226,44 @@ def test_a_deeper_model_gets_smaller_batches(monkeypatch):
         return max(sizes)
 
     assert (largest(2), largest(8)) == (64, 16)
+
+
+def test_another_forward_with_outputs_of_the_same_size_starts_afresh(tmp_path):
+    def normalised(change):
+        return lambda net, x: nn.functional.normalize(net(change(x)))
+
+    model, batches = mlp(), vectors()
+    compress(model, batches, forward=normalised(torch.clone), resume=tmp_path)
+    for change in (torch.neg, lambda x: x.where(x < 5, 0)):
+        options = {"forward": normalised(change)}
+        assert same_weights(
+            compress(model, batches, resume=tmp_path, **options),
+            compress(model, batches, **options),
+        )
+
+
+@pytest.mark.parametrize("kind", ["inputs", "gradients", "observed", "estimates", "trial", "fit"])
+@pytest.mark.parametrize("is_deleted", [False, True])
+def test_work_that_is_damaged_or_gone_is_done_again(kind, is_deleted, tmp_path):
+    model, batches = mlp(), vectors()
+    expected = compress(model, batches, keep_params=0.3, resume=tmp_path)
+    paths = list(tmp_path.rglob(f"{kind}-*"))
+    for path in paths:
+        data = bytearray(path.read_bytes())
+        third = len(data) // 3
+        data[third : 2 * third] = bytes(third)
+        path.unlink() if is_deleted else path.write_bytes(data)
+    if kind != "fit":  # Else nothing would read the others.
+        for path in list(tmp_path.rglob("fit-*")):
+            path.unlink()
+    assert paths and same_weights(
+        compress(model, batches, keep_params=0.3, resume=tmp_path), expected
+    )
+
+
+def test_work_of_other_code_is_not_taken(tmp_path, monkeypatch):
+    model, batches = mlp(), vectors()
+    compress(model, batches, resume=tmp_path)
+    monkeypatch.setattr(_executor, "code_digest", lambda: "another release")
+    compress(model, batches, resume=tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2

@@ -119,3 +119,18 @@ def test_a_floor_on_the_agreement_chooses_the_width():
     small = compress(gpt(), tokens(12), min_agreement=0.9, stock=True)
     assert tl.report(small).agreement >= 0.9
     assert small.config.n_inner == small.transformer.h[1].mlp.c_fc.nf < 128
+
+
+def test_a_timm_model_is_narrowed_in_place(tmp_path):
+    model, x = (
+        timm.create_model("test_vit", img_size=32, depth=2).eval(),
+        torch.randn(16, 3, 32, 32),
+    )
+    expected = compress(model, x, keep_params=0.9, stock=True)
+    assert compress(model, x, keep_params=0.9, stock=True, inplace=True) is model
+    tl.save(model, tmp_path)
+    again = timm.create_model(f"local-dir:{tmp_path}", pretrained=True).eval()
+    assert (
+        torch.equal(again(x), expected(x))
+        and "_tnlayers" not in (tmp_path / "config.json").read_text()
+    )

@@ -143,7 +143,7 @@ def test_a_language_model_s_own_text_stays_within_the_limit():
         ) as run:
             ids = torch.randint(50, (1, 8))
             traced, layers = trace_model(
-                Caller(model), find_layers(model), ids, None, False, Placement(GUEST)
+                model, Caller(model), find_layers(model), ids, None, False, Placement(GUEST)
             )
             gc.collect()
             before = meter.peak = meter.held

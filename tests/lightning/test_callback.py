@@ -155,7 +155,7 @@ def test_two_processes_end_with_equal_weights_and_resume_to_them(tmp_path):
 def test_precision_and_persistent_workers_need_no_change(precision, tmp_path):
     module, seen = Plain(), []
     module.net.register_forward_hook(
-        lambda net, x, y: seen.append(len(y)) if net.training else None
+        lambda net, x, y: seen.append(len(y)) if y.requires_grad and net.training else None
     )
     run = trainer(tmp_path, CompressionCallback(0.6), precision=precision, max_epochs=2)
     run.fit(module, loader(num_workers=1, persistent_workers=True))

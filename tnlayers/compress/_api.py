@@ -9,10 +9,17 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError, raise_if_out_of_memory
+from tnlayers.compress._errors import (
+    CompressionError,
+    RejectedBatchError,
+    brief,
+    own_fault,
+    raise_if_out_of_memory,
+)
 from tnlayers.compress._libraries import require_stock_library
 from tnlayers.compress._model import (
     NARROW,
+    Caller,
     Forward,
     Patterns,
     Placement,
@@ -25,6 +32,7 @@ from tnlayers.compress._model import (
     gather,
     gathered,
     is_narrow,
+    light_copy,
     listed,
     require_module,
     tnlayers_modules,
@@ -163,6 +171,9 @@ def compress_model(
                 home,
                 inplace,
             )
+        except RejectedBatchError as error:
+            _require_rejected(Caller(light_copy(plain), forward, True, home), error)
+            raise
         except (RuntimeError, MemoryError) as error:
             raise_if_out_of_memory(error, _TO_SAVE_MEMORY)
             raise
@@ -187,6 +198,15 @@ def decompress(model: _M) -> _M:
     result = changed_copy(plain, dense_equivalents(tnlayers_modules(plain)))
     set_report(result, None)
     return result  # type: ignore[return-value]
+
+
+def _require_rejected(call: Caller, error: RejectedBatchError) -> None:
+    """A batch is blamed only if the user's model rejects it too, with nothing of ours in it."""
+    batch, error.batch = error.batch, None
+    if batch is not None and call.accepts(batch):
+        cause = error.__cause__
+        what = f"the model takes its batch, but failed while it was being watched ({brief(cause)})"
+        raise own_fault(what) from cause
 
 
 def _check_arguments(model: Any, forward: Any) -> None:

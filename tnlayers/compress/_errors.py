@@ -1,6 +1,7 @@
 """The errors that compression, saving and loading raise."""
 
 import re
+from typing import Any
 
 import torch
 
@@ -13,14 +14,35 @@ class BudgetError(CompressionError):
     """A budget is out of range, or out of reach for this model."""
 
 
+class LimitError(CompressionError):
+    """A saved model describes something beyond the limits that loading states."""
+
+
 class RejectedBatchError(CompressionError):
     """The model raised on a batch. Its cause is the model's own error."""
 
+    batch: Any = None
 
-def brief(error: BaseException) -> str:
+
+class GenerationError(CompressionError):
+    """The model's own `generate` raised."""
+
+
+class NoGradientError(CompressionError):
+    """The model runs, but autograd cannot follow it."""
+
+
+def own_fault(what: str) -> CompressionError:
+    return CompressionError(
+        f"{what}. That is a fault of tnlayers, and not of your input; please report it. Leaving "
+        "out the layers concerned with exclude= may avoid it"
+    )
+
+
+def brief(error: BaseException | None) -> str:
     """Another library's error, on one line."""
     text = " ".join(str(error).split())
-    return f"{type(error).__name__}: {text[:300]}{'…' if len(text) > 300 else ''}"
+    return f"{type(error).__name__}: {text[:300]}{'...' if len(text) > 300 else ''}"
 
 
 def is_out_of_memory(error: BaseException) -> bool:

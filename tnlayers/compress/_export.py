@@ -19,6 +19,7 @@ from tnlayers.compress._calibration import BatchConverter, guess_input
 from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._libraries import takes_tokens
 from tnlayers.compress._model import (
+    AgreementSums,
     Caller,
     Distance,
     Outputs,
@@ -186,14 +187,19 @@ def onnx_function(path: Path) -> Callable[[Inputs], list[torch.Tensor]]:
 
 
 def _distance(graph: _Graph, path: Path, batches: Iterable[Any]) -> tuple[float, float]:
-    run, total = onnx_function(path), Distance()
+    run, total, sums = onnx_function(path), Distance(), AgreementSums(graph.outputs.kind)
     for inputs in map(_named, batches):
         ours, theirs = graph(*inputs.values()), run(inputs)
         if [own.shape for own in ours] != [own.shape for own in theirs]:
             return math.inf, 0.0
-        rows = ([own.reshape(-1, own.shape[-1]) for own in side] for side in (ours, theirs))
+        rows = [
+            [own.reshape(-1, own.shape[-1] if own.dim() > 1 else 1) for own in side]
+            for side in (ours, theirs)
+        ]
         total += graph.outputs.distance(*rows)
-    return (total.error / max(total.energy, 1e-30)) ** 0.5, total.agreement
+        sums.add(*rows)
+    agreement = sums.result()
+    return total.relative_error, 0.0 if agreement is None else agreement.value
 
 
 @torch.no_grad()

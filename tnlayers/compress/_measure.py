@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from torch import nn
 
 from tnlayers.compress._calibration import Calibration
 from tnlayers.compress._distill import Distillation
-from tnlayers.compress._errors import CompressionError, RejectedBatchError, brief
+from tnlayers.compress._errors import RejectedBatchError, brief
 from tnlayers.compress._fitting import Fitted, Replacements
 from tnlayers.compress._language import (
     Surprise,
@@ -24,6 +25,8 @@ from tnlayers.compress._language import (
 from tnlayers.compress._libraries import is_language_model
 from tnlayers.compress._model import (
     NARROW,
+    Agreement,
+    AgreementSums,
     Caller,
     Distance,
     Layer,
@@ -41,9 +44,15 @@ from tnlayers.compress._model import (
 from tnlayers.compress._report import Change, LayerReport, LossCurve, Report
 from tnlayers.compress._request import Request
 from tnlayers.compress._runtime import Executor, Stopwatch
+from tnlayers.compress._verify import require_finite, result_rows
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._ranks import size
 from tnlayers.nn._subset import InputSubset
+
+_FEW_PREDICTIONS = 30
+# An output error is warned of from the first size, or from the second under a high agreement.
+_LARGE_ERROR, _HIDDEN_ERROR, _HIGH_AGREEMENT = 0.5, 0.2, 0.95
+_log = logging.getLogger(__name__)
 
 _NO_DATA = {
     "generated text": "the model was calibrated on text that it wrote itself",
@@ -59,6 +68,7 @@ class Outcome(NamedTuple):
     curve: LossCurve
     distillation: Distillation | None
     warnings: list[str]
+    skipped: list[str]
 
 
 @dataclass(frozen=True)
@@ -70,34 +80,56 @@ class Measurements:
     latency_ms: Change | None = None
     latency_input: str | None = None
     layer_ms: Mapping[Layer, Change] = field(default_factory=dict)
-    agreement: float | None = None
-    agreement_measure: str | None = None
+    agreement: Agreement | None = None
     output_error: float | None = None
     language: dict[str, Any] | None = None
     warnings: Sequence[str] = ()
 
 
-class _BrokenResultError(CompressionError):
-    """Unlike a fault in measuring, this one makes the result worthless."""
+class _Comparison(NamedTuple):
+    distance: Distance
+    surprise: Surprise
+    agreement: Agreement | None
+    unlike: int  # batches on which the two outputs have other shapes
 
 
-def _distance(
-    model: TracedModel, small: Caller, batches: Iterable[Any]
-) -> tuple[Distance, Surprise]:
-    distance, surprise = Distance(), Surprise()
+def _compared(model: TracedModel, small: Caller, batches: Iterable[Any]) -> _Comparison:
+    distance, surprise, sums, unlike = Distance(), Surprise(), AgreementSums(model.outputs.kind), 0
     for batch in batches:
-        dense, compressed = model.rows(batch), model.outputs.rows(small(batch), batch)
-        for before, after in zip(dense, compressed, strict=True):
-            # The sum is finite nearly always, and then nothing more needs looking at.
-            if not after.sum().isfinite() and (before.isfinite() & ~after.isfinite()).any():
-                raise _BrokenResultError(
-                    "the compressed model's output holds NaN or infinite values; raise the "
-                    "budget, or compress the model in float32"
-                )
+        dense, compressed = model.rows(batch), result_rows(model, small, batch)
+        require_finite(dense, compressed)
+        unlike += [own.shape for own in dense] != [own.shape for own in compressed]
         distance += model.outputs.distance(dense, compressed)
+        sums.add(dense, compressed)
         if is_language_model(model):
             surprise = add_surprise(surprise, batch, dense[0], compressed[0])
-    return distance, surprise
+    return _Comparison(distance, surprise, sums.result(), unlike)
+
+
+def _quality(
+    model: TracedModel, small: Caller, calibration: Calibration, executor: Executor
+) -> Measurements:
+    held_out = calibration.all_held_out
+    try:
+        found = _compared(model, small, executor.track(held_out, "Measuring"))
+    except RejectedBatchError as rejection:
+        return Measurements(warnings=[f"Agreement was not measured: {rejection}"])
+    warnings = []
+    if found.unlike:
+        warnings.append(
+            f"On {found.unlike} of {len(held_out)} held-out batches, outputs have other shapes "
+            "than the dense model's. Those outputs do not count in the agreement."
+        )
+    if found.agreement is None:
+        return Measurements(warnings=warnings)
+    language = None
+    if is_language_model(model):
+        broad = _compared(model, small, calibration.own_text_held_out).distance
+        language = language_record(found.surprise, found.distance, broad)
+    error = found.distance.relative_error
+    return Measurements(
+        agreement=found.agreement, output_error=error, language=language, warnings=warnings
+    )
 
 
 class _Units(NamedTuple):
@@ -138,17 +170,6 @@ def _layer_times(
     return {layer: Change(1000 * own[0], 1000 * own[-1]) for layer, own in times.items()}
 
 
-def _require_running(small: Caller, model: TracedModel) -> None:
-    try:
-        small(model.sample)
-    except RejectedBatchError as error:
-        raise CompressionError(
-            f"the compressed model fails on a batch that the dense one takes "
-            f"({brief(error.__cause__ or error)}). That is a fault of tnlayers; leaving out "
-            "the layer concerned with exclude= may avoid it"
-        ) from error.__cause__
-
-
 def measure_model(
     small: Caller,
     layers: Sequence[Layer],
@@ -157,35 +178,21 @@ def measure_model(
     stopwatch: Stopwatch | None,
     executor: Executor,
 ) -> Measurements:
-    """A measurement that fails is left out with a warning, and does not cost the fitted model."""
+    """Quality is a check, and a fault in it raises.
+
+    A count or a timing that fails is left out with a warning, and does not cost the fitted model.
+    """
     if stopwatch is None:
         return Measurements()
-    model, held_out = stopwatch.model, calibration.all_held_out
+    model = stopwatch.model
     fast = for_speed(small, model.call.placement)
-    _require_running(fast, model)
+    quality = _quality(model, fast, calibration, executor)
 
     def macs() -> dict[str, Any]:
         where = (
             "a mean sample of the calibration" if model.surveyed else describe_batch(model.sample)
         )
         return {"macs": Change(model.macs, model.macs_of(fast)), "macs_input": where}
-
-    def agreement() -> dict[str, Any]:
-        # With nothing held out, one batch still shows whether the output is finite.
-        batches = executor.track(held_out or calibration.fit[:1], "Measuring")
-        distance, surprise = _distance(model, fast, batches)
-        if not held_out or not distance.rows:
-            return {}
-        language = None
-        if is_language_model(model):
-            broad, _ = _distance(model, fast, calibration.own_text_held_out)
-            language = language_record(surprise, distance, broad)
-        return {
-            "language": language,
-            "agreement": distance.agreement,
-            "agreement_measure": "cosine" if model.outputs.kind == "features" else "top-1",
-            "output_error": (distance.error / max(distance.energy, 1e-30)) ** 0.5,
-        }
 
     def layer_times() -> dict[str, Any]:
         return {
@@ -197,22 +204,16 @@ def measure_model(
         where = describe_batch(model.timed_batch)
         return {"latency_ms": Change(1000 * before, 1000 * after), "latency_input": where}
 
-    parts = {
-        "MACs": macs,
-        "agreement": agreement,
-        "time of each layer": layer_times,
-        "time": latency,
-    }
-    found, failures = dict[str, Any](), []
+    parts = {"MACs": macs, "time of each layer": layer_times, "time": latency}
+    found, warnings = dict[str, Any](), list(quality.warnings)
     for what, measure in parts.items():
         try:
             found |= measure()
-        except _BrokenResultError:
-            raise
         except Exception as error:
+            _log.exception("tnlayers failed to measure the %s of the result", what)
             cause = brief(error.__cause__ or error)
-            failures.append(f"tnlayers failed to measure the {what} of the result ({cause}).")
-    return Measurements(**found, warnings=failures)
+            warnings.append(f"tnlayers failed to measure the {what} of the result ({cause}).")
+    return dataclasses.replace(quality, **found, warnings=warnings)
 
 
 def _layer_report(
@@ -259,15 +260,39 @@ def _as_narrowed(
     )
 
 
-def _calibration_record(calibration: Calibration) -> dict[str, Any]:
+def _calibration_record(calibration: Calibration, agreement: Agreement | None) -> dict[str, Any]:
     return {
         "source": calibration.source,
         "samples": sum(map(sample_count, calibration.fit)),
         "tokens": sum(map(input_volume, calibration.fit)) if is_tokens(calibration.fit) else None,
         "held_out_samples": sum(map(sample_count, calibration.all_held_out)),
+        "held_out_predictions": 0 if agreement is None else agreement.predictions,
         "used_all": calibration.used_all,
         "left_out": list(calibration.labels),
     }
+
+
+def _agreement_warnings(agreement: Agreement, error: float) -> Iterator[str]:
+    if agreement.value < 0.5:
+        yield (
+            "The compressed model has lost most of its agreement with the dense one. "
+            "Raise the budget, or fine-tune the result before using it."
+        )
+    elif error > (_HIDDEN_ERROR if agreement.value >= _HIGH_AGREEMENT else _LARGE_ERROR):
+        yield (
+            f"The output error is large: {error:.0%} of the dense outputs' size. The agreement "
+            "does not show that. If the values matter, raise the budget, or fine-tune the result."
+        )
+    if agreement.predictions < _FEW_PREDICTIONS:
+        yield (
+            "Too few predictions were held out to judge the agreement by: "
+            f"{agreement.predictions}. Give more calibration, or score the result on a test set."
+        )
+    elif agreement.is_one_class:
+        yield (
+            "The dense model gives nearly all held-out inputs one class, so agreement says little "
+            "of the others. Give calibration that has more of those."
+        )
 
 
 def _warnings(measured: Measurements, source: str, request: Request) -> list[str]:
@@ -289,11 +314,8 @@ def _warnings(measured: Measurements, source: str, request: Request) -> list[str
             f"The result keeps {measured.macs.kept:.3f} of the MACs, above its budget: the model's "
             "work depends on its data, and moved with the compression. Ask for a little less."
         )
-    if agreement is not None and agreement < 0.5:
-        found.append(
-            "The compressed model has lost most of its agreement with the dense one. "
-            "Raise the budget, or fine-tune the result before using it."
-        )
+    if agreement is not None:
+        found += _agreement_warnings(agreement, measured.output_error or 0.0)
     if source != "data":
         found.append(
             f"No calibration data was given, so {_NO_DATA[source]}. Real data does better, and "
@@ -313,13 +335,15 @@ def _describe_device(device: torch.device) -> str:
 
 def make_report(
     dense: nn.Module,
-    small: Caller,
+    result: nn.Module,
+    device: torch.device,
     layers: Sequence[Layer],
     outcome: Outcome,
     calibration: Calibration,
     measured: Measurements,
     request: Request,
     seconds: float,
+    skipped: Sequence[str],
 ) -> Report:
     by_name = {layer.name: layer for layer in layers}
     rows = [
@@ -334,23 +358,24 @@ def make_report(
     units = _narrowed_units(outcome.fitted.replacements)
     for k, layer in enumerate(layers):
         if layer.name in units:
-            module = small.model.get_submodule(layer.name)
+            module = result.get_submodule(layer.name)
             rows[k] = _as_narrowed(rows[k], layer, module, units[layer.name])
-    warnings = _warnings(measured, calibration.source, request)
+    warnings, agreement = _warnings(measured, calibration.source, request), measured.agreement
     return Report(
-        model=type(small.model).__name__,
+        model=type(result).__name__,
         budget=request.asked,
-        params=Change(size(dense), size(small.model)),
-        bytes=Change(stored_bytes(dense), stored_bytes(small.model)),
+        params=Change(size(dense), size(result)),
+        bytes=Change(stored_bytes(dense), stored_bytes(result)),
         macs=measured.macs,
         macs_input=measured.macs_input,
         latency_ms=measured.latency_ms,
         latency_input=measured.latency_input,
-        device=_describe_device(small.device),
-        agreement=measured.agreement,
-        agreement_measure=measured.agreement_measure,
+        device=_describe_device(device),
+        agreement=None if agreement is None else agreement.value,
+        agreement_measure=None if agreement is None else agreement.measure,
+        agreement_is_centred=agreement is not None and agreement.is_centred,
         output_error=measured.output_error,
-        calibration=_calibration_record(calibration),
+        calibration=_calibration_record(calibration, agreement),
         seconds=seconds,
         layers=rows,
         warnings=[
@@ -360,6 +385,7 @@ def make_report(
             *calibration.warnings,
             *outcome.warnings,
         ],
+        skipped=[*skipped, *outcome.skipped],
         language=measured.language,
         curve=outcome.curve if outcome.curve.points else None,
         distillation=None if outcome.distillation is None else outcome.distillation._asdict(),

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import functools
+import logging
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import nn
 
-from tnlayers._version import __version__
 from tnlayers.compress._calibration import (
     Calibration,
     CalibrationReader,
@@ -29,34 +28,38 @@ from tnlayers.compress._fitting import (
     equalize_ranges,
     fit_layers,
 )
+from tnlayers.compress._identity import behaviour_of, task_of
 from tnlayers.compress._libraries import StockWidths
 from tnlayers.compress._measure import Outcome, make_report, measure_model
 from tnlayers.compress._model import (
     Caller,
+    Findings,
     Forward,
     Layer,
     Placement,
     Selection,
+    Stage,
+    Structure,
     TracedModel,
-    attention_fast_path,
     change_in_place,
     changed_copy,
     changes_for,
-    describe_batch,
-    evaluating,
     excluded_modules,
     find_chains,
     find_layers,
+    for_speed,
     has_idle,
     join_ties,
     light_copy,
-    named_tensors,
     open_by_behaviour,
     part_at,
     rehearse,
     select_layers,
+    slice_batch,
+    stage_for,
     survey,
     trace_model,
+    trusted,
     with_chains,
     working_copy,
 )
@@ -73,12 +76,16 @@ from tnlayers.compress._ranks import (
 )
 from tnlayers.compress._report import Report
 from tnlayers.compress._request import Request
-from tnlayers.compress._runtime import Executor, Stopwatch, placement_for
+from tnlayers.compress._runtime import Executor, Stopwatch, cacheable, digest, placement_for
+from tnlayers.compress._skipped import collecting_skipped
 from tnlayers.compress._statistics import collect_statistics, compensates, require_memory
+from tnlayers.compress._verify import verify
 
 # Output rows to hold out, for picking a state in distillation and for holding min_agreement.
 _ROWS_TO_PICK = 128
 _ROWS_TO_HOLD = 1024
+_log = logging.getLogger(__name__)
+cacheable(Findings)
 
 
 class Compressed(NamedTuple):
@@ -102,8 +109,8 @@ def run_pipeline(
 
     `home` runs a model whose weights are on several devices.
     """
-    started, fast_path = time.monotonic(), torch.backends.mha.get_fastpath_enabled()
-    with attention_fast_path(False):
+    started = time.monotonic()
+    with collecting_skipped() as skipped:
         # 1. Find the layers, and see how the model calls them.
         work = working_copy(model)
         call = Caller(work, forward, is_copy=True, placement=home)
@@ -117,26 +124,30 @@ def run_pipeline(
             is_timed = "latency" in request.keeps
             placement = placement_for(call, request.max_memory, executor.device)
             traced, layers = executor.each(
-                trace_model, call, layers, leading[0], example, is_timed, placement
+                trace_model, model, call, layers, leading[0], example, is_timed, placement
             )
         settings = repr(request.asked), request.stock, request.distill_steps, request.max_memory
-        executor.identify(lambda: _task(work, layers, traced, request), settings)
+        executor.identify(lambda: task_of(work, layers, traced, executor), settings)
 
-        # 2. List each layer's candidates. What cannot be done fails by the end of this step: at
-        # once, unless layers that the first sample did not reach may yet be called.
-        listing = functools.partial(
-            _list_candidates, model, call, selection, request, fast_path, executor
-        )
-        listed = None if traced and has_idle(layers) else listing(traced, layers)
-        calibration = Calibration("weights")
+        # 2. List each layer's candidates, and keep those that pass their rehearsal. A budget out of
+        # reach fails before the calibration is read, unless more layers may yet be called.
+        listing = functools.partial(_list_candidates, model, call, reader, request, executor)
+        finding = functools.partial(_find_structure, selection, executor)
+        structure = finding(traced, layers)
+        listed = None if traced and has_idle(layers) else listing(traced, structure)
+        calibration, stage, checked = Calibration("weights"), None, []
         if traced is not None:
             reserve = _reserve(request, traced, executor)
             calibration = read_calibration(reader, traced, layers, reserve, executor)
             batches = [*calibration.fit, *calibration.held_out] or leading
             traced, layers = executor.each(survey, traced, layers, batches)
-        if listed is None or (traced and traced.surveyed):
-            listed = listing(traced, layers)
-        space, stock, stopwatch = listed
+            if traced.surveyed:
+                structure, listed = finding(traced, layers), None
+            checked = _batches_to_check(traced, leading, calibration)
+            stage, passed = _rehearse(model, traced, structure, checked, executor)
+            if passed != structure:
+                structure, listed = passed, None
+        space, stock, stopwatch = listed or listing(traced, structure)
         if traced is not None:
             calibration = complete_calibration(calibration, traced, space.layers, reserve, executor)
         _require_calibration(request, calibration)
@@ -160,20 +171,30 @@ def run_pipeline(
         trials = Trials(estimates, statistics, evaluator, is_compensated, executor)
 
         def compress_to(budgets: Sequence[Budget]) -> Outcome:
+            with collecting_skipped() as own:
+                return fit_to(budgets)._replace(skipped=own)
+
+        def fit_to(budgets: Sequence[Budget]) -> Outcome:
             # 5. Choose formats and ranks, and correct the estimates by trials on the way.
             choice, notes = choose_ranks(space, budgets, trials, stopwatch, executor)
 
             # 6. Fit the factors, with error compensation; or else correct their gains afterwards.
-            passes = None
+            templates, passes = space.templates(choice), None
+            for layer, template in templates.items():
+                _log.debug("%r becomes %r", layer.name, template)
             if traced and calibration.fit and is_compensated:
-                passes = PairedPasses(traced, calibration.fit, request.max_memory)
+                passes = PairedPasses(
+                    traced,
+                    calibration.fit,
+                    list(templates),
+                    request.max_memory,
+                    executor.random.reseed,
+                )
             losses = {
                 layer: trials.losses.get(layer, {}).get(own, 0) for layer, own in choice.items()
             }
             solved = solved_already(choice, estimates, statistics, executor.device)
-            fitted = fit_layers(
-                space.templates(choice), losses, statistics, passes, solved, executor
-            )
+            fitted = fit_layers(templates, losses, statistics, passes, solved, executor)
             if traced and not is_compensated:
                 correct_gains(traced, calibration, fitted.replacements, executor)
 
@@ -195,6 +216,7 @@ def run_pipeline(
                 space.curve(trials.losses, choice),
                 distillation,
                 [*warnings, *notes, *more_notes],
+                [],
             )
 
         if traced and request.min_agreement is not None:
@@ -203,19 +225,68 @@ def run_pipeline(
         else:
             outcome = compress_to(space.budgets)
 
-        # 8. Build the result, and measure it beside the dense model.
-        result, apply = _assemble(model, outcome.fitted.replacements, stock, inplace)
+        # 8. Build the result, check it, and measure it beside the dense model. That is done on a
+        # copy, so that nothing which a forward keeps stays in the result.
+        replacements = outcome.fitted.replacements
+        result, apply = _assemble(model, replacements, stock, inplace)
+        small = Caller(light_copy(result), forward, is_copy=True, placement=home)
+        if stage is not None:
+            fast = for_speed(small, stage.traced.call.placement)
+            verify(stage, result, fast, replacements, checked, executor)
 
         def measure() -> Report:
-            small = Caller(result, forward, is_copy=inplace, placement=home)
             measured = measure_model(small, space.layers, outcome, calibration, stopwatch, executor)
             seconds = time.monotonic() - started
             return make_report(
-                model, small, space.layers, outcome, calibration, measured, request, seconds
+                model,
+                result,
+                small.device,
+                space.layers,
+                outcome,
+                calibration,
+                measured,
+                request,
+                seconds,
+                skipped,
             )
 
-        with evaluating(result):
-            return Compressed(result, apply, executor.once(measure))
+        return Compressed(result, apply, executor.once(measure))
+
+
+def _find_structure(
+    selection: Selection, executor: Executor, traced: TracedModel | None, layers: list[Layer]
+) -> Structure:
+    if traced is None:
+        return Structure(layers, {}, {})
+    excluded = excluded_modules(traced.call.model, selection)
+    chains = executor.each(find_chains, traced.call, traced.sample, layers, excluded)
+    return Structure(layers, chains, {})
+
+
+def _batches_to_check(
+    model: TracedModel, leading: list[Any], calibration: Calibration
+) -> list[Any]:
+    """Two samples come first: they are cheap, and enough for a batch norm in training mode."""
+    pair = [slice_batch(leading[0], 0, 2)] if model.is_separable else []
+    return [*pair, *(calibration.as_given or leading), *calibration.held_out[:1]]
+
+
+def _rehearse(
+    model: nn.Module,
+    traced: TracedModel,
+    structure: Structure,
+    batches: Sequence[Any],
+    executor: Executor,
+) -> tuple[Stage, Structure]:
+    executor.identify(lambda: (batches, behaviour_of(traced, batches, executor)))
+    reseed = executor.random.reseed
+    chains = digest([(end.name, chain) for end, chain in structure.chains.items()])
+    found = executor.once(
+        lambda: rehearse(model, traced, structure, batches, reseed, executor.track),
+        f"rehearsal-{chains}",
+    )
+    stage = stage_for(model, traced, batches, found, reseed)
+    return stage, trusted(structure, found, traced.call.model)
 
 
 class _Listed(NamedTuple):
@@ -227,23 +298,25 @@ class _Listed(NamedTuple):
 def _list_candidates(
     model: nn.Module,
     call: Caller,
-    selection: Selection,
+    reader: CalibrationReader,
     request: Request,
-    fast_path: bool,
     executor: Executor,
     traced: TracedModel | None,
-    layers: list[Layer],
+    structure: Structure,
 ) -> _Listed:
-    stopwatch, chains = None, {}
+    stopwatch = None
     if traced is not None:
-        layers = executor.each(rehearse, model, traced, layers)
-        chains = executor.each(find_chains, traced, layers, excluded_modules(call.model, selection))
         rounds = 7 if "latency" in request.keeps else 3
-        stopwatch = Stopwatch(traced, call, call.on(light_copy(model)), fast_path, rounds)
-    layers = join_ties(with_chains(layers, chains))
+        stopwatch = Stopwatch(traced, call, call.on(light_copy(model)), rounds)
+    layers = join_ties(with_chains(*structure))
     stock = StockWidths(model, layers) if request.stock else None
     keeps = request.keeps or {"params": 1.0}
-    space = make_search_space(layers, keeps, model, stock, stopwatch, executor)
+    try:
+        space = make_search_space(layers, keeps, model, stock, stopwatch, executor)
+    except CompressionError as error:
+        if has_idle(layers) and (doubts := " ".join(reader.convert.warnings)):
+            error.args = (f"{str(error).rstrip('.')}. {doubts}",)
+        raise
     require_memory(space.replaceable, request.max_memory)
     return _Listed(space, stock, stopwatch)
 
@@ -254,9 +327,11 @@ def _assemble(
     changes = changes_for(model, replacements)
     widths = {layer.name: own.rank for layer, own in replacements.items() if layer.chain}
 
+    adopt = stock.adoption(widths) if stock is not None and widths else None
+
     def finished(changed: nn.Module) -> nn.Module:
-        if stock is not None and widths:
-            stock.adopt(changed, widths)
+        if adopt is not None:
+            adopt(changed)
         return changed
 
     def apply(target: nn.Module) -> None:
@@ -295,33 +370,11 @@ def _reserve(request: Request, model: TracedModel, executor: Executor) -> Reserv
     return Reserve(rows, samples, None if executor.device.type == "cpu" else request.max_memory)
 
 
-def _task(
-    work: nn.Module, layers: Sequence[Layer], traced: TracedModel | None, request: Request
-) -> tuple[Any, ...]:
-    """All that a cached result depends on, but for the calibration."""
-    choices = [
-        (
-            own.names,
-            own.reason,
-            [entry.name for entry in own.formats],
-            repr(own.forced),
-            own.calls,
-            own.forced_width,
-        )
-        for own in layers
-    ]
-    task = __version__, named_tensors(work), choices, request.seed
-    if traced is None:
-        return task
-    # Code cannot be compared, so the size of what it computes stands for it.
-    sizes = [f"{float(rows.nan_to_num(0, 0, 0).norm()):.3g}" for rows in traced.rows(traced.sample)]
-    return *task, describe_batch(traced.timed_batch), sizes
-
-
 def _agreement(evaluator: Evaluator, executor: Executor) -> Callable[[Outcome], float]:
     def agreement(outcome: Outcome) -> float:
         replacements = outcome.fitted.replacements
         # A model in which nothing was replaced agrees, but it is no result.
-        return evaluator.split_distance(replacements, executor).agreement if replacements else 0.0
+        found = evaluator.agreement(replacements, executor) if replacements else None
+        return 0.0 if found is None else found.value
 
     return agreement

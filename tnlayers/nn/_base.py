@@ -27,6 +27,10 @@ _MOST_REBUILT = 2**26
 _STEPS = 200  # of L-BFGS, in a thorough fit
 
 
+class NotFiniteError(ValueError):
+    """Fitted factors do not fit the layer's dtype."""
+
+
 class FactorizedLayer(nn.Module):
     """The base of every tnlayers layer: a dense layer whose weight is stored as factors.
 
@@ -380,7 +384,7 @@ class FactorizedLayer(nn.Module):
             value = torch.where(value.abs() < floor, 0, value.detach())
             value = value.reshape(template.shape).to(like).contiguous()
             if not bool(value.isfinite().all()):
-                raise ValueError(f"the factors are not finite in {like.dtype}; fit in float32")
+                raise NotFiniteError(f"the factors are not finite in {like.dtype}; fit in float32")
             owner, _, name = names[id(template)].rpartition(".")
             setattr(self.get_submodule(owner), name, nn.Parameter(value, like.requires_grad))
         return self

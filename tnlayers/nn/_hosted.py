@@ -39,6 +39,10 @@ _TABLE_DEFAULTS = {
 _IMITATING = ("to", "type_as", "view_as", "reshape_as", "expand_as")
 
 
+class OtherUseError(RuntimeError):
+    """A host does something with its weight that its child cannot answer."""
+
+
 class Product(NamedTuple):
     """A call of a torch function, as that of a dense layer without a bias."""
 
@@ -125,6 +129,7 @@ class Hosted(Composite):
     _own_class: ClassVar[type[nn.Module]]
     _weight_shape: tuple[int, ...]
     _relation: str  # The child's weight is the host's, "as it is", "transposed" or "derived".
+    _absorbed: tuple[str, ...] = ()  # parameters that only went into the weight, and are gone
 
     def _weight(self) -> torch.Tensor:
         weight = self.inner.weight * 1
@@ -139,7 +144,7 @@ class Hosted(Composite):
 
     def _answer(self, product: Product) -> torch.Tensor:
         if any(getattr(self.inner, key) != value for key, value in product.settings.items()):
-            raise RuntimeError(
+            raise OtherUseError(
                 f"this {type(self).__name__} now applies its weight with other settings than when "
                 "it was compressed; exclude it from compression"
             )
@@ -157,7 +162,7 @@ class Hosted(Composite):
         with WeightFollower(hollow, self._answer, _WeightOf(self)) as follower:
             output = run(*args, **kwargs)
         if follower.is_derived(output):
-            raise RuntimeError(
+            raise OtherUseError(
                 f"this {type(self).__name__} now uses its weight in another way than when it was "
                 "compressed; exclude it from compression"
             )
@@ -181,10 +186,13 @@ class Hosted(Composite):
             kind, FactorizedConv
         )
         inner = {"type": kind.__name__, "arguments": family._arguments(self.inner)}  # type: ignore[attr-defined]
-        return {"class": "Hosted", "relation": self._relation, "inner": inner}
+        recipe = {"class": "Hosted", "relation": self._relation, "inner": inner}
+        return recipe | ({"absorbed": list(self._absorbed)} if self._absorbed else {})
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         drop_placeholder(state_dict, f"{prefix}weight")
+        for name in self._absorbed:  # Format version 2 kept them, though they did nothing.
+            state_dict.pop(prefix + name, None)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -210,9 +218,29 @@ def _empty_host(cls: type[nn.Module]) -> Hosted:
     return object.__new__(_host_class(cls))  # type: ignore[arg-type]
 
 
-def host(module: nn.Module, inner: nn.Module, relation: str) -> Hosted:
-    """`module` with `inner` in place of its weight. The two share all else."""
+def _hollow_out(module: Any, name: str) -> None:
+    """Turn a parameter into a buffer of one stored number, which is in no state dict."""
+    child, _, rest = name.partition(".")
+    if rest:
+        own = module._modules[child]
+        module._modules[child] = retyped(own, type(own))
+        return _hollow_out(module._modules[child], rest)
+    old = module._parameters.pop(name)
+    module.register_buffer(name, old.detach().new_ones(()).expand(old.shape), persistent=False)
+
+
+def host(
+    module: nn.Module, inner: nn.Module, relation: str, absorbed: Sequence[str] = ()
+) -> Hosted:
+    """`module` with `inner` in place of its weight, and of the `absorbed` parameters.
+
+    The two share all else.
+    """
     result = retyped(module, _host_class(type(module)))  # type: ignore[arg-type]
     result._weight_shape, result._relation = tuple(result._parameters.pop("weight").shape), relation
     result.inner = inner.train(module.training)
+    for name in absorbed:
+        _hollow_out(result, name)
+    if absorbed:
+        result._absorbed = tuple(absorbed)
     return result

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,12 +12,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._errors import CompressionError, GenerationError, RejectedBatchError
 from tnlayers.compress._libraries import takes_tokens, tokenized, with_decoder_input
 from tnlayers.compress._model import (
     Caller,
     input_volume,
+    leaves,
     map_tensors,
+    output_tensors,
     sample_count,
     shares_first_axis,
     slice_batch,
@@ -69,6 +73,15 @@ def _list_of_images(batch: Any) -> Any:
     return ([own for own in images if isinstance(own, torch.Tensor)],)
 
 
+def _few_samples(inputs: Any) -> Any:
+    is_large = input_volume(inputs) > _LARGE and sample_count(inputs) > 4
+    return slice_batch(inputs, 0, 2) if is_large and shares_first_axis(inputs) else inputs
+
+
+def _read(steps: Sequence[Reading], batch: Any) -> Any:
+    return functools.reduce(lambda value, step: step(value), steps, batch)
+
+
 class BatchConverter:
     """Where a batch can be read in several ways, the first batch settles which the model accepts.
 
@@ -80,6 +93,7 @@ class BatchConverter:
     def __init__(self, call: Caller) -> None:
         self._call = call
         self._steps: Sequence[Reading] | None = None
+        self._optional = 0  # entries of a tuple that go to optional arguments
         self.labels: dict[str, None] = {}
         self.warnings: dict[str, None] = {}
         dtypes = Counter(p.dtype for p in call.model.parameters() if p.is_floating_point())
@@ -89,7 +103,36 @@ class BatchConverter:
         return map_tensors(lambda t: t.to(self._dtype) if t.is_floating_point() else t, batch)
 
     def _inputs(self, batch: Any) -> Any:
-        return self._call.signature.inputs_of(batch).inputs
+        return self._call.signature.inputs_of(batch, self._optional).inputs
+
+    def _reach(self, inputs: Any) -> tuple[set[nn.Module], list[torch.Size]] | None:
+        """The modules with weights that these inputs reach, and the output's shapes."""
+        model, reached = self._call.model, set[nn.Module]()
+        with contextlib.ExitStack() as hooks:
+            for module in model.modules():
+                if module._parameters:
+                    note = module.register_forward_pre_hook(lambda own, _: reached.add(own))
+                    hooks.enter_context(note)
+            try:
+                output = self._call(inputs)
+            except RejectedBatchError:
+                return None
+        return reached, [own.shape for own in output_tensors(output)]
+
+    def _settle_optional(self, batch: Any, steps: Sequence[Reading]) -> None:
+        """An entry for an optional argument is an input if it reaches more layers."""
+
+        def reach(count: int) -> Any:
+            self._optional = count
+            return self._reach(_few_samples(_read(steps, batch)))
+
+        most = self._call.signature.optional_entries(batch)
+        best, found = 0, reach(0) if most else None
+        for count in range(1, most + 1):
+            other = found and reach(count)
+            if found and other and other[0] - found[0] and other[1] == found[1]:
+                best, found = count, other
+        self._optional = best
 
     def _tensors(self, batch: Any) -> Any:
         model = self._call.model
@@ -121,32 +164,30 @@ class BatchConverter:
         return readings
 
     def _is_accepted(self, inputs: Any) -> bool:
-        if shares_first_axis(inputs) and input_volume(inputs) > _LARGE and sample_count(inputs) > 4:
-            inputs = slice_batch(inputs, 0, 2)
         try:
-            self._call(with_decoder_input(self._call, inputs))
-        except CompressionError:
+            return self._call.accepts(with_decoder_input(self._call, _few_samples(inputs)))
+        except GenerationError:
             return False
-        return True
 
     def _converted(self, batch: Any) -> Any:
-        def read(steps: Sequence[Reading]) -> Any:
-            return functools.reduce(lambda value, step: step(value), steps, batch)
-
         batch = self._tensors(batch)
         if self._steps is None:
             readings = self._readings(batch)
             accepted = (
-                steps for steps in readings if len(readings) == 1 or self._is_accepted(read(steps))
+                steps
+                for steps in readings
+                if len(readings) == 1 or self._is_accepted(_read(steps, batch))
             )
             self._steps = next(accepted, readings[0])
+            if _list_of_images not in self._steps:
+                self._settle_optional(batch, self._steps)
         if _list_of_images not in self._steps:
-            _, labels, doubts = self._call.signature.inputs_of(batch)
+            _, labels, doubts = self._call.signature.inputs_of(batch, self._optional)
             self.labels |= dict.fromkeys(labels)
             self.warnings |= dict.fromkeys(doubts)
         elif isinstance(batch[0], list | tuple) and len(batch) > 1:
             self.labels["the targets"] = None
-        return read(self._steps)
+        return _read(self._steps, batch)
 
     def __call__(self, raw: Any, what: str) -> Any:
         """A checked copy without labels, which is safe from a loader that reuses memory."""
@@ -158,7 +199,9 @@ class BatchConverter:
                 f"{what} holds no tensor ({_kinds(raw)}); give tensors, (inputs, labels) pairs "
                 f"or dicts of keyword arguments; {hint}"
             )
-        for tensor in tensors_in(batch):
+        # Which fields of the user's own dataclass are inputs, only their forward knows.
+        inputs = leaves([batch], skips=lambda key, value: dataclasses.is_dataclass(value))
+        for tensor in filter(torch.is_tensor, inputs):
             # Minus infinity is how an additive mask says "ignore".
             if tensor.is_floating_point() and not _is_mask(tensor) and not tensor.isfinite().all():
                 raise CompressionError(

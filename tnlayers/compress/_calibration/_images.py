@@ -11,20 +11,23 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.compress._errors import raise_if_out_of_memory
+from tnlayers.compress._errors import NoGradientError
 from tnlayers.compress._libraries import preprocessing
-from tnlayers.compress._model import TracedModel, map_tensors, tensors_in
+from tnlayers.compress._model import (
+    TracedModel,
+    gradients_of,
+    map_tensors,
+    tensors_in,
+    with_autograd,
+)
 from tnlayers.compress._runtime import Executor
+from tnlayers.compress._skipped import skip
 
 _LEAVES = 96
 _STEPS = 12
 # Larger steps meet the statistics with pixel noise, which no photograph has.
 _RATE = 0.04
 _MATCHING_MACS = 2 * 10**12  # of forward passes, over all images and steps
-
-
-class _Enough(BaseException):
-    """Ends a forward pass once it has passed the last batch norm of interest."""
 
 
 def _random(generator: torch.Generator, *shape: int, normal: bool = False) -> torch.Tensor:
@@ -99,26 +102,31 @@ def _descend(
         gaps.append(
             (((mean - norm.running_mean).square() + spread.square()) / trained).mean().sqrt()
         )
-        if len(gaps) == len(norms):
-            raise _Enough
 
     optimizer = torch.optim.Adam(parameters, rate, betas=(0.5, 0.9))
-    with contextlib.ExitStack() as hooks, torch.enable_grad():
+
+    def whole_gap() -> torch.Tensor | None:
+        gaps.clear()
+        model.call(_as_batch(model, images()))
+        return torch.stack(gaps).sum() if gaps else None
+
+    with contextlib.ExitStack() as hooks:
         for norm in norms:
             hooks.enter_context(norm.register_forward_pre_hook(compare))
         for step in range(steps):
-            gaps.clear()
-            with contextlib.suppress(_Enough):
-                model.call(_as_batch(model, images()))
-            optimizer.param_groups[0]["lr"] = rate * min(1, 2 * (1 - step / steps))
-            optimizer.zero_grad()
             try:
-                torch.stack(gaps).sum().backward()
-            except RuntimeError as error:
-                raise_if_out_of_memory(error)
-                return  # No norm was reached, or the model overwrites what its gradient needs.
-            if not all(p.grad is not None and bool(p.grad.isfinite().all()) for p in parameters):
+                gap = with_autograd(whole_gap)
+                if gap is None or not gap.requires_grad:
+                    raise NoGradientError("no gradient leads from a batch norm to the image")
+                gradients = gradients_of([gap], parameters)
+            except NoGradientError as error:
+                skip(f"Synthetic images were not matched to the batch norms: {error}.")
                 return
+            for parameter, gradient in zip(parameters, gradients, strict=True):
+                if gradient is None or not bool(gradient.isfinite().all()):
+                    return
+                parameter.grad = gradient
+            optimizer.param_groups[0]["lr"] = rate * min(1, 2 * (1 - step / steps))
             optimizer.step()
 
 

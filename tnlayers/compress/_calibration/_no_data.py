@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from tnlayers.compress._calibration._images import synthesize_images
-from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._errors import GenerationError, brief
 from tnlayers.compress._libraries import (
     continue_text,
     is_sentence_model,
@@ -23,6 +23,7 @@ from tnlayers.compress._libraries import (
 )
 from tnlayers.compress._model import Caller, TracedModel, is_images, tensors_in
 from tnlayers.compress._runtime import Executor
+from tnlayers.compress._skipped import skip
 from tnlayers.nn import FactorizedLinear
 
 _WRITTEN_AT_ONCE = 64
@@ -57,13 +58,8 @@ def _guesses(model: Any) -> Iterator[Any]:
 
 def guess_input(call: Caller) -> Any:
     """A batch that the model accepts, judged by its config or its first layer; or `None`."""
-    for batch in () if call.forward is not None else _guesses(call.model):
-        try:
-            call(batch)
-        except CompressionError:
-            continue
-        return batch
-    return None
+    guesses = () if call.forward is not None else _guesses(call.model)
+    return next(filter(call.accepts, guesses), None)
 
 
 def write_text(call: Caller, length: int, count: int, executor: Executor) -> list[torch.Tensor]:
@@ -109,8 +105,10 @@ def own_text(
     executor.random.reseed("own text")
     try:
         (texts,) = write_text(model.call, length, count, executor)
-    except CompressionError:
-        return [], []  # The user's data is still there to go by.
+    except GenerationError as error:
+        cause = brief(error.__cause__ or error)
+        skip(f"The calibration has none of the model's own text, as it wrote none ({cause}).")
+        return [], []
     size = _OWN_BATCH if most is None else min(most * ids.shape[-1] // length, _OWN_BATCH)
 
     def batches(rows: torch.Tensor) -> list[Any]:

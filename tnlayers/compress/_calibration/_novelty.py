@@ -7,7 +7,6 @@ turn, and its rows are measured against the second moment of the others. Their *
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import statistics
 from collections.abc import Sequence
@@ -56,10 +55,6 @@ def _probes(layers: Sequence[Layer]) -> list[Layer]:
     return [suited[k] for k in dict.fromkeys(np.searchsorted(sizes, places).tolist())]
 
 
-class _LastProbe(BaseException):
-    """Ends a forward pass at the last layer that is probed."""
-
-
 def volume_needed(
     model: TracedModel, layers: Sequence[Layer], pieces: Sequence[Any], random: SeededRandom
 ) -> float:
@@ -75,14 +70,11 @@ def volume_needed(
         features = torch.arange(layer.rows.features, device=x.device)
         own = layer.rows.inputs(x, random.subsample(index, count, "novelty rows"))[0]
         rows[layer].append(working(own[:, random.subsample(features, _FEATURES, "novelty")]))
-        if layer is probes[-1]:
-            raise _LastProbe
         return call_dense(layer.module, x, *args, **kwargs)
 
     with intercepted({layer.module: functools.partial(record, layer) for layer in probes}):
         for piece in pieces:
-            with contextlib.suppress(_LastProbe):
-                model.call(piece)
+            model.call(piece)
     needs = []
     for own in rows.values():
         if len(own) >= 4 and bool(torch.cat(own).square().sum().isfinite()):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import logging
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -32,7 +33,9 @@ from tnlayers.compress._runtime import Executor
 _SHAPES_TRIED = 8
 _CHECKED = 3  # batches on which a subclass, or a fused weight, has to pass its check
 _MOST_GROWTH = 8  # over what the count of rows asks for
-_MOST_POOLED = 2**28  # entries
+_MOST_POOLED, _MOST_CHEAP = 2**28, 2**24  # entries
+_CHEAP_MACS = 10**11
+_log = logging.getLogger(__name__)
 
 
 class Reserve(NamedTuple):
@@ -90,6 +93,7 @@ def _demand(
         held_out=reserve.held_out_rows / max(model.output_rows, 1) * each,
         pool=min(reserve.training_samples * each, _MOST_POOLED),
         batch_size=batch_size(layers, reserve.device_bytes) if model.is_separable else None,
+        cheap=min(_CHEAP_MACS / max(model.macs, 1) * each, _MOST_CHEAP),
         is_causal_text=is_language_model(model),
     )
 
@@ -108,6 +112,8 @@ def read_calibration(
             return Calibration("weights")
         calibration = reader.read(_demand(model, layers, reserve, executor), executor.random.seed)
         _try_other_shapes(model, calibration)
+        counts = map(len, (calibration.fit, calibration.all_held_out))
+        _log.info("%d batches are fitted on, and %d held out", *counts)
         return calibration
 
     return executor.once(read)

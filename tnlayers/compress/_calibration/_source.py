@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
@@ -21,12 +22,17 @@ from tnlayers.compress._model import (
     is_tokens,
     map_tensors,
     regroup,
+    sample_count,
     samples_of,
+    shares_first_axis,
+    slice_batch,
     tensors_in,
 )
 
 HELD_OUT_SHARE = 1 / 8
 _MOST_BATCHES = 96
+_MOST_UNREAD = 256  # batches of a list that are only checked on
+_SPARE = 1.25  # The last batch that is read is seldom used up.
 _SHORT_TEXT = 128  # tokens
 _LONG_EVERY = 5
 
@@ -45,6 +51,8 @@ class Calibration:
     # What a language model wrote itself, which stands for the kinds of text that the data lacks.
     own_text: Sequence[Any] = ()
     own_text_held_out: Sequence[Any] = ()
+    # The user's own batches, not regrouped: a model may branch on what a whole batch holds.
+    as_given: Sequence[Any] = ()
     needed: float = 0.0  # the `input_volume` that held-out samples call for
     labels: Sequence[str] = ()  # the parts of the batches that were left out as such
     warnings: Sequence[str] = ()
@@ -62,6 +70,7 @@ class Demand(NamedTuple):
     held_out: float  # the least that is held out
     pool: float
     batch_size: int | None  # samples in a batch; `None` if batches must stay as they are
+    cheap: float  # what the model runs on in next to no time
     is_causal_text: bool  # The start of a sample is a sample too.
 
 
@@ -71,6 +80,7 @@ class CalibrationReader:
     def __init__(self, calibration: Any, call: Caller) -> None:
         self._given, self.convert = calibration, BatchConverter(call)
         self._leading: list[Any] = []
+        self._read: dict[int, Any] = {}
 
     @property
     def has_data(self) -> bool:
@@ -109,6 +119,7 @@ class CalibrationReader:
         for number, raw in numbered:
             batch = self.convert(raw, f"calibration batch {number}")
             if input_volume(batch):
+                self._read[number] = batch
                 yield batch
 
     def _pieces(self, demand: Demand, generator: torch.Generator) -> Iterator[Any]:
@@ -159,7 +170,41 @@ class CalibrationReader:
             needed=needed,
             labels=list(self.convert.labels),
             warnings=list(self.convert.warnings),
+            as_given=self._as_given(sum(map(input_volume, (*fit, *held_out))), demand),
         )
+
+    def _as_given(self, used: float, demand: Demand) -> list[Any]:
+        """The batches that were read, cut to the working size; and more of a list, if it is cheap.
+
+        Where far more was read than used, they are taken from all over it.
+        """
+        listed = self._batches if isinstance(self._batches, list | tuple) else ()
+        batches, self._read = self._read, {}
+        unread = [k for k in range(len(listed)) if k not in batches]
+        each = sum(map(input_volume, batches.values())) / len(batches)
+        for k in _spread(unread, min(demand.cheap / each - len(batches), _MOST_UNREAD)):
+            # The fit does without this batch, so a fault in it must not stop the run.
+            with contextlib.suppress(CompressionError):
+                batches[k] = self.convert(listed[k], f"calibration batch {k}")
+        size = demand.batch_size
+        pieces = [own for _, batch in sorted(batches.items()) for own in _cut(batch, size)]
+        share = max(_SPARE * used, demand.cheap) / sum(map(input_volume, pieces))
+        if share >= 1:
+            return pieces
+        # A copy, so that the whole of a large batch can be freed.
+        return [map_tensors(torch.clone, own) for own in _spread(pieces, share * len(pieces) + 1)]
+
+
+def _spread(items: Sequence[Any], count: float) -> list[Any]:
+    """About `count` of `items`, evenly spaced from the last to the first."""
+    places = np.linspace(len(items) - 1, 0, max(min(int(count), len(items)), 0)).round()
+    return [items[int(k)] for k in places[::-1]]
+
+
+def _cut(batch: Any, size: int | None) -> list[Any]:
+    if size is None or not shares_first_axis(batch):
+        return [batch]
+    return [slice_batch(batch, k, k + size) for k in range(0, sample_count(batch), size)]
 
 
 def _full_samples(pieces: Sequence[Any]) -> float:

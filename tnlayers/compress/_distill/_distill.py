@@ -13,7 +13,7 @@ import torch
 from tnlayers.compress._calibration import Calibration
 from tnlayers.compress._distill._augment import augmented, channels_last
 from tnlayers.compress._distill._student import Student
-from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._errors import RejectedBatchError
 from tnlayers.compress._fitting import Evaluator, Replacements, choice_key
 from tnlayers.compress._model import (
     Layer,
@@ -69,7 +69,7 @@ def _takes_channels_last(model: TracedModel) -> bool:
         return False
     try:
         usual, other = model.rows(model.sample), model.rows(channels_last(model.sample))
-    except CompressionError:
+    except RejectedBatchError:
         return False
     distance = model.outputs.distance(usual, other)
     return distance.error <= 1e-6 * distance.energy

@@ -18,10 +18,18 @@ from tnlayers.compress._distill._objective import (
     recorded_inputs,
 )
 from tnlayers.compress._distill._soap import Soap
-from tnlayers.compress._errors import raise_if_out_of_memory
+from tnlayers.compress._errors import NoGradientError
 from tnlayers.compress._fitting import Replacements, by_module
-from tnlayers.compress._model import Layer, TracedModel, intercepted, map_tensors
+from tnlayers.compress._model import (
+    Layer,
+    TracedModel,
+    gradients_of,
+    intercepted,
+    map_tensors,
+    with_autograd,
+)
 from tnlayers.compress._runtime import Executor
+from tnlayers.compress._skipped import skip
 from tnlayers.core._kernels import working
 
 _FEATURE_WEIGHT = 5.0
@@ -119,16 +127,20 @@ class Student:
         outputs = self._model.outputs
         before = self._rows_a_window_ago(batch) if ends_window else []
         dense, truths = self._run(batch, {})
-        with torch.enable_grad():
-            ours, features = self._run(batch, self._handlers)
-            pairs = [(a, b) for a, b in zip(dense, ours, strict=False) if a.shape == b.shape]
-            if any(rows.requires_grad for _, rows in pairs):
+        ours, features = with_autograd(lambda: self._run(batch, self._handlers))
+        pairs = [(a, b) for a, b in zip(dense, ours, strict=False) if a.shape == b.shape]
+        if any(rows.requires_grad for _, rows in pairs):
+            with torch.enable_grad():
                 loss = distillation_loss(pairs, outputs.kind)
                 inner = feature_loss(truths, features, self._shares, outputs.paddings(batch))
                 if inner is not None:
                     loss = loss + self._feature_weight(dense) * inner.to(loss.device)
                 # A batch counts by its rows, beside those of other processes and other steps.
-                (loss * sum(map(len, dense))).backward(inputs=self._parameters)
+                loss = loss * sum(map(len, dense))
+            with intercepted(self._handlers):  # A checkpoint calls the layers again.
+                gradients = gradients_of([loss], self._parameters)
+            for parameter, gradient in zip(self._parameters, gradients, strict=True):
+                parameter.grad = None if gradient is None else gradient.contiguous()
         if not ends_window:
             return _Movement()
         moved, remaining = (outputs.distance(other, ours) for other in (before, dense))
@@ -150,9 +162,9 @@ class Student:
         def backward(share: Sequence[Callable[[], Any]]) -> _Movement:
             try:
                 return self._backward(share[0](), ends_window)
-            except RuntimeError as error:
-                raise_if_out_of_memory(error)
-                return _Movement(failures=1)  # The model overwrites what its gradient needs.
+            except NoGradientError as error:
+                skip(f"Distillation stopped: the model gives no gradients ({error}).")
+                return _Movement(failures=1)
 
         self._optimizer.zero_grad()
         movement = executor.total(executor.split(batches, backward))

@@ -10,7 +10,16 @@ import torch
 from torch import nn
 
 from tnlayers.compress._fitting._fit import by_module
-from tnlayers.compress._model import HOST, Distance, Layer, TracedModel, call_dense, intercepted
+from tnlayers.compress._model import (
+    HOST,
+    Agreement,
+    AgreementSums,
+    Distance,
+    Layer,
+    TracedModel,
+    call_dense,
+    intercepted,
+)
 from tnlayers.compress._runtime import Executor
 
 _MOST_HELD = 2**28  # entries of the dense outputs
@@ -87,3 +96,16 @@ class Evaluator:
         """`distance`, with the batches split by the executor."""
         own = executor.split(range(len(self.batches)), lambda ks: self.distance(replacements, ks))
         return executor.total(own)
+
+    def agreement(self, replacements: Mapping[Layer, Any], executor: Executor) -> Agreement | None:
+        """On all batches, which the executor splits."""
+        kind = self.model.outputs.kind
+
+        def own_sums(numbers: Iterable[int]) -> dict[str, Any]:
+            own = AgreementSums(kind)
+            for k in numbers:
+                own.add(self._dense_rows(k), self.rows_with(replacements, k))
+            return own.sums
+
+        sums = executor.total(executor.split(range(len(self.batches)), own_sums), HOST)
+        return AgreementSums(kind, sums).result()

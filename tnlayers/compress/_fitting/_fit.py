@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import functools
 from collections.abc import Callable, Iterator, Mapping
@@ -21,6 +20,7 @@ from tnlayers.compress._runtime import Executor, cacheable, digest
 from tnlayers.compress._statistics import Statistics
 from tnlayers.core._kernels import tiny
 from tnlayers.nn import FactorizedLayer, SkeletonLinear
+from tnlayers.nn._base import NotFiniteError
 
 _EFFORT = 0.4
 _LEAST_EFFORT = 0.11
@@ -91,7 +91,7 @@ def build_replacements(
                 module._filled(layer.dense, factors)
             else:
                 tie(module._take_rest(member.dense), built[layer])
-        except ValueError as error:
+        except NotFiniteError as error:
             raise CompressionError(f"{layer.name!r} could not be fitted: {error}") from error
         module._replaces = getattr(member.module, "_replaces", type(member.module).__name__)
         if member.weight_is_read:
@@ -148,20 +148,18 @@ def fit_layers(
         keys = {layer: f"fit-{name}-{layer.number}" for layer in group}
         return executor.map(keys, solve_layer, prepare=compensation)
 
-    members = [member for layer in templates for member in (layer, *layer.tied)]
     groups = by_input(templates)
-    with contextlib.nullcontext() if passes is None else passes.pausing_at(members):
-        for group in executor.track(groups, "Fitting layers", lambda g: sum(map(solver_work, g))):
-            for layer, solution in solutions(group):
-                sizes = statistics.input_sizes(layer)
-                built = build_replacements(
-                    layer, templates[layer], solution.factors, solution.bias_shift, sizes
-                )
-                fitted.replacements.update(built)
-                fitted.relative_errors[layer] = solution.relative_error
-                fitted.estimated_losses[layer] = solution.estimated_loss
-                if passes is not None:
-                    passes.replacements.update(by_module(built))
+    for group in executor.track(groups, "Fitting layers", lambda g: sum(map(solver_work, g))):
+        for layer, solution in solutions(group):
+            sizes = statistics.input_sizes(layer)
+            built = build_replacements(
+                layer, templates[layer], solution.factors, solution.bias_shift, sizes
+            )
+            fitted.replacements.update(built)
+            fitted.relative_errors[layer] = solution.relative_error
+            fitted.estimated_losses[layer] = solution.estimated_loss
+            if passes is not None:
+                passes.replacements.update(by_module(built))
     return fitted
 
 

@@ -7,6 +7,7 @@ they may flatten the attention, say, or weaken every MLP. A few percent of gain 
 from __future__ import annotations
 
 import functools
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,13 +15,22 @@ from typing import Any
 import torch
 
 from tnlayers.compress._calibration import Calibration
-from tnlayers.compress._errors import raise_if_out_of_memory
+from tnlayers.compress._errors import NoGradientError
 from tnlayers.compress._fitting._evaluator import Evaluator
 from tnlayers.compress._fitting._fit import Replacements, by_module, choice_key
 from tnlayers.compress._language import Surprise, add_surprise
 from tnlayers.compress._libraries import is_language_model
-from tnlayers.compress._model import HOST, Layer, TracedModel, intercepted, training_loss
+from tnlayers.compress._model import (
+    HOST,
+    Layer,
+    TracedModel,
+    gradients_of,
+    intercepted,
+    training_loss,
+    with_autograd,
+)
 from tnlayers.compress._runtime import Executor
+from tnlayers.compress._skipped import skip
 from tnlayers.core._kernels import working
 from tnlayers.nn import LowRankLinear, SkeletonLinear
 from tnlayers.nn._subset import SubsetLinear
@@ -30,6 +40,7 @@ _PACE = 0.08  # the share of the loss that the first step would remove, if the l
 _MOMENTUM = 0.5
 _MOST_CHANGE = 0.3
 _CHECK_BATCHES, _CHECK_ROWS = 6, 512
+_log = logging.getLogger(__name__)
 
 
 def _scaled_call(module: Any, gain: Any, x: torch.Tensor) -> torch.Tensor:
@@ -54,20 +65,26 @@ def _slopes(
 
     handlers = {layer.module: functools.partial(call, k, layer) for k, layer in enumerate(gains)}
     sums, dense = torch.zeros(2, len(gains), dtype=torch.float64, device=HOST), model.rows(batch)
-    with torch.enable_grad(), intercepted(by_module(replacements) | handlers):
+
+    def batch_loss() -> Any:
         pairs = [
             (a, b) for a, b in zip(dense, model.rows(batch), strict=False) if a.shape == b.shape
         ]
         loss: Any = sum(training_loss(*pair, model.outputs.kind) for pair in pairs)
         if mse_weight:
             loss = loss + mse_weight * sum(training_loss(*pair, "features") for pair in pairs)
-    if not row_gains or not torch.is_tensor(loss) or not loss.requires_grad:
-        return 0.0, sums[0], sums[1]
-    gradients = torch.autograd.grad(loss, [own for _, own in row_gains], allow_unused=True)
-    for (k, _), gradient in zip(row_gains, gradients, strict=True):
+        return loss
+
+    # A checkpoint calls the layers again on the way back.
+    with intercepted(by_module(replacements) | handlers):
+        loss, used = with_autograd(batch_loss), list(row_gains)
+        if not used or not torch.is_tensor(loss) or not loss.requires_grad:
+            return 0.0, sums[0], sums[1]
+        gradients = gradients_of([loss], [own for _, own in used])
+    for (k, _), gradient in zip(used, gradients, strict=True):
         if gradient is not None:
             sums[:, k] += torch.stack([gradient.sum(), gradient.square().sum()]).to(HOST)
-    return float(loss), sums[0], sums[1]
+    return float(loss.detach()), sums[0], sums[1]
 
 
 def _descend(
@@ -111,12 +128,13 @@ def _raises_perplexity(
     return total.compressed > total.dense
 
 
-def _helps(
+def _objection(
     model: TracedModel,
     held_out: Sequence[Any],
     replacements: Replacements,
     gains: Mapping[Layer, float],
-) -> bool:
+) -> str | None:
+    """Why these gains are not to be kept; `None` if they help."""
     batches = [
         batch
         for k, batch in enumerate(held_out[:_CHECK_BATCHES])
@@ -129,10 +147,12 @@ def _helps(
     evaluator = Evaluator(model, batches)
     before, after = evaluator.distance(replacements), evaluator.distance(corrected)
     if not model.outputs.mean_loss(after) < model.outputs.mean_loss(before):
-        return False
+        return "it did not lower the divergence on held-out calibration"
     # Closer to the dense model is not always better at predicting the user's text.
     is_text = is_language_model(model) and model.outputs.kind == "logits"
-    return not (is_text and _raises_perplexity(model, held_out, replacements, corrected))
+    if is_text and _raises_perplexity(model, held_out, replacements, corrected):
+        return "it raised the perplexity on held-out calibration"
+    return None
 
 
 def correct_gains(
@@ -146,8 +166,11 @@ def correct_gains(
         # An expert sees too few rows of so few batches. A tied weight has other uses.
         and not (layer.is_routed or layer.tied or layer.tied_to)
     ]
+    if len(layers) < 2:
+        return
     # Synthetic images give the layers' statistics, but not a model's real outputs.
-    if len(layers) < 2 or not calibration.held_out or calibration.source == "synthetic images":
+    if not calibration.held_out or calibration.source == "synthetic images":
+        skip("Gain correction was skipped: it needs real inputs to hold out.")
         return
 
     def search() -> list[float]:
@@ -158,11 +181,15 @@ def correct_gains(
         batches = [every[k] for k in order[:_STEPS].tolist()]
         try:
             gains = _descend(model, batches, replacements, layers, executor)
-        except RuntimeError as error:
-            raise_if_out_of_memory(error)
-            return []  # The model overwrites what its gradient needs, as the report will say.
+        except NoGradientError as error:
+            skip(f"Gain correction was skipped: the model gives no gradients ({error}).")
+            return []
         by_layer = dict(zip(layers, gains, strict=True))
-        return gains if _helps(model, calibration.held_out, replacements, by_layer) else []
+        if objection := _objection(model, calibration.held_out, replacements, by_layer):
+            skip(f"Gain correction was undone: {objection}.")
+            return []
+        _log.info("gains from %.3f to %.3f are kept", min(gains), max(gains))
+        return gains
 
     gains = executor.once(search, f"gains-{choice_key(replacements)}")
     for layer, gain in zip(layers, gains, strict=False):

@@ -7,14 +7,17 @@ A library whose configs can say that a model is narrower also has `config_option
 """
 
 from tnlayers.compress._libraries._architecture import build_architecture, descriptions, library_of
+from tnlayers.compress._libraries._construction import Construction
 from tnlayers.compress._libraries._description import CONFIG_FILES, Description
 from tnlayers.compress._libraries._hub import (
+    PROCESSOR_KINDS,
     SOURCE,
     download,
     hub_id,
     is_hub_id,
-    processor_files,
+    note_source,
     processor_files_in,
+    processor_folder,
 )
 from tnlayers.compress._libraries._pretrained import (
     MODULES,
@@ -37,7 +40,9 @@ from tnlayers.compress._libraries._transformers import (
 __all__ = [
     "CONFIG_FILES",
     "MODULES",
+    "PROCESSOR_KINDS",
     "SOURCE",
+    "Construction",
     "Description",
     "StockWidths",
     "build_architecture",
@@ -49,10 +54,11 @@ __all__ = [
     "is_language_model",
     "is_sentence_model",
     "library_of",
+    "note_source",
     "open_pretrained",
     "preprocessing",
-    "processor_files",
     "processor_files_in",
+    "processor_folder",
     "random_tokens",
     "require_stock_library",
     "takes_tokens",

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import json
+import math
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import nn
 
+from tnlayers.compress._errors import LimitError
 from tnlayers.compress._libraries import _diffusers, _timm, _torch, _torchvision, _transformers
+from tnlayers.compress._libraries._construction import Construction, without_warnings
 from tnlayers.compress._libraries._description import Description
-from tnlayers.compress._model import tensors_in
+from tnlayers.compress._model import is_ours, tensors_in
 
+_MOST_COMPUTED = 2**31  # entries of the tensors that a constructor has to compute
 _LIBRARIES: dict[str, Any] = {
     "torch": _torch,
     "transformers": _transformers,
@@ -37,10 +40,9 @@ def descriptions(model: nn.Module) -> Iterator[Description]:
     library = "torch" if type(model) is nn.Sequential else library_of(model)
     if library not in _LIBRARIES:
         return
-    with contextlib.suppress(AttributeError, KeyError, StopIteration):
-        for base, configs in _LIBRARIES[library].describe(model):
-            as_saved = json.dumps([{"library": library, **base}, configs], default=str)
-            yield Description(*json.loads(as_saved))
+    for base, configs in _LIBRARIES[library].describe(model):
+        as_saved = json.dumps([{"library": library, **base}, configs], default=str)
+        yield Description(*json.loads(as_saved))
 
 
 @contextlib.contextmanager
@@ -56,19 +58,31 @@ def _parameters_on_meta() -> Iterator[None]:
         yield
 
 
-def build_architecture(description: Description, is_stored: Callable[[str], bool]) -> nn.Module:
+def _loose_tensors(model: nn.Module) -> list[torch.Tensor]:
+    return list(tensors_in([v for m in model.modules() for k, v in vars(m).items() if k[0] != "_"]))
+
+
+def build_architecture(
+    description: Description, is_stored: Callable[[str], bool], most_tensors: float = math.inf
+) -> nn.Module:
     """The model, with no memory behind its parameters, or behind the buffers that a file holds."""
     if description.base["library"] not in _LIBRARIES:
         raise description.unknown()
     build = _LIBRARIES[description.base["library"]].builder(description)
-    with warnings.catch_warnings(), torch.random.fork_rng([]):
-        warnings.simplefilter("ignore")
-        with contextlib.suppress(RuntimeError, NotImplementedError), torch.device("meta"):
-            model = build()
-            attributes = [v for m in model.modules() for k, v in vars(m).items() if k[0] != "_"]
-            has_loose_tensors = next(tensors_in(attributes), None) is not None
-            if not has_loose_tensors and all(is_stored(name) for name, _ in model.named_buffers()):
+    with without_warnings():
+        try:
+            with Construction(most_tensors), torch.device("meta"):
+                model = build()
+        except RuntimeError as error:  # This constructor computes with tensors.
+            if is_ours(error):
+                raise
+        else:
+            loose = _loose_tensors(model)
+            if not loose and all(is_stored(name) for name, _ in model.named_buffers()):
                 return model
-        # This constructor computes with tensors, or makes some that no file holds.
-        with _parameters_on_meta():
+            if sum(own.numel() for own in (*loose, *model.buffers())) > _MOST_COMPUTED:
+                raise LimitError(
+                    f"its config asks for buffers above the limit of {_MOST_COMPUTED:,} numbers"
+                )
+        with Construction(most_tensors), _parameters_on_meta():
             return build()

@@ -8,9 +8,12 @@ from typing import Any
 
 from tnlayers._extras import require
 from tnlayers.compress._libraries._description import Builder, Description
+from tnlayers.compress._model import by_model
 
 
 def describe(model: Any) -> Iterator[Description]:
+    if not hasattr(model, "to_json_string"):  # It is a part of a model.
+        return
     config = json.loads(model.to_json_string())
     config.pop("_name_or_path", None)
     yield Description({"name": type(model).__name__}, {"config.json": config})
@@ -27,4 +30,4 @@ def builder(description: Description) -> Builder:
     cls = model_class(description.base["name"])
     if cls is None or description.options:
         raise description.unknown()
-    return lambda: cls.from_config(description.configs["config.json"])
+    return lambda: by_model(cls.from_config, description.configs["config.json"])

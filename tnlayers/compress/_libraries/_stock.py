@@ -6,20 +6,22 @@ device, and is used if the shapes then differ by nothing but narrower chains.
 
 from __future__ import annotations
 
-import warnings
+import logging
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._libraries import _timm, _transformers
 from tnlayers.compress._libraries._architecture import library_of
+from tnlayers.compress._libraries._construction import without_warnings
 from tnlayers.compress._libraries._description import ConfigOption
 from tnlayers.compress._model import (
     Layer,
+    is_ours,
     resized_template,
     set_narrowing,
     tnlayers_modules,
@@ -27,6 +29,7 @@ from tnlayers.compress._model import (
 )
 
 _CONFIGURABLE: dict[str | None, Any] = {"transformers": _transformers, "timm": _timm}
+_log = logging.getLogger(__name__)
 
 
 def require_stock_library(model: nn.Module) -> None:
@@ -85,16 +88,20 @@ class StockWidths:
         return self._found[share]
 
     def _build(self, values: Mapping[str, Any]) -> nn.Module:
-        with warnings.catch_warnings(), torch.random.fork_rng([]), torch.device("meta"):
-            warnings.simplefilter("ignore")
+        with without_warnings(), torch.device("meta"):
             return self._library.build_with(self._model, values)
 
     def _widths(self, values: Mapping[str, Any]) -> dict[str, int] | None:
         try:
             built = self._build(values)
-            widths = {name: width_of(built.get_submodule(name), "inputs") for name in self._ends}
-        except Exception:  # A guess at a setting's meaning can fail in any way.
+        except Exception as error:  # A guess at a setting's meaning can fail in any way.
+            if is_ours(error) and not isinstance(error, CompressionError):
+                raise
+            _log.debug("no model is built with %s: %s", values, brief(error))
             return None
+        if _shapes(built).keys() != _shapes(self._model).keys():
+            return None
+        widths = {name: width_of(built.get_submodule(name), "inputs") for name in self._ends}
         widths = {name: new for name, new in widths.items() if new != self._ends[name].width}
         expected = _shapes(self._model)
         for name, width in widths.items():
@@ -107,15 +114,24 @@ class StockWidths:
                 expected |= {f"{own}.{key}": shape for key, shape in _shapes(module).items()}
         return widths if _shapes(built) == expected else None
 
-    def adopt(self, model: nn.Module, widths: Mapping[str, int]) -> None:
-        """Make a model whose chains have these widths an ordinary one of its library."""
+    def adoption(self, widths: Mapping[str, int]) -> Callable[[nn.Module], None]:
+        """What makes a model whose chains have these widths an ordinary one of its library.
+
+        It builds nothing, and so serves for the original too, once that has been changed in place.
+        """
         share = next(share for share, found in self._found.items() if found == widths)
-        before, after = self._build({}), self._build(self.values(share))
-        self._library.write_config(model, self.values(share))
-        for name, module in model.named_modules():
-            set_narrowing(module, {})
-            old, new = vars(before.get_submodule(name)), vars(after.get_submodule(name))
-            # A block may keep its own copy of the setting.
-            for key, value in new.items():
-                if type(value) in (int, float) and old.get(key) != value and key in vars(module):
-                    setattr(module, key, value)
+        values = self.values(share)
+        before, after = self._build({}), self._build(values)
+
+        def adopt(model: nn.Module) -> None:
+            self._library.write_config(model, values)
+            for name, module in model.named_modules():
+                set_narrowing(module, {})
+                old, new = vars(before.get_submodule(name)), vars(after.get_submodule(name))
+                # A block may keep its own copy of the setting.
+                for key, value in new.items():
+                    is_changed = type(value) in (int, float) and old.get(key) != value
+                    if is_changed and key in vars(module):
+                        setattr(module, key, value)
+
+        return adopt

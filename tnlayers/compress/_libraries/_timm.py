@@ -14,6 +14,7 @@ from torch import nn
 from tnlayers._extras import require
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._libraries._description import Builder, ConfigOption, Description
+from tnlayers.compress._model import by_model, is_ours
 
 # On a model: the constructor's arguments that `write_config` changed.
 _MODEL_ARGS = "_tnlayers_model_args"
@@ -30,8 +31,9 @@ def _recorded_arguments(model: Any) -> dict[str, Any]:
 
 
 def describe(model: Any) -> Iterator[Description]:
-    settings = {k: v for k, v in model.pretrained_cfg.items() if k not in ("file", "state_dict")}
-    name = settings["architecture"]
+    settings = {k: v for k, v in preprocessing(model).items() if k not in ("file", "state_dict")}
+    if (name := settings.get("architecture")) is None:  # `create_model` did not build it.
+        return
     classes = {"num_classes": model.num_classes} if hasattr(model, "num_classes") else {}
     config = {"architecture": name, **classes, "pretrained_cfg": settings}
     model_args = _recorded_arguments(model) | getattr(model, _MODEL_ARGS, {})
@@ -63,7 +65,9 @@ def builder(description: Description) -> Builder:
         for key, value in saved.items()
         if key in timm.models.PretrainedCfg.__dataclass_fields__
     }
-    return lambda: timm.create_model(name, pretrained=False, pretrained_cfg=settings, **options)
+    return lambda: by_model(
+        timm.create_model, name, pretrained=False, pretrained_cfg=settings, **options
+    )
 
 
 def preprocessing(model: nn.Module) -> Mapping[str, Any]:
@@ -90,9 +94,14 @@ def build_with(model: Any, values: Mapping[str, Any]) -> nn.Module:
 
     shapes = {name: tensor.shape for name, tensor in model.state_dict().items()}
     for description in describe(model):
-        with contextlib.suppress(TypeError):
-            if shapes == {n: t.shape for n, t in build(description, {}).state_dict().items()}:
-                return build(description, values)
+        try:
+            plain = build(description, {})
+        except TypeError as error:  # The constructor does not take a guessed argument.
+            if is_ours(error):
+                raise
+            continue
+        if shapes == {name: tensor.shape for name, tensor in plain.state_dict().items()}:
+            return build(description, values)
     raise CompressionError("this model differs from what timm builds")
 
 

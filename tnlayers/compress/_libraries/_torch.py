@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 from collections import OrderedDict
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from typing import Any
 from torch import nn
 
 from tnlayers.compress._libraries._description import Builder, Description
-from tnlayers.compress._model import dense_equivalents, narrowing_of
+from tnlayers.compress._model import by_model, dense_equivalents, narrowing_of
 from tnlayers.nn import FactorizedLayer
 
 _FAMILIES = (
@@ -26,16 +27,19 @@ _ALLOWED = {
 }
 
 
+class _NotAllowedError(Exception):
+    """A part of the model is not on the allow-list."""
+
+
 def _describe_module(module: Any) -> dict[str, Any]:
-    """A `KeyError` if any part is not on the allow-list."""
     if type(module) is nn.Sequential:
         return {"parts": {name: _describe_module(part) for name, part in module._modules.items()}}
     if narrowing_of(module):
         module = dense_equivalents([module])[module]
     if isinstance(module, FactorizedLayer):
         return {"class": module.dense_type.__name__, "arguments": module._arguments(module)}
-    if _ALLOWED[type(module).__name__] is not type(module):
-        raise KeyError(type(module))
+    if _ALLOWED.get(type(module).__name__) is not type(module):
+        raise _NotAllowedError
     names = inspect.signature(type(module)).parameters
     arguments = {name: vars(module)[name] for name in names if name in vars(module)}
     if "bias" in names:
@@ -49,11 +53,12 @@ def _build_module(description: dict[str, Any]) -> nn.Module:
         return nn.Sequential(OrderedDict((name, _build_module(part)) for name, part in parts))
     given = description["arguments"].items()
     arguments = {k: tuple(v) if isinstance(v, list) else v for k, v in given if k != "device"}
-    return _ALLOWED[description["class"]](**arguments)
+    return by_model(_ALLOWED[description["class"]], **arguments)
 
 
 def describe(model: nn.Module) -> Iterator[Description]:
-    yield Description({"name": "Sequential", **_describe_module(model)}, {})
+    with contextlib.suppress(_NotAllowedError):
+        yield Description({"name": "Sequential", **_describe_module(model)}, {})
 
 
 def builder(description: Description) -> Builder:

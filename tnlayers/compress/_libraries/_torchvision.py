@@ -10,7 +10,7 @@ from torch import nn
 
 from tnlayers._extras import require
 from tnlayers.compress._libraries._description import Builder, Description
-from tnlayers.compress._model import put_in
+from tnlayers.compress._model import by_model, put_in
 
 
 def _class_counts(model: nn.Module) -> list[int]:
@@ -21,7 +21,7 @@ def _class_counts(model: nn.Module) -> list[int]:
     noted += [m.num_columns for m in model.modules() if getattr(m, "num_columns", 4) != 4]
     widths = [getattr(m, "out_features", getattr(m, "out_channels", None)) for m in model.modules()]
     heads: list[Any] = [m.cls_score for m in model.modules() if hasattr(m, "cls_score")]
-    scores = [head.out_features for head in heads]
+    scores = [head.out_features for head in heads if hasattr(head, "out_features")]
     last = [width for width in reversed(widths) if width][:1]
     return list(dict.fromkeys([*scores, *noted, *last]))
 
@@ -64,7 +64,7 @@ def builder(description: Description) -> Builder:
         options = options | {"weights_backbone": None}  # The default is a download.
 
     def build() -> nn.Module:
-        model = models.get_model(name, weights=None, **options)
+        model = by_model(models.get_model, name, weights=None, **options)
         return _with_frozen_norms(model) if description.base.get("frozen_norms") else model
 
     return build

@@ -14,14 +14,25 @@ import torch.nn.functional as F
 from torch import nn
 
 from tnlayers._extras import require
-from tnlayers.compress._errors import CompressionError, brief, raise_if_out_of_memory
+from tnlayers.compress._errors import (
+    GenerationError,
+    brief,
+    raise_if_out_of_memory,
+)
 from tnlayers.compress._libraries._description import (
     Builder,
     ConfigOption,
     Description,
     scaled_width,
 )
-from tnlayers.compress._model import Caller, TracedModel, input_volume, map_tensors
+from tnlayers.compress._model import (
+    Caller,
+    TracedModel,
+    by_model,
+    input_volume,
+    is_ours,
+    map_tensors,
+)
 
 _LONGEST = 96  # tokens of an answer
 _WINDOW = 512
@@ -39,8 +50,11 @@ _CODE_KEYS = (
 
 
 def describe(model: Any) -> Iterator[Description]:
+    if model_class(type(model).__name__) is None:  # It is a part of a model.
+        return
     config = json.loads(model.config.to_json_string(use_diff=False))
     config.pop("_name_or_path", None)
+    _set_dtypes(config, model)
     configs = {"config.json": config | {"architectures": [type(model).__name__]}}
     if model.can_generate() and getattr(model, "generation_config", None) is not None:
         configs["generation_config.json"] = json.loads(model.generation_config.to_json_string())
@@ -48,6 +62,14 @@ def describe(model: Any) -> Iterator[Description]:
     yield Description(base, configs)
     if switched := _switched_modes(model, config):
         yield Description(base, configs | {"config.json": configs["config.json"] | switched})
+
+
+def _set_dtypes(config: dict[str, Any], model: Any) -> None:
+    """A config keeps its checkpoint's dtype through a cast, and `from_pretrained` goes by that."""
+    config["dtype"] = str(model.dtype).removeprefix("torch.")
+    for name in model.config.sub_configs:
+        if isinstance(config.get(name), dict):
+            config[name]["dtype"] = config["dtype"]
 
 
 def _switched_modes(model: nn.Module, config: Mapping[str, Any]) -> dict[str, str]:
@@ -104,12 +126,12 @@ def builder(description: Description) -> Builder:
         raise description.unknown()
 
     def build() -> nn.Module:
-        config = cls.config_class.from_dict(_without_code(configs["config.json"]))
+        config = by_model(cls.config_class.from_dict, _without_code(configs["config.json"]))
         config._attn_implementation = base["attention"]
-        model = cls(config)
+        model = by_model(cls, config)
         if "generation_config.json" in configs:
             settings = configs["generation_config.json"]
-            model.generation_config = transformers.GenerationConfig.from_dict(settings)
+            model.generation_config = by_model(transformers.GenerationConfig.from_dict, settings)
         return model
 
     return build
@@ -145,13 +167,13 @@ def config_options(model: Any, widths: Sequence[int]) -> Iterator[ConfigOption]:
 def _set_values(config: Any, values: Mapping[str, Any]) -> None:
     for path, value in values.items():
         *owners, name = path.split(".")
-        setattr(functools.reduce(getattr, owners, config), name, value)
+        by_model(setattr, functools.reduce(getattr, owners, config), name, value)
 
 
 def build_with(model: Any, values: Mapping[str, Any]) -> nn.Module:
     config = copy.deepcopy(model.config)
     _set_values(config, values)
-    return type(model)(config)
+    return by_model(type(model), config)
 
 
 def write_config(model: Any, values: Mapping[str, Any]) -> None:
@@ -198,7 +220,8 @@ def continue_text(
         with warnings.catch_warnings():
             # The weights may be on their way to the device of the prompts.
             warnings.filterwarnings("ignore", "You are calling .generate")
-            return model.generate(
+            return by_model(
+                model.generate,
                 prompts,
                 attention_mask=torch.ones_like(prompts),
                 max_new_tokens=length - prompts.shape[1],
@@ -206,7 +229,9 @@ def continue_text(
             )
     except Exception as error:
         raise_if_out_of_memory(error)
-        raise CompressionError(
+        if is_ours(error):
+            raise
+        raise GenerationError(
             f"the model could not write its own calibration text ({brief(error)}); pass calibration"
         ) from error
     finally:
@@ -240,7 +265,8 @@ def _own_answers(model: Any, inputs: Mapping[str, Any]) -> dict[str, torch.Tenso
     )
     longest = min([_LONGEST, *(limit // 2 for limit in limits if limit)])
     try:
-        ids = model.generate(
+        ids = by_model(
+            model.generate,
             **inputs,
             max_length=longest,
             do_sample=False,
@@ -249,7 +275,9 @@ def _own_answers(model: Any, inputs: Mapping[str, Any]) -> dict[str, torch.Tenso
         ).sequences
     except Exception as error:
         raise_if_out_of_memory(error)
-        raise CompressionError(
+        if is_ours(error):
+            raise
+        raise GenerationError(
             f"the calibration has no target for the decoder, and the model could not write one "
             f"({brief(error)}); add 'labels' or 'decoder_input_ids' to each batch"
         ) from error

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import contextvars
 import re
 import sys
@@ -13,7 +14,6 @@ from torch import nn
 
 from tnlayers.compress._loaders._wrapping import (
     as_path,
-    forget_manifest,
     require_loadable,
     require_weights,
     wrap,
@@ -23,7 +23,9 @@ from tnlayers.compress._saving import (
     apply_plan,
     make_plan,
     placeholders,
+    read_whole,
     require_plain_factors,
+    saved_over,
 )
 
 # During `from_pretrained`: the folder or the id that is being read.
@@ -48,10 +50,12 @@ def _from_config(original: Any, cls: type, config: Any = None, *args: Any, **kwa
 
 def _from_pretrained(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any:
     source = args[0] if args else kwargs.get("pretrained_model_name_or_path")
-    as_path(source, kwargs.get("subfolder"))
+    folder = as_path(source, kwargs.get("subfolder"))
     wants_info, token = kwargs.pop("output_loading_info", False), _source.set(source)
     try:
-        model, info = original(cls, *args, output_loading_info=True, **kwargs)
+        model, info = read_whole(
+            folder, lambda: original(cls, *args, output_loading_info=True, **kwargs)
+        )
     finally:
         _source.reset(token)
     require_weights(model, info["missing_keys"], source)
@@ -59,6 +63,14 @@ def _from_pretrained(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any
 
 
 def _save_pretrained(
+    original: Any, model: Any, save_directory: Any, *args: Any, **kwargs: Any
+) -> Any:
+    is_main = args[0] if args else kwargs.get("is_main_process", True)
+    with saved_over(Path(save_directory)) if is_main else contextlib.nullcontext():
+        return _save_with_plan(original, model, save_directory, *args, **kwargs)
+
+
+def _save_with_plan(
     original: Any, model: Any, save_directory: Any, *args: Any, **kwargs: Any
 ) -> Any:
     plan, config = make_plan(model), model.config
@@ -72,11 +84,9 @@ def _save_pretrained(
     model.register_to_config(**{PLAN_KEY: plan})
     try:
         with model.register_state_dict_post_hook(add_placeholders):
-            result = original(model, save_directory, *args, **kwargs)
+            return original(model, save_directory, *args, **kwargs)
     finally:
         model._internal_dict = config
-    forget_manifest(Path(save_directory))
-    return result
 
 
 def patch(module: Any) -> None:

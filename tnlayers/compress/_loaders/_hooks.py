@@ -16,6 +16,7 @@ from tnlayers.compress._loaders import _diffusers, _peft, _sentence, _timm, _tra
 _PATCHES: dict[str, Callable[[Any], None]] = {
     "transformers.configuration_utils": _transformers.patch_config,
     "transformers.modeling_utils": _transformers.patch_model,
+    "transformers.models.auto.auto_factory": _transformers.patch_auto,
     "diffusers.models.modeling_utils": _diffusers.patch,
     "timm.models": _timm.patch,
     "sentence_transformers.base.modules.module": _sentence.patch,

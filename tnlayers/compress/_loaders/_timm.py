@@ -16,6 +16,7 @@ from tnlayers.compress._saving import (
     read_json,
     read_manifest,
     save,
+    saved_over,
     stored_plan,
     write_json,
 )
@@ -48,7 +49,8 @@ def _is_version_1(folder: Path) -> bool:
 
 def _save_for_hf(original: Any, model: Any, save_directory: Any, *args: Any, **kwargs: Any) -> Any:
     if make_plan(model) is None:
-        return original(model, save_directory, *args, **kwargs)
+        with saved_over(Path(save_directory)):
+            return original(model, save_directory, *args, **kwargs)
     save(model, save_directory)
     folder = Path(save_directory)
     if not stored_plan(folder):

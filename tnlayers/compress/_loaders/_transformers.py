@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import contextvars
+import functools
 import inspect
 import operator
 import re
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,10 +18,10 @@ import torch
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._libraries import is_hub_id, note_source
 from tnlayers.compress._loaders._vocabulary import resize_token_embeddings
 from tnlayers.compress._loaders._wrapping import (
     as_path,
-    forget_manifest,
     require_loadable,
     require_weights,
     wrap,
@@ -26,17 +29,19 @@ from tnlayers.compress._loaders._wrapping import (
 from tnlayers.compress._model import shared_parameters, tnlayers_modules
 from tnlayers.compress._report import set_report
 from tnlayers.compress._saving import (
-    MANIFEST,
     PLAN_KEY,
     TRIPWIRE,
     WrongModelError,
     apply_plan,
     build_templates,
+    current_manifest,
     make_plan,
     placeholders,
     read_json,
-    read_manifest,
+    read_whole,
     require_plain_factors,
+    require_sane_config,
+    saved_over,
     stored_plan,
     write_json,
 )
@@ -53,7 +58,7 @@ class _Loading:
     cls: type
     source: Any
     skips_mismatches: bool
-    plan: dict[str, Any] | None  # from a manifest of format version 1, whose config has none
+    plan: dict[str, Any] | None  # the folder's own, whatever config the caller passes
     is_applied: bool = False
 
 
@@ -65,6 +70,7 @@ def _get_config_dict(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any
     as_path(source, kwargs.get("subfolder"))
     config, unused = original(cls, *args, **kwargs)
     if PLAN_KEY in config:
+        require_sane_config(config, f"the config of {source}")
         config = {key: value for key, value in config.items() if key not in TRIPWIRE}
     return config, unused
 
@@ -113,7 +119,7 @@ def _post_init(original: Any, model: Any, *args: Any, **kwargs: Any) -> None:
     loading = _loading.get()
     if loading is None or not _is_exactly(model, loading.cls):
         return
-    plan = getattr(model.config, PLAN_KEY, None) or loading.plan
+    plan = loading.plan or getattr(model.config, PLAN_KEY, None)
     if plan is None:
         return
     require_loadable(plan, loading.source)
@@ -136,14 +142,30 @@ def _post_init(original: Any, model: Any, *args: Any, **kwargs: Any) -> None:
     loading.is_applied = True
 
 
-def _manifest(folder: Path | None) -> dict[str, Any]:
-    return read_manifest(folder) if folder and (folder / MANIFEST).is_file() else {}
+def _read_whole(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any:
+    source = args[0] if args else kwargs.get("pretrained_model_name_or_path")
+    folder = as_path(source, kwargs.get("subfolder"))
+    return read_whole(folder, lambda: original(cls, *args, **kwargs))
 
 
 def _from_pretrained(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any:
+    return _read_whole(functools.partial(_load, original), cls, *args, **kwargs)
+
+
+def _has_plan(source: Any, options: Mapping[str, Any]) -> bool:
+    """Whether the config of this Hub id has one."""
+    names = "cache_dir local_files_only revision subfolder token"
+    place = {name: options[name] for name in names.split() if name in options}
+    configs = sys.modules["transformers.configuration_utils"].PreTrainedConfig
+    return PLAN_KEY in configs.get_config_dict(source, **place)[0]
+
+
+def _load(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any:
     source = args[0] if args else kwargs.get("pretrained_model_name_or_path")
-    manifest = _manifest(as_path(source, kwargs.get("subfolder")))
-    loading = _Loading(cls, source, bool(kwargs.get("ignore_mismatched_sizes")), None)
+    folder = as_path(source, kwargs.get("subfolder"))
+    manifest = (folder and current_manifest(folder)) or {}
+    skips_mismatches = bool(kwargs.get("ignore_mismatched_sizes"))
+    loading = _Loading(cls, source, skips_mismatches, stored_plan(folder) if folder else None)
     if manifest.get("quantized"):
         require_loadable(manifest, source)
     if manifest.get("format_version") == 1 and manifest["layers"]:
@@ -161,8 +183,10 @@ def _from_pretrained(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any
         _loading.reset(token)
     if loading.is_applied:
         require_weights(model, info["missing_keys"], source)
-    elif hasattr(model.config, PLAN_KEY) or (
-        info["missing_keys"] and any(map(_FACTOR_KEY.search, info["unexpected_keys"]))
+    elif (
+        hasattr(model.config, PLAN_KEY)
+        or (info["missing_keys"] and any(map(_FACTOR_KEY.search, info["unexpected_keys"])))
+        or (info["mismatched_keys"] and is_hub_id(source) and _has_plan(source, kwargs))
     ):
         raise CompressionError(
             f"{source} holds factorized layers that this {cls.__name__} did not get; open it with "
@@ -170,17 +194,31 @@ def _from_pretrained(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any
         )
     if manifest.get("model") == cls.__name__ and manifest.get("report"):
         set_report(model, manifest["report"])
+    note_source(model, kwargs)
     return (model, info) if wants_info else model
 
 
 def _save_pretrained(original: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
     vars(model.config).pop(PLAN_KEY, None)  # It came with the config of a compressed model.
-    # With transformers' own adapters loaded, only those are saved.
-    plan = None if getattr(model, "_hf_peft_config_loaded", False) else make_plan(model)
-    if plan is None:
+    if getattr(model, "_hf_peft_config_loaded", False):  # Only the adapters are saved.
         return original(model, *args, **kwargs)
-    require_plain_factors(model)
     call = inspect.signature(original).bind(model, *args, **kwargs)
+    folder, plan = Path(call.arguments["save_directory"]), make_plan(model)
+    is_first = not torch.distributed.is_initialized() or torch.distributed.get_rank() == 0
+    writes = is_first and call.arguments.get("is_main_process", True)
+    with saved_over(folder) if writes else contextlib.nullcontext():
+        if plan is None:
+            return original(model, *args, **kwargs)
+        result = _save_with_plan(original, model, call, plan)
+    if writes and stored_plan(folder):
+        write_json(folder / "config.json", read_json(folder, "config.json") | TRIPWIRE)
+    return result
+
+
+def _save_with_plan(
+    original: Any, model: Any, call: inspect.BoundArguments, plan: dict[str, Any]
+) -> Any:
+    require_plain_factors(model)
     state = call.arguments.get("state_dict") or model.state_dict()
     is_quantized = any(hasattr(tensor, "__tensor_flatten__") for tensor in state.values())
     if is_quantized and getattr(model, "hf_quantizer", None) is None:
@@ -189,17 +227,16 @@ def _save_pretrained(original: Any, model: Any, *args: Any, **kwargs: Any) -> An
     state = {name: tensor for name, tensor in state.items() if name not in repeated}
     # The plan has the names of the modules as they are, so the weights must keep those too.
     call.arguments.update(state_dict=state | placeholders(model), save_original_format=False)
-    folder = Path(call.arguments["save_directory"])
     setattr(model.config, PLAN_KEY, plan)
     try:
-        result = original(*call.args, **call.kwargs)
+        return original(*call.args, **call.kwargs)
     finally:
         delattr(model.config, PLAN_KEY)
-    is_first = not torch.distributed.is_initialized() or torch.distributed.get_rank() == 0
-    if is_first and call.arguments.get("is_main_process", True) and stored_plan(folder):
-        write_json(folder / "config.json", read_json(folder, "config.json") | TRIPWIRE)
-        forget_manifest(folder)
-    return result
+
+
+def patch_auto(module: Any) -> None:
+    """These classes read the config first, and the weights later."""
+    wrap(module._BaseAutoModelClass, "from_pretrained", _read_whole)
 
 
 def patch_config(module: Any) -> None:

@@ -13,7 +13,7 @@ from torch import nn
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model import tnlayers_modules
-from tnlayers.compress._saving import BUFFERS, MANIFEST, damaged, finish_saving
+from tnlayers.compress._saving import damaged, finish_saving
 
 
 def wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
@@ -51,9 +51,3 @@ def require_weights(model: nn.Module, missing: Iterable[str], source: Any) -> No
     lacking = sorted(name for name in missing if name.startswith(ours))
     if lacking:
         raise damaged(source, f"it has no weights for {lacking[0]!r}")
-
-
-def forget_manifest(folder: Path) -> None:
-    """A library has saved over what `tnlayers.save` wrote, whose checksums are now false."""
-    for name in (MANIFEST, BUFFERS):
-        (folder / name).unlink(missing_ok=True)

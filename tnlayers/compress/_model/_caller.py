@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import copy
+import logging
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,37 +14,57 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from tnlayers.compress._errors import (
-    CompressionError,
     RejectedBatchError,
     brief,
     raise_if_out_of_memory,
 )
-from tnlayers.compress._model._batches import describe_batch, map_tensors, tensors_in
+from tnlayers.compress._model._batches import describe_batch
+from tnlayers.compress._model._blame import by_model, is_ours, passed_on
 from tnlayers.compress._model._placement import Placement
 from tnlayers.compress._model._signature import Signature
+from tnlayers.compress._model._trees import map_tensors, tensors_in
 from tnlayers.nn._rebuilt import written_by
 
 Forward = Callable[[Any, Any], Any]
 
+_MOST_READ = 2**20
+_log = logging.getLogger(__name__)
 
-class _CopyOnWrite(TorchFunctionMode):
-    """A working copy's parameters are views of the user's, which a model must not write to."""
 
-    def __init__(self, model: nn.Module, written: set[int]) -> None:
+class CopyOnWrite(TorchFunctionMode):
+    """A working copy's parameters are views of the user's, which a model must not write to.
+
+    Attributes:
+        written: the `id` of each parameter that was changed.
+    """
+
+    def __init__(self, model: nn.Module, most_read: float = math.inf) -> None:
+        """Reading `data` counts as a write, for a parameter of fewer than `most_read` entries."""
         super().__init__()
-        self._written = written
+        self.written: set[int] = set()
         self._shared = {id(parameter) for parameter in model.parameters()}
+        self._most_read = most_read
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         written = written_by(func, args, kwargs or {})
-        self._written.update(self._shared.intersection(map(id, written)))
-        if func == torch.Tensor.data.__get__ and args[0].numel() < 2**20:  # type: ignore[attr-defined]
+        self.written.update(self._shared.intersection(map(id, written)))
+        if func == torch.Tensor.data.__get__ and args[0].numel() < self._most_read:  # type: ignore[attr-defined]
             written = args[:1]  # It is the usual way to write to a parameter.
         for tensor in written:
             if id(tensor) in self._shared:
                 self._shared.remove(id(tensor))
                 tensor.data = tensor.detach().clone()
-        return func(*args, **(kwargs or {}))
+        return passed_on(func, args, kwargs)
+
+
+class _Unfused(TorchFunctionMode):
+    """Under any mode, torch's transformer modules call their layers, which are then seen.
+
+    Unlike torch's switch for that, a mode holds for its own thread alone.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return passed_on(func, args, kwargs)
 
 
 class Caller:
@@ -61,14 +84,23 @@ class Caller:
         if placement is not None:
             self.place(placement)
         self._copies, self._guards = True, is_copy
+        self._unfuses = any(isinstance(own, nn.MultiheadAttention) for own in model.modules())
         self.written: set[int] = set()  # the `id` of each tensor that the first call changed
         # A key-value cache would only hold memory.
         has_cache = hasattr(model, "config") and "use_cache" in self.signature.names
         self._extras = {"use_cache": False} if has_cache else {}
 
     def on(self, model: nn.Module) -> Caller:
-        """A caller of a light copy of this one's model."""
-        return Caller(model, self.forward, is_copy=True, placement=self.placement)
+        """A caller of a light copy of this one's model, which runs it in the same way."""
+        other = Caller(model, self.forward, is_copy=True, placement=self.placement)
+        other.context = self.context
+        return other
+
+    def for_timing(self) -> Caller:
+        """A caller that leaves torch's fused attention as the user has set it."""
+        other = copy.copy(self)
+        other._unfuses = False
+        return other
 
     def place(self, placement: Placement) -> None:
         self.placement, self.device = placement, placement.input_device
@@ -80,34 +112,58 @@ class Caller:
     def __call__(self, batch: Any) -> Any:
         # A model gets a copy until it is seen not to write to its input.
         inputs = map_tensors(lambda t: t.to(self.device, copy=self._copies), batch)
+        guard = CopyOnWrite(self.model, _MOST_READ) if self._guards else None
         with (
+            torch.set_grad_enabled(torch.is_grad_enabled()),  # The model may switch it for good.
             self.context(),
-            _CopyOnWrite(self.model, self.written) if self._guards else contextlib.nullcontext(),
+            _Unfused() if self._unfuses else contextlib.nullcontext(),
+            guard or contextlib.nullcontext(),
         ):
             output = self.run(inputs)
-        self._copies = self._copies and any(t._version for t in tensors_in(inputs))
+        self._copies = self._copies and any(map(_may_be_written, tensors_in(inputs)))
         self._guards = False
+        self.written |= guard.written if guard else set()
         return output
 
     def run(self, inputs: Any) -> Any:
         """The call itself, on inputs that are where the model is."""
         try:
-            if self.forward is not None:
-                return self.forward(self.model, inputs)
-            if isinstance(inputs, Mapping) and self.signature.takes_whole(inputs):
-                # If that fails too, the error names a key that the model does not take.
-                with contextlib.suppress(TypeError, AttributeError):
-                    return self.model(inputs, **self._extras)
-            if isinstance(inputs, Mapping):
-                return self.model(**(self._extras | dict(inputs)))
-            arguments = inputs if isinstance(inputs, tuple) else (inputs,)
-            return self.model(*arguments, **self._extras)
-        except CompressionError:
-            raise
+            return self._run(inputs)
         except Exception as error:
             raise_if_out_of_memory(error)
-            raise RejectedBatchError(
+            if is_ours(error):
+                raise
+            rejection = RejectedBatchError(
                 f"the model rejected a batch of {describe_batch(inputs)}: {brief(error)}. Give "
                 "batches of the shape and dtype that it takes, or pass "
                 "forward=lambda model, batch: ..."
-            ) from error
+            )
+            rejection.batch = inputs
+            raise rejection from error
+
+    def _run(self, inputs: Any) -> Any:
+        if self.forward is not None:
+            return by_model(self.forward, self.model, inputs)
+        if isinstance(inputs, Mapping) and self.signature.takes_whole(inputs):
+            try:
+                return by_model(self.model, inputs, **self._extras)
+            except (TypeError, AttributeError) as error:
+                # If keywords fail too, their error names a key that the model does not take.
+                if is_ours(error):
+                    raise
+        if isinstance(inputs, Mapping):
+            return by_model(self.model, **(self._extras | dict(inputs)))
+        arguments = inputs if isinstance(inputs, tuple) else (inputs,)
+        return by_model(self.model, *arguments, **self._extras)
+
+    def accepts(self, batch: Any) -> bool:
+        try:
+            self(batch)
+        except RejectedBatchError as error:
+            _log.debug("a trial call was rejected: %s", error)
+            return False
+        return True
+
+
+def _may_be_written(tensor: torch.Tensor) -> bool:
+    return tensor.is_inference() or bool(tensor._version)

@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import itertools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model._dataflow import Flow, is_depthwise, trace_flows, unit_axis
+from tnlayers.compress._errors import CompressionError, RejectedBatchError, brief
+from tnlayers.compress._model._caller import Caller
+from tnlayers.compress._model._dataflow import Flow, is_depthwise, trace_flows
 from tnlayers.compress._model._discover import Sharers, is_plain, sharers
 from tnlayers.compress._model._layer import Chain, Layer
-from tnlayers.compress._model._modules import aliases, call_dense, intercepted, named_tensors
+from tnlayers.compress._model._modules import aliases, named_tensors
 from tnlayers.compress._model._reads import unrouted
 from tnlayers.compress._model._registry import conv1d_types
-from tnlayers.compress._model._resize import narrowed, unit_index, width_of
-from tnlayers.compress._model._traced import TracedModel
-from tnlayers.core._kernels import working
+from tnlayers.compress._model._resize import narrowed, width_of
+from tnlayers.compress._skipped import skip
 from tnlayers.nn._ranks import size
 from tnlayers.nn._subset import SUBSET_CLASSES, InputSubset
 
 
-def _is_eligible(layer: Layer) -> bool:
+def is_eligible(layer: Layer) -> bool:
     """Whether the layer may lose units: it is a plain one, used once, and shares nothing."""
     if layer.reason is not None or not layer.may_narrow or layer.is_factorized:
         return False
@@ -73,57 +72,15 @@ def _without_overlaps(chains: Mapping[Layer, Chain]) -> dict[Layer, Chain]:
     return kept
 
 
-def _first_fault(model: TracedModel, chains: Mapping[Layer, Chain]) -> set[Layer]:
-    """Run the model with all chains narrowed, for those that depend on their width after all.
-
-    A chain's end is given its dense input, so that no chain sees the effect of another.
-    """
-    dense_inputs: dict[Layer, torch.Tensor] = {}
-    faults: set[Layer] = set()
-    current: set[Layer] = set(chains)  # the suspects, should the model raise
-
-    def record(layer: Layer, x: torch.Tensor) -> torch.Tensor:
-        dense_inputs[layer] = x.clone()
-        return call_dense(layer.module, x)
-
-    def produce(layer: Layer, module: nn.Module, index: Any, x: torch.Tensor) -> torch.Tensor:
-        nonlocal current
-        current = {layer}
-        axis = -1 - len(getattr(module, "kernel_size", ()))
-        return call_dense(module, x).index_select(axis, index.to(x.device))
-
-    def consume(layer: Layer, units: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
-        expected = dense_inputs[layer].index_select(unit_axis(layer), units.to(x.device))
-        limit = max(1e-3, 4 * torch.finfo(x.dtype).eps) * working(expected).norm()
-        if x.shape != expected.shape or not working(x - expected).norm() <= limit:
-            faults.add(layer)
-        return call_dense(layer.module, dense_inputs[layer])
-
-    work, handlers = model.call.model, dict[nn.Module, Any]()
-    for layer, chain in chains.items():
-        units = torch.arange(1, chain.width, 2, device="cpu")
-        handlers[layer.module] = functools.partial(consume, layer, units)
-        for name, parts in chain.producers.items():
-            module, index = unrouted(work, name), unit_index(units, chain.width, parts)
-            handlers[module] = functools.partial(produce, layer, module, index)
-        for module in (unrouted(work, name) for name in chain.carriers):
-            handlers[module] = narrowed(module, "outputs", units)
-    with intercepted({layer.module: functools.partial(record, layer) for layer in chains}):
-        model.call(model.sample)
-    try:
-        with intercepted(handlers):
-            model.call(model.sample)
-    except CompressionError:
-        return current
-    return faults
-
-
 def find_chains(
-    model: TracedModel, layers: list[Layer], excluded: Collection[str]
+    call: Caller, sample: Any, layers: list[Layer], excluded: Collection[str]
 ) -> dict[Layer, Chain]:
-    """Each chain, by the layer that ends it. No module that `excluded` names is in one."""
-    work = model.call.model
-    eligible = [layer for layer in layers if _is_eligible(layer)]
+    """Each chain that this sample shows, by the layer that ends it.
+
+    No module that `excluded` names is in one. `rehearse` tells which not to trust.
+    """
+    work = call.model
+    eligible = [layer for layer in layers if is_eligible(layer)]
     if len(eligible) < 2:
         return {}
     names, shared = aliases(work), sharers(work)
@@ -136,9 +93,11 @@ def find_chains(
         return is_allowed and bool(names[module][0]) and _can_carry(module, used, shared)
 
     try:
-        flows = trace_flows(model.call, eligible, model.sample)
-    except CompressionError:
-        return {}  # The model ran before, so it is the tracing that it does not bear.
+        flows = trace_flows(call, eligible, sample).flows
+    except RejectedBatchError as error:
+        # The model ran before, so it is the tracing that it does not bear.
+        skip(f"No hidden units were removed: they cannot be followed ({brief(error.__cause__)}).")
+        return {}
     chains = {}
     for flow in flows:
         if flow.escapes or len(flow.consumers) != 1:
@@ -146,14 +105,29 @@ def find_chains(
         is_movable = all(itertools.starmap(is_free, flow.carriers.items()))
         if is_movable and (chain := _chain(flow, names, by_module)) and chain.width > 1:
             chains[flow.consumers[0]] = chain
-    chains = _without_overlaps(chains)
-    while chains and (faults := _first_fault(model, chains)):
-        chains = {layer: chain for layer, chain in chains.items() if layer not in faults}
-    return chains
+    return _without_overlaps(chains)
 
 
-def with_chains(layers: list[Layer], chains: Mapping[Layer, Chain]) -> list[Layer]:
-    """The layers, with each chain on the one that ends it, and the widths that `overrides` set."""
+def broken_by(
+    flows: Iterable[Flow], chains: Mapping[Layer, Chain], work: nn.Module
+) -> Iterator[Layer]:
+    """The chains whose units go anywhere else in these flows, which are those of another batch."""
+    by_producer = {name: end for end, chain in chains.items() for name in chain.producers}
+    for flow in flows:
+        for end in {by_producer[own.name] for own in flow.producers if own.name in by_producer}:
+            members = {unrouted(work, name) for name in chains[end].upstream}
+            used = {*flow.carriers, *(own.module for own in flow.producers)}
+            if flow.escapes or not used <= members or not set(flow.consumers) <= {end}:
+                yield end
+
+
+def with_chains(
+    layers: list[Layer], chains: Mapping[Layer, Chain], refused: Mapping[str, str]
+) -> list[Layer]:
+    """The layers, with each chain on the one that ends it, and the widths that `overrides` set.
+
+    `refused` says, by name, why a layer's chain was not trusted.
+    """
     by_name = {layer.name: layer for layer in layers}
     changed: dict[str, Layer] = {}
     for layer, chain in chains.items():
@@ -172,6 +146,9 @@ def with_chains(layers: list[Layer], chains: Mapping[Layer, Chain]) -> list[Laye
     carriers = {name for chain in chains.values() for name in chain.carriers}
 
     def outside_chains(layer: Layer) -> Layer:
+        why = refused.get(layer.name)
+        if layer.forced_width is not None and why is not None:
+            raise CompressionError(f"overrides asks to narrow {layer.name!r}, but {why}")
         if layer.forced_width is not None and layer.name not in carriers:
             raise CompressionError(
                 f"overrides asks to narrow {layer.name!r}, which is in no chain. That takes layers "
@@ -180,7 +157,7 @@ def with_chains(layers: list[Layer], chains: Mapping[Layer, Chain]) -> list[Laye
             )
         if layer.formats or layer.forced is not None:
             return layer
-        return layer.left_dense("none of the given formats applies", by_user=True)
+        return layer.left_dense(why or "none of the given formats applies", by_user=not why)
 
     return [changed.get(layer.name) or outside_chains(layer) for layer in layers]
 

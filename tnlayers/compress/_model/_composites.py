@@ -7,16 +7,23 @@ of a mixture of experts are opened by what the model is seen to do with them.
 from __future__ import annotations
 
 import functools
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError, raise_if_out_of_memory
-from tnlayers.compress._model._batches import map_tensors, tensors_in
+from tnlayers.compress._errors import (
+    NoGradientError,
+    RejectedBatchError,
+    brief,
+    raise_if_out_of_memory,
+)
+from tnlayers.compress._model._blame import by_model, is_ours
 from tnlayers.compress._model._caller import Caller
 from tnlayers.compress._model._discover import Sharers, is_plain, sharers
+from tnlayers.compress._model._gradients import gradients_of
 from tnlayers.compress._model._modules import (
     aliases,
     call_dense,
@@ -28,11 +35,20 @@ from tnlayers.compress._model._modules import (
 )
 from tnlayers.compress._model._parametrized import with_effective_weights
 from tnlayers.compress._model._registry import CUSTOM, ROWS, conv1d_types, is_layer
+from tnlayers.compress._model._trees import is_close, map_tensors, tensors_in
 from tnlayers.nn._attention import SplitAttention
 from tnlayers.nn._base import FactorizedLayer
 from tnlayers.nn._composite import Composite, copied
 from tnlayers.nn._experts import ExpertStack
-from tnlayers.nn._hosted import Hosted, Product, WeightFollower, host, retyped, with_bias
+from tnlayers.nn._hosted import (
+    Hosted,
+    OtherUseError,
+    Product,
+    WeightFollower,
+    host,
+    retyped,
+    with_bias,
+)
 from tnlayers.nn._recurrent import LowRankGRU, LowRankLSTM
 
 _RECURRENT: dict[type, Any] = {nn.LSTM: LowRankLSTM, nn.GRU: LowRankGRU}
@@ -43,6 +59,7 @@ _DENSE_TYPES = {
 }
 COMPOSITES = (*_DENSE_TYPES, "Hosted", "ExpertStack")
 _LEAST_SIDE = 4  # of an expert's matrix
+_log = logging.getLogger(__name__)
 
 
 def opened(original: Any, recipe: Mapping[str, Any], share: bool) -> Composite | None:
@@ -70,7 +87,10 @@ def opened(original: Any, recipe: Mapping[str, Any], share: bool) -> Composite |
     original = with_effective_weights(original) or original
     # The caller puts a factorized layer in the child's place, so that needs no values.
     inner.requires_grad_(original.weight.requires_grad)
-    result = host(original, inner, recipe["relation"])
+    absorbed = recipe.get("absorbed", ())
+    if not set(absorbed) <= dict(original.named_parameters()).keys():
+        return None
+    result = host(original, inner, recipe["relation"], absorbed)
     return result if share else duplicate(result)  # type: ignore[return-value]
 
 
@@ -98,19 +118,6 @@ def open_by_type(work: nn.Module) -> None:
             install(work, dict.fromkeys(names, new))
 
 
-def is_close(first: Any, second: Any) -> bool:
-    """Whether two outputs are equal, but for rounding."""
-    ours, theirs = list(tensors_in(first)), list(tensors_in(second))
-    if [own.shape for own in ours] != [own.shape for own in theirs]:
-        return False
-    for a, b in zip(ours, theirs, strict=True):
-        limit = max(1e-3, 8 * torch.finfo(a.dtype).eps) if a.is_floating_point() else 0
-        a, b = (own.float().nan_to_num(0, 0, 0) for own in (a, b))
-        if (a - b).norm() > limit * a.norm():
-            return False
-    return True
-
-
 def _dense_layer(product: Product) -> Any:
     outputs, inputs, *extent = product.weight.shape
     if product.dense_type is nn.Embedding:
@@ -131,7 +138,7 @@ def _probed_host(module: Any, args: Any, kwargs: Any) -> Hosted | None:
         elif module.weight.dim() == 2 and torch.equal(product.weight, module.weight.T):
             relation = "transposed"
         products.append((inner, relation))
-        return with_bias(inner(product.input), product)
+        return with_bias(by_model(inner, product.input), product)
 
     with WeightFollower(module.weight, answer):
         call_dense(module, *args, **kwargs)
@@ -139,7 +146,53 @@ def _probed_host(module: Any, args: Any, kwargs: Any) -> Hosted | None:
         return None
     result = host(module, *products[0])
     del result.forward  # the interception that it was copied with
+    if result._relation == "derived" and (absorbed := _absorbed(module, result, args, kwargs)):
+        result = host(module, *products[0], absorbed)
+        del result.forward
     return result
+
+
+def _absorbed(module: nn.Module, twin: Hosted, args: Any, kwargs: Any) -> list[str]:
+    """The parameters that reach the module's output, and not its host's, such as an adapter's."""
+    others = {name: own for name, own in module.named_parameters() if name != "weight"}
+    others = {name: own for name, own in others.items() if own.is_floating_point()}
+
+    def reaching(which: nn.Module) -> set[str]:
+        inputs = map_tensors(lambda t: t.detach().clone(), (args, kwargs))
+        output = call_dense(which, *inputs[0], **inputs[1])
+        ends = [own.sum() for own in tensors_in(output) if own.requires_grad]
+        found = gradients_of(ends, list(others.values())) if ends else ()
+        return {name for name, own in zip(others, found, strict=False) if own is not None}
+
+    if not others:
+        return []
+    try:
+        with torch.enable_grad():
+            for own in others.values():
+                own.requires_grad_()
+            return sorted(reaching(module) - reaching(twin))
+    except NoGradientError:
+        return []  # Then none of them was ever trained.
+    finally:
+        for own in others.values():
+            own.requires_grad_(False)
+
+
+def _host_or_original(twin: Hosted, original: nn.Module, *args: Any, **kwargs: Any) -> Any:
+    """In the working copy. A batch on which a host fails is one that its rehearsal will fail on."""
+    try:
+        return call_dense(twin, *args, **kwargs)
+    except OtherUseError:
+        return call_dense(original, *args, **kwargs)
+
+
+def close_host(work: nn.Module, name: str) -> bool:
+    """Have the working copy call the user's own layer again. Returns whether it had a host."""
+    twin = work.get_submodule(name)
+    if "forward" not in vars(twin):
+        return False
+    vars(twin)["forward"] = functools.partial(call_dense, vars(twin)["forward"].args[1])
+    return True
 
 
 def _subclasses(work: nn.Module) -> list[nn.Module]:
@@ -162,15 +215,20 @@ def _open_subclasses(call: Caller, batches: Sequence[Any]) -> None:
             if module not in hosts:
                 hosts[module] = _probed_host(module, *inputs[0])
             twin = hosts[module]
-            if twin is not None and not is_close(output, twin(*inputs[1][0], **inputs[1][1])):
+            if twin is not None and not is_close(
+                output, by_model(twin, *inputs[1][0], **inputs[1][1])
+            ):
                 hosts[module] = None
         except Exception as error:  # Its forward does not bear a stand-in for its weight.
             raise_if_out_of_memory(error)
+            if is_ours(error):
+                raise
+            _log.info("a %s is not opened: %s", type(module).__name__, brief(error))
             hosts[module] = None
         return output
 
     candidates = _subclasses(work)
-    for module in candidates:
+    for module in candidates:  # `intercepted` would change how their arguments are passed.
         vars(module)["forward"] = functools.partial(check, module)
     try:
         for batch in batches if candidates else ():
@@ -178,7 +236,10 @@ def _open_subclasses(call: Caller, batches: Sequence[Any]) -> None:
     finally:
         for module in candidates:
             del module.forward
-    put_in(work, {name: twin for module, twin in hosts.items() if twin for name in names[module]})
+    for module, twin in hosts.items():
+        if twin is not None:
+            vars(twin)["forward"] = functools.partial(_host_or_original, twin, module)
+            put_in(work, dict.fromkeys(names[module], twin))
 
 
 def _stack_uses(
@@ -191,7 +252,8 @@ def _stack_uses(
     put_in(call.model, stacks)
     try:
         return is_close(expected, [call(batch) for batch in batches])
-    except CompressionError:
+    except RejectedBatchError as error:
+        _log.info("%s are not opened as experts: %s", list(stacks), error)
         return False
     finally:
         put_in(call.model, weights)

@@ -6,7 +6,6 @@ entries depends on a single unit. Sources that meet in an element-wise operation
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import itertools
 import re
@@ -16,13 +15,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from tnlayers.compress._model._batches import tensors_in
+from tnlayers.compress._model._blame import passed_on
 from tnlayers.compress._model._caller import Caller
 from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._modules import call_dense, intercepted, named_tensors
+from tnlayers.compress._model._operations import OperationMode, has_tag, name_of
+from tnlayers.compress._model._trees import leaves, tensors_in
 
 # Element-wise, whether or not a given version of torch tags them so.
 _ELEMENTWISE = (
@@ -75,27 +75,35 @@ def is_depthwise(layer: Layer) -> bool:
     )
 
 
-class _Tracer(TorchDispatchMode):
+class _Tracer(OperationMode):
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.flows: list[Flow] = []
         self._tracked = WeakIdKeyDictionary()
         self._is_inside = False
+        self.path: set[Any] = set()
+        self._last_step: Any = None
+        self._last_layer: Layer | None = None
         for module in model.modules():
             own = module.named_parameters(recurse=False), module.named_buffers(recurse=False)
             for name, tensor in itertools.chain(*own):
                 if tensor.dim() == 1 and len(tensor) > 1:
                     self._tracked[tensor] = _Tracked(Flow(carriers={module: {name}}), -1)
 
-    def _found(self, tree: Any) -> list[tuple[torch.Tensor, _Tracked]]:
-        return [(t, self._tracked[t]) for t in tensors_in(tree) if t in self._tracked]
+    def _found(self, tree: Any, is_output: bool = False) -> list[tuple[torch.Tensor, _Tracked]]:
+        return [(t, self._tracked[t]) for t in tensors_in(tree, is_output) if t in self._tracked]
 
-    def escape(self, tree: Any) -> None:
-        for _, tracked in self._found(tree):
+    def escape(self, tree: Any, is_output: bool = False) -> None:
+        for _, tracked in self._found(tree, is_output):
             tracked.flow.root().escapes = True
 
+    def _note(self, step: Any) -> None:
+        self.path.add((self._last_layer, self._last_step, step))
+        self._last_step = step
+
     def call(self, layer: Layer, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
-        self._is_inside = True
+        self._note(layer)
+        self._last_layer, self._is_inside = layer, True
         try:
             y = call_dense(layer.module, x, *args, **kwargs)
         finally:
@@ -115,8 +123,13 @@ class _Tracer(TorchDispatchMode):
         return y
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        inputs = [] if self._is_inside else self._found([args, kwargs])
+        result = passed_on(func, args, kwargs)
+        if self._is_inside:
+            return result
+        # A number may be a width. Those of other operations are shapes, which differ by batch.
+        numbers = (own for own in leaves([args, kwargs]) if isinstance(own, int | float))
+        self._note((func, *(map(repr, numbers) if has_tag(func, torch.Tag.pointwise) else ())))
+        inputs = self._found([args, kwargs])
         if inputs and not self._follow(func, list(tensors_in([args, kwargs])), inputs, result):
             self.escape([args, kwargs])
         return result
@@ -125,11 +138,11 @@ class _Tracer(TorchDispatchMode):
         self, func: Any, operands: list[torch.Tensor], inputs: list[Any], result: Any
     ) -> bool:
         """Track the result of an operation. Returns whether the operation keeps units apart."""
-        name, outputs = func.overloadpacket.__name__, list(tensors_in(result))
+        name, outputs = name_of(func), list(tensors_in(result))
         (x, tracked), *_ = inputs
         if not outputs:
             return False
-        if torch.Tag.pointwise in func.tags or name.removesuffix("_") in _ELEMENTWISE.split():
+        if has_tag(func, torch.Tag.pointwise) or name.removesuffix("_") in _ELEMENTWISE.split():
             # Any operand that is not tracked has to be the same for all units.
             others = (t for t in operands if t not in self._tracked and t.dim() >= -tracked.axis)
             is_aligned = all(own.axis == tracked.axis for _, own in inputs)
@@ -143,7 +156,7 @@ class _Tracer(TorchDispatchMode):
             return is_image and x.dim() > 2 and self._merge(inputs, outputs[0])
         if name in ("split", "split_with_sizes", "chunk"):
             return self._split(x, tracked, outputs)
-        if func.is_view or name == "_unsafe_view":
+        if getattr(func, "is_view", False) or name == "_unsafe_view":
             return len(outputs) == 1 and self._view(x, tracked, outputs[0])
         return False
 
@@ -176,11 +189,19 @@ class _Tracer(TorchDispatchMode):
         return True
 
 
-def trace_flows(call: Caller, layers: Sequence[Layer], batch: Any) -> list[Flow]:
+class Trace(NamedTuple):
+    flows: list[Flow]
+    path: set[Any]  # each step of the pass, with the one before; another branch has other steps
+
+
+def trace_flows(call: Caller, layers: Sequence[Layer], batch: Any) -> Trace:
     """The flows that start at these layers. Any other module's use of a flow is an escape."""
     tracer = _Tracer(call.model)
     handlers = {layer.module: functools.partial(tracer.call, layer) for layer in layers}
     with torch.no_grad(), intercepted(handlers), tracer:
         output = call(batch)
-    tracer.escape(list(vars(output).values()) if dataclasses.is_dataclass(output) else output)
-    return list(dict.fromkeys(flow.root() for flow in tracer.flows))
+    tracer.escape(output, is_output=True)
+    returned = tuple(own.dim() for own in tensors_in(output, into_objects=True))
+    return Trace(
+        list(dict.fromkeys(flow.root() for flow in tracer.flows)), {*tracer.path, returned}
+    )

@@ -10,16 +10,17 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import flop_registry
 
-from tnlayers.compress._model._batches import tensors_in
+from tnlayers.compress._model._blame import passed_on
 from tnlayers.compress._model._caller import Caller
 from tnlayers.compress._model._discover import is_plain
 from tnlayers.compress._model._modules import call_dense, intercepted
+from tnlayers.compress._model._operations import OperationMode
+from tnlayers.compress._model._trees import tensors_in
 
 
-class _MacCounter(TorchDispatchMode):
+class _MacCounter(OperationMode):
     """torch's own formulas. Its `FlopCounterMode` hooks into autograd, and fails on some models.
 
     Fused attention is left out, since torch has a formula for only some devices' kernels.
@@ -30,9 +31,9 @@ class _MacCounter(TorchDispatchMode):
         self.macs, self._is_paused = 0, False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        packet, kwargs = func.overloadpacket, kwargs or {}
-        result = func(*args, **kwargs)
-        if self._is_paused or "attention" in packet.__name__:
+        packet, kwargs = getattr(func, "overloadpacket", None), kwargs or {}
+        result = passed_on(func, args, kwargs)
+        if self._is_paused or packet is None or "attention" in packet.__name__:
             return result
         if "grouped_mm" in packet.__name__:
             self.macs += args[0].numel() * args[1].shape[-1]
@@ -49,7 +50,7 @@ class _MacCounter(TorchDispatchMode):
     def uncounted(self, function: Any, *args: Any, **kwargs: Any) -> Any:
         before, self._is_paused = self._is_paused, True
         try:
-            return function(*args, **kwargs)
+            return passed_on(function, args, kwargs)
         finally:
             self._is_paused = before
 
@@ -64,7 +65,7 @@ class _WithoutAttention(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is F.scaled_dot_product_attention:
             return self._counter.uncounted(func, *args, **(kwargs or {}))
-        return func(*args, **(kwargs or {}))
+        return passed_on(func, args, kwargs)
 
 
 def count_macs(call: Caller, batch: Any) -> int:

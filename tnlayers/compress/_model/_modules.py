@@ -14,6 +14,8 @@ import torch
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError, brief, raise_if_out_of_memory
+from tnlayers.compress._model._blame import by_model, is_ours
+from tnlayers.compress._model._trees import leaves
 from tnlayers.core._kernels import Device
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
@@ -22,6 +24,7 @@ from tnlayers.nn._hosted import Hosted
 from tnlayers.nn._skeleton import Skeleton
 
 _TIE_LISTS = ("_tied_weights_keys", "all_tied_weights_keys")
+_THREADING = ("_thread", "threading", "_contextvars")
 
 
 def aliases(model: nn.Module) -> dict[nn.Module, list[str]]:
@@ -54,22 +57,39 @@ def _new_biases(changes: Mapping[Any, Any]) -> dict[nn.Parameter, nn.Parameter]:
     return biases
 
 
+def _uncopyable(model: nn.Module) -> dict[int, Any]:
+    """By `id`, what a copy gets for the things that a forward may keep, and deepcopy refuses.
+
+    It shares locks and their kin with the model, and so guards whatever those guard.
+    """
+    found: dict[int, Any] = {}
+
+    def is_shared(key: Any, value: Any) -> bool:
+        if any(cls.__module__ in _THREADING for cls in type(value).__mro__):
+            found[id(value)] = value
+        return id(value) in found
+
+    for leaf in leaves(list(map(vars, model.modules())), into_objects=True, skips=is_shared):
+        if isinstance(leaf, torch.Tensor) and not leaf.is_leaf:  # Autograd has computed it.
+            found[id(leaf)] = leaf.detach().clone()
+    return found
+
+
 def duplicate(model: nn.Module, substitutes: Mapping[Any, Any] | None = None) -> nn.Module:
     """A deep copy, in which the keys of `substitutes` are replaced instead of copied."""
     substitutes = {**(substitutes or {}), **_new_biases(substitutes or {})}
     memo: dict[int, Any] = {id(old): new for old, new in substitutes.items()}
-    for module in model.modules():
-        for value in vars(module).values():
-            # Hook-based weight norm and pruning leave a computed tensor that deepcopy refuses.
-            if isinstance(value, torch.Tensor) and not value.is_leaf:
-                memo[id(value)] = value.detach().clone()
     try:
-        result = copy.deepcopy(model, memo)
+        try:
+            result = copy.deepcopy(model, dict(memo))
+        except (TypeError, RuntimeError) as error:
+            raise_if_out_of_memory(error)
+            result = copy.deepcopy(model, _uncopyable(model) | memo)
     except Exception as error:
         raise_if_out_of_memory(error)
         raise CompressionError(
             f"the model cannot be copied with copy.deepcopy ({brief(error)}); remove the attribute "
-            "that prevents it, such as an open file or a lock"
+            "that prevents it, such as an open file"
         ) from error
     if any(isinstance(own, ExpertStack) for own in (*substitutes, *substitutes.values())):
         _sort_parts(result)
@@ -163,7 +183,7 @@ def tie(layer: Any, holder: Any) -> None:
         raise ValueError("tied layers must have factors of the same shapes")
     layer.in_factor, layer.out_factor = factors
     if isinstance(layer, Skeleton):
-        layer.order = holder.order.clone()  # Loaders tie parameters, and no buffer.
+        layer.order = holder._order().clone()  # Loaders tie parameters, and no buffer.
     layer._is_tied = holder._is_tied = True
     for own in (layer, holder):
         # A head needs the padding's row too, so the factors hold it.
@@ -173,35 +193,38 @@ def tie(layer: Any, holder: Any) -> None:
 
 @contextlib.contextmanager
 def intercepted(handlers: Mapping[Any, Callable[..., torch.Tensor]]) -> Iterator[None]:
-    """Have each layer's calls answered by its handler, whose first argument is the input."""
+    """Have each layer's calls answered by its handler, whose first argument is the input.
 
-    def adapt(handler: Callable[..., torch.Tensor], *args: Any, **kwargs: Any) -> torch.Tensor:
+    A handler's own error comes out of the block, even if the model catches it or wraps it.
+    """
+    faults: list[Exception] = []
+
+    def adapt(handler: Callable[..., torch.Tensor], /, *args: Any, **kwargs: Any) -> torch.Tensor:
         args = args or (kwargs.pop("input" if "input" in kwargs else next(iter(kwargs))),)
-        return handler(*args, **kwargs)
+        try:
+            return handler(*args, **kwargs)
+        except Exception as error:
+            if is_ours(error):
+                faults.append(error)
+            raise
 
     try:
         for module, handler in handlers.items():
             module.forward = functools.partial(adapt, handler)
         yield
+    except Exception:
+        if not faults:
+            raise
     finally:
         for module in handlers:
             vars(module).pop("forward", None)
+    if faults:
+        raise faults[0]
 
 
-def call_dense(module: nn.Module, *args: Any, **kwargs: Any) -> torch.Tensor:
+def call_dense(module: nn.Module, /, *args: Any, **kwargs: Any) -> torch.Tensor:
     """A layer's own forward, past any interception."""
-    return type(module).forward(module, *args, **kwargs)
-
-
-@contextlib.contextmanager
-def attention_fast_path(enabled: bool) -> Iterator[None]:
-    """Without it, torch's transformer modules call their layers, so those are seen and counted."""
-    before = torch.backends.mha.get_fastpath_enabled()
-    torch.backends.mha.set_fastpath_enabled(enabled)
-    try:
-        yield
-    finally:
-        torch.backends.mha.set_fastpath_enabled(before)
+    return by_model(type(module).forward, module, *args, **kwargs)
 
 
 def usable_device(device: Device) -> torch.device | None:

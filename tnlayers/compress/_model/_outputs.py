@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model._batches import tensors_in
 from tnlayers.compress._model._loss import SCORES_MSE_WEIGHT, output_loss
+from tnlayers.compress._model._trees import from_array, leaves, tensors_in
 from tnlayers.core._kernels import tiny, working
 
 _IGNORED = ("loss", "past_key_values", "hidden_states", "attentions")
 # An output that has one of these is compared by that alone.
 _MAIN = ("logits", "sentence_embedding")
+_ARRAYS = torch.Tensor, np.ndarray
 _BLOCK = 2**18  # entries; the temporaries of a block stay in the cache
 _NO_LABEL = -100
 _FEW_ROWS = 64
@@ -26,7 +28,6 @@ class Distance(NamedTuple):
     """Sums over rows of how one output differs from the dense one. They add up field by field."""
 
     loss: float = 0.0  # twice the KL divergence, or the mean squared error
-    matches: float = 0.0  # rows with the same top class, or their summed cosine similarity
     rows: int = 0
     error: float = 0.0  # the squared error
     energy: float = 0.0  # the squared norm of the dense output
@@ -36,8 +37,19 @@ class Distance(NamedTuple):
         return Distance(*(a + b for a, b in zip(self, other, strict=True)))
 
     @property
-    def agreement(self) -> float:
-        return self.matches / max(self.rows, 1)
+    def relative_error(self) -> float:
+        return (self.error / max(self.energy, 1e-30)) ** 0.5
+
+
+def _is_ignored(key: Any, value: Any) -> bool:
+    return key in _IGNORED or hasattr(value, "get_seq_length")  # That is a key-value cache.
+
+
+def output_tensors(output: Any) -> list[torch.Tensor]:
+    """Each tensor or array of a model's output once, whatever kind of object holds it."""
+    found = (own for own in leaves(output, True, _is_ignored) if isinstance(own, _ARRAYS))
+    converted = map(from_array, {id(own): own for own in found}.values())
+    return list(filter(torch.is_tensor, converted))
 
 
 def _is_read_off(output: torch.Tensor, layer_output: torch.Tensor) -> bool:
@@ -72,7 +84,7 @@ class Outputs:
         if isinstance(example, Mapping):
             self._key = next((key for key in _MAIN if torch.is_tensor(example.get(key))), None)
         found = self.tensors(example)
-        if not found and any(tensor.is_floating_point() for tensor in tensors_in(example)):
+        if not found and any(tensor.is_floating_point() for tensor in tensors_in(example, True)):
             return  # A detector, say, that found nothing in this image.
         if not found:
             raise CompressionError(
@@ -102,11 +114,7 @@ class Outputs:
         """The parts of an output that are compared."""
         if self._key is not None:
             return [output[self._key]]
-        if isinstance(output, Mapping):
-            output = [value for key, value in output.items() if key not in _IGNORED]
-        elif hasattr(output, "__dataclass_fields__"):
-            output = list(vars(output).values())
-        return [t for t in tensors_in(output) if t.is_floating_point() and t.numel()]
+        return [own for own in output_tensors(output) if own.is_floating_point() and own.numel()]
 
     def _mask(self, batch: Any) -> torch.Tensor | None:
         if isinstance(batch, Mapping):
@@ -187,7 +195,7 @@ class Outputs:
     def distance(self, dense: list[torch.Tensor], other: list[torch.Tensor]) -> Distance:
         """Between two results of `rows`."""
         total = Distance()
-        for whole, changed in zip(dense, other, strict=True):
+        for whole, changed in zip(dense, other, strict=False):
             if whole.shape != changed.shape:
                 continue  # A detector, say, that found other objects: nothing lines up.
             step = max(_BLOCK // whole.shape[1], 1)
@@ -197,13 +205,10 @@ class Outputs:
 
     def _block_distance(self, a: torch.Tensor, b: torch.Tensor) -> Distance:
         loss, masked = float(output_loss(a, b, self.kind)), a.isneginf()
-        matches = a.max(1).indices == b.max(1).indices
         if bool(masked.any()):
             a, b = a.masked_fill(masked, 0), b.masked_fill(masked, 0)
         if self.kind == "logits":
             # A shift of all logits changes nothing, and can dwarf them.
             a, b = a - a.mean(1, keepdim=True), b - b.mean(1, keepdim=True)
-        elif self.kind == "features":
-            matches = torch.cosine_similarity(a, b, dim=1)
         error, energy = (float(torch.linalg.vector_norm(own)) ** 2 for own in (a - b, a))
-        return Distance(loss, float(matches.sum()), len(a), error, energy, error / a.shape[1])
+        return Distance(loss, len(a), error, energy, error / a.shape[1])

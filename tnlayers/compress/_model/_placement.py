@@ -14,7 +14,8 @@ import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from tnlayers.compress._model._batches import tensors_in
+from tnlayers.compress._model._blame import passed_on
+from tnlayers.compress._model._trees import map_tensors, tensors_in
 from tnlayers.nn._rebuilt import written_by
 
 HOST = torch.device("cpu")
@@ -27,14 +28,6 @@ _PRODUCTS = {
 _TRANSFERS = frozenset(["to", "type_as", "copy_"])
 # Their lengths must be on the host.
 _PACKING = frozenset(["_pack_padded_sequence", "_pad_packed_sequence", "lstm", "gru"])
-
-
-def _mapped(function: Any, tree: Any) -> Any:
-    if isinstance(tree, torch.Tensor):
-        return function(tree)
-    return (
-        type(tree)(_mapped(function, own) for own in tree) if type(tree) in (list, tuple) else tree
-    )
 
 
 class _SavedWeight(NamedTuple):
@@ -110,7 +103,7 @@ class Placement(TorchFunctionMode):
             not is_heavy or devices == {self.device} == {self.input_device}
         )
         if is_placed or name in _TRANSFERS or torch.device("meta") in devices:
-            return func(*args, **kwargs)
+            return passed_on(func, args, kwargs)
 
         # A write happens where its target is, and a lookup where its table is.
         anchor = next(iter(written), None)
@@ -122,10 +115,10 @@ class Placement(TorchFunctionMode):
                 return tensor
             return self._fetch(tensor) if anchor is None else tensor.to(anchor.device)
 
-        result = func(*_mapped(move, args), **{k: _mapped(move, v) for k, v in kwargs.items()})
+        result = passed_on(func, *map_tensors(move, (args, kwargs), arrays=False))
         if written or (name in _PACKING and not self._parks):
             return result
-        return _mapped(lambda tensor: tensor.to(self.input_device), result)
+        return map_tensors(lambda tensor: tensor.to(self.input_device), result, arrays=False)
 
 
 def _park(tensor: torch.Tensor) -> Any:

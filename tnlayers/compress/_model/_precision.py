@@ -14,9 +14,10 @@ import torch.nn.functional as F
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from tnlayers.compress._model._batches import map_tensors, tensors_in
+from tnlayers.compress._model._blame import passed_on
 from tnlayers.compress._model._caller import Caller
 from tnlayers.compress._model._placement import Placement
+from tnlayers.compress._model._trees import map_tensors, tensors_in
 
 _PRODUCTS = (F.linear, torch.addmm, F.conv1d, F.conv2d, F.conv3d)
 
@@ -38,8 +39,8 @@ class WidenedProducts(TorchFunctionMode):
             dtypes = {tensor.dtype for tensor in tensors_in([args, kwargs])}
             if dtypes in ({torch.bfloat16}, {torch.float16}) and "out" not in kwargs:
                 args, kwargs = map_tensors(torch.Tensor.float, (args, kwargs))
-                return func(*args, **kwargs).to(*dtypes)
-        return func(*args, **kwargs)
+                return passed_on(func, args, kwargs).to(*dtypes)
+        return passed_on(func, args, kwargs)
 
 
 def for_speed(call: Caller, placement: Placement | None) -> Caller:

@@ -11,11 +11,12 @@ import torch.nn.functional as F
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from tnlayers.compress._model._batches import tensors_in
+from tnlayers.compress._model._blame import by_model, passed_on
 from tnlayers.compress._model._caller import Caller
 from tnlayers.compress._model._discover import factor_ids
 from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._modules import call_dense, intercepted, put_in
+from tnlayers.compress._model._trees import tensors_in
 from tnlayers.nn._deferred import deferred, linear_arguments, needs_no_values
 
 
@@ -30,7 +31,7 @@ class _Routed(nn.Module):
 
     def __getattr__(self, name: str) -> Any:
         inner = self._modules["inner"]
-        return inner if name == "inner" else getattr(inner, name)
+        return inner if name == "inner" else by_model(getattr, inner, name)
 
     @property
     def weight(self) -> torch.Tensor:
@@ -40,7 +41,7 @@ class _Routed(nn.Module):
         return self.inner.weight
 
     def forward(self, *args: Any, **kwargs: Any) -> torch.Tensor:
-        return self.inner(*args, **kwargs)
+        return by_model(self.inner, *args, **kwargs)
 
 
 class _ReadWatcher(TorchFunctionMode):
@@ -70,7 +71,7 @@ class _ReadWatcher(TorchFunctionMode):
         for tensor in () if self._is_inside else tensors_in([args, kwargs]):
             for layer in self._owners.get(id(tensor), ()):
                 self._note(layer, tensor, func, args, kwargs)
-        return func(*args, **kwargs)
+        return passed_on(func, args, kwargs)
 
     def _note(self, layer: Layer, tensor: torch.Tensor, func: Any, args: Any, kwargs: Any) -> None:
         module, bias = layer.module, getattr(layer.module, "bias", None)

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from tnlayers.compress._model._caller import CopyOnWrite
 from tnlayers.compress._model._chains import narrowed_chain
 from tnlayers.compress._model._composites import open_by_type, opened
 from tnlayers.compress._model._discover import factor_ids, is_plain
@@ -40,7 +41,10 @@ def _views(model: nn.Module) -> dict[Any, Any]:
 
 def light_copy(model: nn.Module) -> nn.Module:
     """A frozen copy in evaluation mode, whose parameters take no memory of their own."""
-    return duplicate(model, _views(model)).eval().requires_grad_(False)
+    result = duplicate(model, _views(model)).requires_grad_(False)
+    with CopyOnWrite(result):  # A module may change its weights with its mode, to merge an adapter.
+        result.eval()
+    return result
 
 
 def working_copy(model: nn.Module) -> nn.Module:

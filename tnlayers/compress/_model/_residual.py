@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,12 +11,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._errors import NoGradientError
+from tnlayers.compress._model._gradients import with_autograd
 from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._modules import call_dense, intercepted
 from tnlayers.compress._model._traced import TracedModel
 
 _Node = Any  # of autograd's graph
+_log = logging.getLogger(__name__)
 
 
 def _graph(
@@ -25,19 +28,18 @@ def _graph(
     inputs: dict[Layer, set[_Node]] = {layer: set() for layer in layers}
     starts: dict[_Node, Layer] = {}
 
-    def cut(layer: Layer, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
+    def mark(layer: Layer, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
         inputs[layer] |= {x.grad_fn} - {None}
-        with torch.no_grad():
-            y = call_dense(layer.module, x, *args, **kwargs)
-        y = y.detach().requires_grad_().clone()
+        y = call_dense(layer.module, x, *args, **kwargs)
+        if not torch.is_grad_enabled():
+            return y  # The model has switched autograd off here.
+        y = y + y.new_zeros((), requires_grad=True)
         starts[y.grad_fn] = layer
         return y
 
-    handlers = {layer.module: functools.partial(cut, layer) for layer in layers}
-    # No backward pass follows, so nothing is saved for one.
-    unsaved = torch.autograd.graph.saved_tensors_hooks(lambda tensor: None, lambda packed: packed)
-    with torch.enable_grad(), unsaved, intercepted(handlers):
-        model.call(model.sample)
+    handlers = {layer.module: functools.partial(mark, layer) for layer in layers}
+    with intercepted(handlers):
+        with_autograd(lambda: model.call(model.sample))
     return inputs, starts
 
 
@@ -69,7 +71,8 @@ def is_pre_norm(model: TracedModel, layers: Sequence[Layer]) -> bool:
     called = [layer for layer in layers if layer.calls and layer.is_watchable]
     try:
         inputs, starts = _graph(model, called)
-    except CompressionError:
+    except NoGradientError as error:
+        _log.info("the model is taken not to be pre-norm, as autograd fails on it: %s", error)
         return False
     sources = _sources(set().union(*inputs.values()), starts)
     feeders = {

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable, Mapping
 
 import torch
-import torch.nn.functional as F
 from torch import nn
 
 from tnlayers.compress._model._modules import named_tensors
@@ -81,19 +81,24 @@ def narrowed(module: nn.Module, side: str, units: torch.Tensor, parts: int = 1) 
     return set_narrowing(result, {side: {"original": size, "parts": parts}} | earlier)
 
 
+def _padded(
+    parts: int, size: int, repeats: bool, name: str, tensor: torch.Tensor, axis: int
+) -> torch.Tensor:
+    runs = tensor.movedim(axis, -1).unflatten(-1, (parts, -1))
+    last = runs[..., -1:] if repeats else torch.zeros_like(runs[..., -1:])
+    added = last.expand(*runs.shape[:-1], size // parts - runs.shape[-1])
+    return torch.cat([runs, added], -1).flatten(-2).movedim(-1, axis)
+
+
 def restored_width(module: nn.Module) -> nn.Module:
-    """The module in its original shapes. The added units have zero weights, and change nothing."""
+    """The module in its original shapes. The chain's end has zero weights for the added units.
+
+    Before it they repeat the last kept unit, since a value such as zero may be one to divide by.
+    """
     for side, note in narrowing_of(module).items():
         parts, original = note["parts"], note["original"]
 
-        def pad(
-            name: str, tensor: torch.Tensor, axis: int, parts: int = parts, size: int = original
-        ) -> torch.Tensor:
-            runs = tensor.movedim(axis, -1).unflatten(-1, (parts, -1))
-            is_scale = tensor.dim() == 1 and name.endswith(("weight", "var"))
-            runs = F.pad(runs, (0, size // parts - runs.shape[-1]), value=float(is_scale))
-            return runs.flatten(-2).movedim(-1, axis)
-
+        pad = functools.partial(_padded, parts, original, side == "outputs")
         module = set_narrowing(_resized(module, side, pad), {})
     return module
 

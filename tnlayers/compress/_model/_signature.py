@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -35,6 +36,7 @@ class Signature:
         self.names = [p.name for p in named]
         self.required = [p.name for p in named if p.default is p.empty]
         self._positional = sum(p.default is p.empty and p.kind != p.KEYWORD_ONLY for p in named)
+        self._by_place = [p.name for p in named if p.kind != p.KEYWORD_ONLY]
         self._takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters)
         self._has_decoder = getattr(getattr(model, "config", None), "is_encoder_decoder", False)
 
@@ -42,11 +44,21 @@ class Signature:
         """Whether this dict is the model's one argument, and not its keywords."""
         return len(self.required) == 1 and batch.keys().isdisjoint(self.names)
 
-    def inputs_of(self, batch: Any) -> SplitBatch:
+    def optional_entries(self, batch: Any) -> int:
+        """How many more entries of a tuple `forward` could take, as optional arguments."""
+        if not isinstance(batch, list | tuple) or not batch or not torch.is_tensor(batch[0]):
+            return 0
+        names = itertools.takewhile(lambda name: name not in _LABELS, self._by_place)
+        places = min(len(list(names)), len(batch)) - max(self._positional, 1)
+        # A padding mask has been told by its values.
+        return 0 if isinstance(self._of_sequence(batch, 0).inputs, Mapping) else max(places, 0)
+
+    def inputs_of(self, batch: Any, optional: int = 0) -> SplitBatch:
+        """`optional` entries of a tuple are taken after those that `forward` requires."""
         if isinstance(batch, Mapping):
             return self._of_dict(batch)
         if isinstance(batch, list | tuple) and batch:
-            return self._of_sequence(batch)
+            return self._of_sequence(batch, optional)
         return SplitBatch(batch, [], [])
 
     def _of_dict(self, batch: Mapping[str, Any]) -> SplitBatch:
@@ -74,13 +86,14 @@ class Signature:
             return self._takes_any and (value.ndim > 1 or "float" in str(value.dtype))
         return self._takes_any and not isinstance(value, str | list)
 
-    def _of_sequence(self, batch: Sequence[Any]) -> SplitBatch:
+    def _of_sequence(self, batch: Sequence[Any], more: int) -> SplitBatch:
         first, count = batch[0], 1
+        taken = max(self._positional, min(max(self._positional, 1) + more, len(batch)))
         inputs = tuple(first) if isinstance(first, list | tuple) else first
         if isinstance(first, Mapping):
             inputs = self._of_dict(first).inputs if not self.takes_whole(first) else first
-        elif 1 < self._positional <= len(batch) and isinstance(first, torch.Tensor):
-            inputs, count = tuple(batch[: self._positional]), self._positional
+        elif 1 < taken <= len(batch) and isinstance(first, torch.Tensor):
+            inputs, count = tuple(batch[:taken]), taken
         optional = [name for name in self.names[count:] if name not in _LABELS]
         masks = [name for name in optional[:1] if "mask" in name]
         masks = ["attention_mask"] if "attention_mask" in optional else masks

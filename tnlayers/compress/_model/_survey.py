@@ -15,11 +15,12 @@ from typing import Any
 
 import torch
 
-from tnlayers.compress._model._batches import batch_signature, tensors_in
+from tnlayers.compress._model._batches import batch_signature
 from tnlayers.compress._model._layer import NEVER_CALLED, Call, Layer
 from tnlayers.compress._model._macs import count_macs
 from tnlayers.compress._model._modules import call_dense, intercepted
 from tnlayers.compress._model._traced import TracedModel
+from tnlayers.compress._model._trees import tensors_in
 
 # A model that has shown no sign of routing within this much is taken not to route.
 _GLANCE_BATCHES, _GLANCE_MACS = 8, 5 * 10**10

@@ -10,11 +10,11 @@ import torch
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model._caller import Caller
-from tnlayers.compress._model._composites import is_close
 from tnlayers.compress._model._layer import NEVER_CALLED, Call, Layer
 from tnlayers.compress._model._modules import call_dense, intercepted
 from tnlayers.compress._model._outputs import Outputs
 from tnlayers.compress._model._registry import CUSTOM
+from tnlayers.compress._model._trees import is_close
 
 
 def _require_equal(layer: Layer, y: Any, *args: Any, **kwargs: Any) -> None:

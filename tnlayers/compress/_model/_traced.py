@@ -2,33 +2,36 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import nn
 
-from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._errors import RejectedBatchError
 from tnlayers.compress._model._batches import (
     concatenate,
     input_volume,
-    map_tensors,
     sample_count,
     shares_first_axis,
     slice_batch,
-    tensors_in,
 )
 from tnlayers.compress._model._caller import Caller
 from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._macs import count_macs
-from tnlayers.compress._model._outputs import Outputs
+from tnlayers.compress._model._outputs import Outputs, output_tensors
 from tnlayers.compress._model._placement import Placement
 from tnlayers.compress._model._precision import for_speed
 from tnlayers.compress._model._reads import follow_reads
+from tnlayers.compress._model._replace import light_copy
 from tnlayers.compress._model._trace import trace_layers
+from tnlayers.compress._model._trees import map_tensors
 
 _TIMED_SAMPLES = 32
 _TIMED_MACS = 6 * 10**10
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -68,9 +71,10 @@ def _is_separable(call: Caller, batch: Any) -> bool:
     other = slice_batch(batch, 1, 2) if sample_count(batch) > 1 else one
     try:
         with torch.no_grad():
-            alone = [list(tensors_in(call(sample))) for sample in (one, other)]
-            together = list(tensors_in(call(concatenate([one, other]))))
-    except CompressionError:
+            alone = [output_tensors(call(sample)) for sample in (one, other)]
+            together = output_tensors(call(concatenate([one, other])))
+    except RejectedBatchError as error:
+        _log.info("batches are taken as they are: %s", error)
         return False
     compared = 0
     for first, second, both in zip(*alone, together, strict=False):
@@ -86,6 +90,7 @@ def _is_separable(call: Caller, batch: Any) -> bool:
 
 
 def trace_model(
+    model: nn.Module,
     call: Caller,
     layers: list[Layer],
     batch: Any,
@@ -93,9 +98,13 @@ def trace_model(
     times_whole_batch: bool,
     placement: Placement | None,
 ) -> tuple[TracedModel, list[Layer]]:
-    """Run the model on `batch`. Time will be taken on `example`, or else on that batch too."""
+    """Run `call`, a working copy of `model`, on `batch`.
+
+    Time will be taken on `example`, or else on that batch too.
+    """
     plain, call = call, for_speed(call, placement)
-    is_separable = _is_separable(call, batch)
+    # On a copy, since a model may size its state by the first batch that it gets.
+    is_separable = _is_separable(call.on(light_copy(model)), batch)
     sample = slice_batch(batch, 0, 1) if is_separable else batch
     layers = follow_reads(plain, layers, sample)
     layers, outputs, rows = trace_layers(call, layers, sample)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -15,6 +16,7 @@ from tnlayers.compress._ranks._trials import Trials
 from tnlayers.compress._runtime import Executor, Stopwatch
 
 _RESOLUTION = 0.02
+_log = logging.getLogger(__name__)
 
 _T = TypeVar("_T")
 
@@ -58,6 +60,7 @@ def smallest_agreeing(
     def passing(keep: float) -> _T | None:
         result = compress_to([dataclasses.replace(budget, keep=keep)])
         agreements.append(agreement(result))
+        _log.info("at keep_params=%.3f the agreement is %.4f", keep, agreements[-1])
         return result if agreements[-1] >= floor - 1e-9 else None
 
     low, high, best = lowest, 1.0, None

@@ -67,7 +67,7 @@ def time_layers(
             next(ticks, None)
             return [_stand_in(layer, template) for template in timed[layer]]
 
-        whole, _ = stopwatch.beside_dense(lambda batch: None, 3)
+        whole, _ = stopwatch.beside_dense(None, 3)
         kinds = {layer: repr((layer.module, own)) for layer, own in timed.items()}
         seconds = stopwatch.by_layer(kinds, rivals, 3, 0.05)
         list(ticks)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import logging
 import math
 import statistics
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -26,6 +27,7 @@ from tnlayers.compress._ranks._allocate import Choice, Losses
 from tnlayers.compress._ranks._candidates import Candidate
 from tnlayers.compress._ranks._estimate import Estimate
 from tnlayers.compress._runtime import Executor, digest
+from tnlayers.compress._skipped import skip
 from tnlayers.compress._statistics import Statistics
 from tnlayers.nn._skeleton import Skeleton
 
@@ -41,6 +43,8 @@ _LEAST_CORRECTION = math.log(0.15)
 _STAGES, _STAGE_ROUNDS = 4, 2
 _LEAST_STAGE = 4  # layers
 _STAGE_STEP = 0.6  # A stage's loss grows faster than its estimate, so a whole step overshoots.
+
+_log = logging.getLogger(__name__)
 
 _Trial = tuple[tuple[Layer, Candidate], ...]
 
@@ -168,6 +172,7 @@ class Trials:
                 self._tried[layer].append(place)
                 if measured is not None and expected > 0:
                     self._log_ratios[layer][place] = math.log(measured / expected)
+                    _log.debug("%r loses %.3g times its estimate", layer.name, measured / expected)
 
     def _run_stages(self, choice: Choice, evaluator: Evaluator) -> None:
         """Try all the chosen layers of a stage, a run of blocks, at once.
@@ -205,7 +210,10 @@ class Trials:
         A layer whose choice moves far from all that was tried is tried again there.
         """
         choice = choose(self.losses)
-        if self._evaluator is None or not self._evaluator.batches or len(self._estimates) < 2:
+        if self._evaluator is None or len(self._estimates) < 2:
+            return choice
+        if not self._evaluator.batches:
+            skip("No trials corrected the estimated losses: they need inputs to hold out.")
             return choice
         # A language model's estimates are close to begin with, and its trials are dear.
         rounds = 1 if is_language_model(self._evaluator.model) else _ROUNDS

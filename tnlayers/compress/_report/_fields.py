@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,3 +72,5 @@ class ReportFields:
     distillation: dict[str, Any] | None = None
     curve: LossCurve | None = None
     language: dict[str, Any] | None = None
+    agreement_is_centred: bool = False
+    skipped: Sequence[str] = ()

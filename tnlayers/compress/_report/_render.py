@@ -133,6 +133,7 @@ def notes(report: ReportFields) -> list[str]:
         lines.append(
             f"Distillation: {taught['steps']:,} steps on {taught['samples']:,} samples; {result}."
         )
+    lines += report.skipped
     lines.append(f"Compressed in {report.seconds:.0f} s.")
     return lines
 
@@ -145,6 +146,10 @@ def quality(report: ReportFields) -> list[str]:
         what = f"mean cosine similarity {report.agreement:.3f}"
         if report.agreement_measure == "top-1":
             what = f"{report.agreement:.1%} have the same top class"
+        elif report.agreement_measure == "concordance":
+            what = f"concordance correlation {report.agreement:.3f} across the samples"
+        elif report.agreement_is_centred:
+            what = f"cosine similarity {report.agreement:.3f}, about the mean of the outputs"
         lines.append(
             f"Agreement with the dense model on {where}: {what}; "
             f"relative output error {report.output_error:.3f}."
@@ -164,15 +169,19 @@ def quality(report: ReportFields) -> list[str]:
     return lines or ["Quality was not measured."]
 
 
+_VERDICTS = {
+    "top-1": "{:.1%} agreement",
+    "cosine": "cosine similarity {:.3f}",
+    "concordance": "concordance {:.3f}",
+}
+
+
 def verdict(report: ReportFields) -> str:
     """Size, speed and quality in one line."""
     parts = [f"{report.params.kept:.0%} of the parameters"]
     if report.latency_ms is not None and report.latency_ms.after:
         parts.append(f"{1 / report.latency_ms.kept:.2f} times the speed")
     if report.agreement is not None:
-        is_top = report.agreement_measure == "top-1"
-        agreement = report.agreement
-        parts.append(
-            f"{agreement:.1%} agreement" if is_top else f"cosine similarity {agreement:.3f}"
-        )
+        form = _VERDICTS.get(report.agreement_measure or "", _VERDICTS["cosine"])
+        parts.append(form.format(report.agreement))
     return ", ".join(parts)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import io
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,12 +29,17 @@ class Report(ReportFields):
         macs: for the input `macs_input`; `None` if the model was never run.
         latency_ms: the median time of a forward pass on `latency_input`, on `device`.
         agreement: with the dense model on held-out calibration, by `agreement_measure`: "top-1",
-            the share of predictions with the same top class, or "cosine", for other outputs.
+            the share of predictions with the same top class; the "cosine" similarity of features;
+            or the "concordance" of scores across the samples.
+        agreement_is_centred: whether it was taken about the mean of the dense outputs, as it is
+            where a constant output would otherwise agree.
         output_error: the relative error of the outputs there.
         calibration: its `source` ("data", "generated text", "synthetic images" or "weights"), the
-            `samples` and `tokens` fitted on, the `held_out_samples`, and whether it `used_all`.
+            `samples` and `tokens` fitted on, the `held_out_samples` and `held_out_predictions`, and
+            whether it `used_all`.
         seconds: how long compression took.
         warnings: what the user should know before relying on the result.
+        skipped: each step that was left out or undone, with the reason.
         distillation: the `steps` taken on how many `samples`, the `best_step`, whose state was
             kept, and the held-out `divergence_before` and `divergence_after`; or `None`.
         curve: the estimated loss against the share that is kept, as `points`, and at this `result`.
@@ -44,7 +50,7 @@ class Report(ReportFields):
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data, ready for `json.dumps`."""
-        return dataclasses.asdict(self)
+        return dataclasses.asdict(self) | {"skipped": list(self.skipped)}
 
     def __rich__(self) -> Group:
         return _terminal.terminal(self)
@@ -53,7 +59,12 @@ class Report(ReportFields):
         text = io.StringIO()
         width = min(max(Console(force_jupyter=False).width, 100), 160)
         Console(file=text, width=width, color_system=None, force_jupyter=False).print(self)
-        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+        lines = text.getvalue().replace("─", "-").splitlines()
+        # A redirected console on Windows cannot write every name.
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        return (
+            "\n".join(map(str.rstrip, lines)).encode(encoding, "backslashreplace").decode(encoding)
+        )
 
     def plot(self) -> Any:
         """A matplotlib figure of where the size, the time and the error sit, layer by layer."""

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
+import logging
 import os
 import tempfile
-import zipfile
+import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import torch
 
-from tnlayers.compress._errors import CompressionError, brief, raise_if_out_of_memory
+from tnlayers._version import __version__
+from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._model import map_tensors, tensors_in
 
 _T = TypeVar("_T", bound=type)
 
 _CACHEABLE: list[Any] = []
+_CHECKSUM_BYTES = 32
+_reading = threading.Lock()  # torch has one list of safe classes for all threads.
+_log = logging.getLogger(__name__)
 
 
 def cacheable(cls: _T) -> _T:
@@ -35,6 +41,22 @@ def digest(*values: Any) -> str:
     return total.hexdigest()[:16]
 
 
+@functools.cache
+def code_digest() -> str:
+    """Differs between any two states of tnlayers, whatever their versions say."""
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
+    return digest(__version__, [path.read_bytes() for path in sources])
+
+
+def _checksum(file: BinaryIO, size: int) -> bytes:
+    """Of the first `size` bytes, after which the file then stands."""
+    total = hashlib.sha256()
+    file.seek(0)
+    for start in range(0, size, 2**22):
+        total.update(file.read(min(2**22, size - start)))
+    return total.digest()
+
+
 class Cache:
     """Holds trees of tensors and plain values by key. With a `folder`, they outlive the run."""
 
@@ -43,6 +65,8 @@ class Cache:
         self._root = self._folder = folder
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
         self._held: dict[str, Any] = {}
+        self._sound: set[Path] = set()
+        self.written: list[str] = []  # the keys that this run has put, in order
 
     @property
     def is_lasting(self) -> bool:
@@ -59,12 +83,21 @@ class Cache:
             self._scratch.cleanup()
 
     def has(self, key: str) -> bool:
-        return key in self._held or (
-            self._folder is not None and zipfile.is_zipfile(self._folder / key)
-        )
+        """A file that is not as it was written does not count."""
+        if key in self._held or self._folder is None:
+            return key in self._held
+        path = self._folder / key
+        if path not in self._sound and path.is_file():
+            with path.open("rb") as file:
+                if _checksum(file, path.stat().st_size - _CHECKSUM_BYTES) == file.read():
+                    self._sound.add(path)
+                else:
+                    _log.warning("%s is damaged, so its work is done again", path)
+        return path in self._sound
 
     def put(self, key: str, value: Any) -> None:
         """Hold `value`, which is needed again in this run."""
+        self.written.append(key)
         value = map_tensors(lambda t: t.detach().cpu().contiguous(), value)
         needed = sum(t.untyped_storage().nbytes() for t in tensors_in(value))
         if not self.is_lasting and needed <= self.room:
@@ -76,12 +109,14 @@ class Cache:
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             partial = self._folder / f"{key}.partial"
-            with partial.open("wb") as file:
+            with partial.open("w+b") as file:
                 torch.save(value, file)
-                file.flush()
                 if self.is_lasting:
+                    # A reader of the zip archive passes over what follows it.
+                    file.write(_checksum(file, file.tell()))
+                    file.flush()
                     os.fsync(file.fileno())
-            partial.replace(self._folder / key)
+            self._sound.add(partial.replace(self._folder / key))
         except (OSError, RuntimeError) as error:
             raise CompressionError(
                 f"could not write to {self._folder} ({brief(error)}); free some space there, or "
@@ -93,19 +128,14 @@ class Cache:
             value = self._held[key]
         else:
             assert self._folder is not None
-            try:
-                with torch.serialization.safe_globals(_CACHEABLE):
-                    value = torch.load(self._folder / key, "cpu", weights_only=True)
-            except Exception as error:
-                raise_if_out_of_memory(error)
-                raise CompressionError(
-                    f"{self._folder / key} is damaged ({brief(error)}); delete it, and run again"
-                ) from error
+            with _reading, torch.serialization.safe_globals(_CACHEABLE):
+                value = torch.load(self._folder / key, "cpu", weights_only=True)
         return value if device is None else map_tensors(lambda t: t.to(device), value)
 
     def get_or_compute(self, key: str, compute: Callable[[], Any]) -> Any:
         """The result of `compute`, which a resumed run need not call again."""
         if self.has(key):
+            _log.debug("%s is taken from an earlier run", key)
             return self.get(key)
         # Rounding depends on the layout, so that must be the one which a resumed run would read.
         value = map_tensors(torch.Tensor.contiguous, compute())

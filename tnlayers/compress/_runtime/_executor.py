@@ -13,14 +13,21 @@ import torch
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model import map_tensors
-from tnlayers.compress._runtime._cache import Cache, digest
+from tnlayers.compress._runtime._cache import Cache, code_digest, digest
 from tnlayers.compress._runtime._process_group import ProcessGroup
 from tnlayers.compress._runtime._progress import Progress
 from tnlayers.compress._runtime._random import SeededRandom
+from tnlayers.compress._skipped import add_skipped, collecting_skipped
 from tnlayers.core._kernels import working
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
+
+
+def _with_skipped(compute: Callable[[], _R]) -> tuple[_R, list[str]]:
+    """What a step skips is part of its result, for another process or a resumed run to report."""
+    with collecting_skipped() as skipped:
+        return compute(), skipped
 
 
 class Executor:
@@ -62,9 +69,12 @@ class Executor:
         def own() -> Any:
             if self._group.rank:
                 return None
-            return compute() if key is None else self._cache.get_or_compute(key, compute)
+            noted = functools.partial(_with_skipped, compute)
+            return noted() if key is None else self._cache.get_or_compute(key, noted)
 
-        return self._group.broadcast(self._group.run(own))
+        value, skipped = self._group.broadcast(self._group.run(own))
+        add_skipped(skipped)
+        return value
 
     def each(self, compute: Callable[..., _R], *args: Any) -> _R:
         """The result of `compute(*args)`, which every process calls for itself."""
@@ -120,10 +130,17 @@ class Executor:
                 yield item, map_tensors(lambda t: t.to(self.device), value)
 
     def together(self, key: str, compute: Callable[[], _R]) -> _R:
-        """The result of `compute`, which all processes call, and which may `split` its work."""
-        if not self._has_all([key]):
-            self._cache.put(key, compute())
-        return self._cache.get(key)
+        """The result of `compute`, which all processes call, and which may `split` its work.
+
+        An earlier run's result counts only if all that `compute` stashed is there too.
+        """
+        stashed = self._cache.get(key)[2] if self._cache.has(key) else []
+        if not self._has_all([key, *stashed]):
+            start = len(self._cache.written)
+            self._cache.put(key, (*_with_skipped(compute), self._cache.written[start:]))
+        value, skipped, _ = self._cache.get(key)
+        add_skipped(skipped)
+        return value
 
     def stash(self, key: str, value: Any, replace: bool = True) -> None:
         """Put a large value aside, in main memory or on disk, until `fetch` asks for it."""
@@ -155,7 +172,7 @@ class Executor:
         """
         if not self._cache.is_lasting and self._group.size == 1:
             return
-        name = digest(task())
+        name = digest(code_digest(), task())
         if len(set(self._group.all_gather((name, settings, self._cache.is_lasting)))) > 1:
             raise CompressionError(
                 "the ranks were given different models or arguments; make the same call on each, "

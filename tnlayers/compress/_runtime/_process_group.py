@@ -51,7 +51,7 @@ class ProcessGroup:
             result = work()
         except Exception as error:
             is_own = isinstance(error, CompressionError)
-            self.all_gather(error if is_own else CompressionError(brief(error)))
+            self.all_gather(type(error)(str(error)) if is_own else CompressionError(brief(error)))
             raise
         for rank, failure in enumerate(self.all_gather(None)):
             if failure is not None:

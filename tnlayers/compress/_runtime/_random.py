@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import random
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 
 from tnlayers.compress._runtime._cache import digest
+from tnlayers.compress._runtime._globals import globals_kept
 
 
 class SeededRandom:
@@ -27,18 +30,20 @@ class SeededRandom:
         return index[chosen.sort().values.to(index.device)]
 
     def reseed(self, key: str) -> None:
-        """Seed torch's global generators, from which a user's model may draw."""
-        self._seed_globally(self.generator(key).initial_seed())
+        """Seed the global generators, from which a user's model may draw."""
+        seed = self.generator(key).initial_seed()
+        self._seed_torch(seed)
+        random.seed(seed)
+        np.random.seed(seed % 2**32)  # noqa: NPY002
 
     @contextlib.contextmanager
     def forked(self) -> Iterator[None]:
-        """Seeded global generators, with the caller's state put back afterwards."""
-        kind = self._accelerators[0].type if self._accelerators else "cuda"
-        with torch.random.fork_rng(self._accelerators, device_type=kind):
-            self._seed_globally(self.seed)
+        """Seeded generators of torch, with all global state put back afterwards."""
+        with globals_kept(self._accelerators):
+            self._seed_torch(self.seed)
             yield
 
-    def _seed_globally(self, seed: int) -> None:
+    def _seed_torch(self, seed: int) -> None:
         torch.default_generator.manual_seed(seed)
         for device in self._accelerators:
             state = torch.Generator(device).manual_seed(seed).get_state()

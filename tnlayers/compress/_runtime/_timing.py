@@ -15,7 +15,6 @@ from tnlayers.compress._model import (
     Caller,
     Layer,
     TracedModel,
-    attention_fast_path,
     call_dense,
     intercepted,
 )
@@ -52,15 +51,15 @@ class Stopwatch:
     model: TracedModel
     call: Caller  # on the working copy, with no trick for speed
     reference: Caller  # on a copy that runs exactly as the user's model does
-    fast_path: bool  # the user's setting for torch's fused attention
     final_rounds: int  # of the timing that the report states
 
-    def beside_dense(self, other: Callable[[Any], object], rounds: int) -> tuple[float, float]:
-        """Seconds of the user's model, and of `other`."""
+    def beside_dense(self, other: Caller | None, rounds: int) -> tuple[float, float]:
+        """Seconds of the user's model, and of `other`; without that, of the user's twice."""
         batch = self.model.timed_batch
-        calls = [functools.partial(call, batch) for call in (self.reference, other)]
-        with attention_fast_path(self.fast_path):
-            dense, small = in_turns(calls, self.reference.device, rounds, 0.1 * rounds)
+        callers = [self.reference] if other is None else [self.reference, other]
+        calls = [functools.partial(call.for_timing(), batch) for call in callers]
+        times = in_turns(calls, self.reference.device, rounds, 0.1 * rounds)
+        dense, small = times[0], times[-1]
         ratio = statistics.median(b / max(a, 1e-12) for a, b in zip(dense, small, strict=True))
         return statistics.median(dense), statistics.median(dense) * ratio
 

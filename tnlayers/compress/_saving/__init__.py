@@ -1,6 +1,7 @@
 """Saved folders: writing one safely, its manifest, and reading it back with no pickle."""
 
-from tnlayers.compress._saving._folder import MANIFEST, finish_saving, require_writable
+from tnlayers.compress._saving._folder import MANIFEST, finish_saving, read_whole, require_writable
+from tnlayers.compress._saving._limits import require_sane_config
 from tnlayers.compress._saving._load import load, read_report
 from tnlayers.compress._saving._manifest import (
     damaged,
@@ -9,7 +10,7 @@ from tnlayers.compress._saving._manifest import (
     read_manifest,
     write_json,
 )
-from tnlayers.compress._saving._ownership import check_destination
+from tnlayers.compress._saving._ownership import check_destination, current_manifest, saved_over
 from tnlayers.compress._saving._plan import (
     PLAN_KEY,
     TRIPWIRE,
@@ -37,6 +38,7 @@ __all__ = [
     "apply_plan",
     "build_templates",
     "check_destination",
+    "current_manifest",
     "damaged",
     "describe_layers",
     "finish_saving",
@@ -47,9 +49,12 @@ __all__ = [
     "read_json",
     "read_manifest",
     "read_report",
+    "read_whole",
     "require_plain_factors",
+    "require_sane_config",
     "require_writable",
     "save",
+    "saved_over",
     "stored_plan",
     "tie_layers",
     "write_json",

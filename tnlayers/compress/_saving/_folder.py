@@ -2,21 +2,27 @@
 
 The new files are written to a hidden folder. One rename of that, to `_READY`, commits the save.
 Its files then move into place, and whoever finds that unfinished, a reader too, finishes it.
+A reader whom a save has overtaken reads again.
 """
 
 from __future__ import annotations
 
 import contextlib
 import json
+import logging
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, TypeVar
 
 from tnlayers.compress._errors import CompressionError, brief
 
 MANIFEST = "tnlayers.json"
 _PARTIAL, _READY, _OBSOLETE = ".tnlayers-partial", ".tnlayers-ready", ".obsolete.json"
+_READS = 3  # before a reader makes the writers wait
+_T = TypeVar("_T")
+_log = logging.getLogger(__name__)
 
 
 def require_writable(folder: Path) -> None:
@@ -61,6 +67,8 @@ def _move_into_place(folder: Path) -> None:
         for name in json.loads((ready / _OBSOLETE).read_bytes()):
             if (folder / name).parent.resolve().is_relative_to(folder.resolve()):
                 (folder / name).unlink(missing_ok=True)
+                with contextlib.suppress(OSError):  # It stays unless it is empty now.
+                    (folder / name).parent.rmdir()
         (ready / _OBSOLETE).unlink()
     for name in sorted(files_in(ready), key=lambda name: name == MANIFEST):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -80,6 +88,38 @@ def finish_saving(folder: Path) -> None:
             f"a save to {folder} was cut short, and cannot be completed ({brief(error)}); load "
             "from a copy of the folder that you may write to"
         ) from error
+
+
+def _stamp(folder: Path) -> Any:
+    """It changes with every save, whose manifest is the last file to move."""
+    if os.path.isdir(folder / _READY):  # noqa: PTH112
+        return object()
+    try:
+        found = (folder / MANIFEST).stat()
+    except (OSError, ValueError):
+        return None
+    return found.st_ino, found.st_mtime_ns, found.st_ctime_ns
+
+
+def read_whole(folder: Path | None, read: Callable[[], _T]) -> _T:
+    """The result of `read` on the files of one save. It may run several times."""
+    if folder is None:
+        return read()
+    for _ in range(_READS):
+        finish_saving(folder)
+        before = _stamp(folder)
+        try:
+            result = read()
+        except Exception:
+            if _stamp(folder) == before:
+                raise
+        else:
+            if _stamp(folder) == before:
+                return result
+        _log.info("%s was saved to while it was read, and is read again", folder)
+    with _locked(folder):
+        _move_into_place(folder)
+        return read()
 
 
 @contextlib.contextmanager

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from safetensors import safe_open
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError, brief, raise_if_out_of_memory
+from tnlayers.compress._errors import CompressionError, LimitError, brief, raise_if_out_of_memory
 from tnlayers.compress._libraries import (
     CONFIG_FILES,
     MODULES,
     SOURCE,
+    Construction,
     Description,
     build_architecture,
     download,
@@ -23,15 +26,17 @@ from tnlayers.compress._libraries import (
     open_pretrained,
     processor_files_in,
 )
-from tnlayers.compress._model import install, named_tensors, usable_device
+from tnlayers.compress._model import install, is_ours, named_tensors, usable_device
 from tnlayers.compress._report import Report, report_from_dict, set_report
-from tnlayers.compress._saving._folder import MANIFEST, finish_saving
+from tnlayers.compress._saving._folder import MANIFEST, read_whole
+from tnlayers.compress._saving._limits import most_tensors, require_inside, require_sane_config
 from tnlayers.compress._saving._manifest import (
     damaged,
     describe_layers,
     read_json,
     read_manifest,
 )
+from tnlayers.compress._saving._ownership import current_manifest, is_superseded
 from tnlayers.compress._saving._plan import PLAN_KEY, TRIPWIRE, apply_settings, stored_plan
 from tnlayers.compress._saving._templates import WrongModelError, build_templates
 from tnlayers.compress._saving._weights import read_weights, verify_weights
@@ -63,44 +68,66 @@ def load(
         parameters = () if model is None else model.parameters()
         device = next((p.device for p in parameters if not p.is_meta), torch.device("cpu"))
     path = _downloaded(str(folder), revision) if is_hub_id(folder) else Path(folder)
-    finish_saving(path)
-    manifest = None if _is_pretrained(path) else read_manifest(path)
-    if manifest is not None:
-        verify_weights(path, manifest)
     try:
-        if manifest is None or MODULES in manifest["files"]:
-            model = _by_its_library(path, model, device)
-        else:
-            model = _by_manifest(path, manifest, model, device)
+        read = read_whole(path, functools.partial(_read, path, model, device))
+        install(read.model, read.layers)
+        if read.tensors is not None:
+            _assign(read.model, read.tensors, read.frozen, device)
     except (RuntimeError, MemoryError) as error:
         raise_if_out_of_memory(error, "the folder is sound; load it with another device=")
         raise
-    if manifest is not None and manifest.get("report") is not None:
-        set_report(model, manifest["report"])
+    if read.report is not None:
+        set_report(read.model, read.report)
     if processor_files_in(path):
-        vars(model)[SOURCE] = str(path.absolute())
-    return model.eval()
+        vars(read.model)[SOURCE] = str(path.absolute())
+    return read.model.eval()
+
+
+class _Read(NamedTuple):
+    """All that a folder holds for `model`, which has not been changed yet."""
+
+    model: nn.Module
+    layers: Mapping[str, nn.Module]
+    tensors: Mapping[str, torch.Tensor] | None  # `None` if it has them already
+    frozen: set[str]
+    report: dict[str, Any] | None = None
+
+
+def _read(path: Path, model: nn.Module | None, device: Device) -> _Read:
+    if _is_pretrained(path):
+        return _by_its_library(path, model, device)
+    manifest = read_manifest(path)
+    verify_weights(path, manifest)
+    if MODULES in manifest["files"]:
+        read = _by_its_library(path, model, device)
+    else:
+        read = _by_manifest(path, manifest, model, device)
+    return read._replace(report=manifest.get("report"))
 
 
 def _is_pretrained(path: Path) -> bool:
     """Whether a library's own method wrote this folder, after any `save` to it."""
     plan = stored_plan(path)
-    if (path / MODULES).is_file():
-        return not (path / MANIFEST).is_file()
-    return isinstance(plan, dict) and "manifest" not in plan
+    if isinstance(plan, dict) and not (path / MODULES).is_file():
+        return "manifest" not in plan
+    is_described = (path / MODULES).is_file() or (path / "config.json").is_file()
+    return is_described and current_manifest(path) is None
 
 
 def _downloaded(name: str, revision: str | None) -> Path:
     try:
         # The small files first, so that a dense model's id costs no download of its weights.
         path = download(name, revision, [MANIFEST, MODULES, "config.json"])
-        is_ours = (path / MANIFEST).is_file() or _is_pretrained(path)
-        return download(name, revision) if is_ours else path
+        is_saved = stored_plan(path) or any((path / own).is_file() for own in (MANIFEST, MODULES))
+        path = download(name, revision) if is_saved else path
     except (ImportError, OSError, ValueError) as error:
         raise CompressionError(
             f"{name} does not exist as a folder, and could not be fetched from the Hugging Face "
             f"Hub ({brief(error)})"
         ) from error
+    if not is_saved:
+        raise CompressionError(f"{name} is not a saved tnlayers model: it has no {MANIFEST}")
+    return path
 
 
 @contextlib.contextmanager
@@ -113,6 +140,8 @@ def _explained(path: Path, saved_class: str) -> Iterator[None]:
             f"{path} was saved from a {saved_class}, and this is the wrong base model for "
             f"it: {error}. Pass model= an instance of the same architecture"
         ) from None
+    except LimitError as error:
+        raise LimitError(f"{path} is refused: {error}") from None
     except (CompressionError, ImportError):
         raise
     except Exception as error:
@@ -123,23 +152,42 @@ def _explained(path: Path, saved_class: str) -> Iterator[None]:
         ) from error
 
 
-def _by_its_library(path: Path, model: nn.Module | None, device: Device) -> nn.Module:
-    with _explained(path, "model"), torch.random.fork_rng([]):
-        opened = open_pretrained(path).to(device)
+def _checked_tensor_count(path: Path) -> int:
+    """Check the files that a library's loader is about to follow, and count the weights."""
+    places = [path]
+    if (path / MODULES).is_file():
+        parts = [own["path"] for own in read_json(path, MODULES)]
+        require_inside(parts, MODULES)
+        places += [path / own for own in parts if own]
+    count = 0
+    for place in places:
+        if (place / "config.json").is_file():
+            require_sane_config(read_json(place, "config.json"), "config.json")
+        for index in place.glob("*.index.json"):
+            require_inside(set(read_json(place, index.name)["weight_map"].values()), index.name)
+        for file in place.glob("*.safetensors"):
+            with safe_open(file, "pt") as weights:
+                count += len(weights.keys())
+    return count
+
+
+def _by_its_library(path: Path, model: nn.Module | None, device: Device) -> _Read:
+    with _explained(path, "model"):
+        with Construction(most_tensors(_checked_tensor_count(path))):
+            opened = open_pretrained(path)
+        opened.to(device)
     if model is None:
-        return opened
+        return _Read(opened, {}, None, set())
     tensors, state = named_tensors(opened), opened.state_dict()
     with _explained(path, type(opened).__name__):
         layers = build_templates(describe_layers(opened), model)
         _check_tensors(model, layers, tensors, tensors.keys() - state.keys())
-    install(model, layers)
-    _assign(model, tensors, set(), device)
-    return model
+    return _Read(model, layers, tensors, set())
 
 
 def _by_manifest(
     path: Path, manifest: Mapping[str, Any], model: nn.Module | None, device: Device
-) -> nn.Module:
+) -> _Read:
     is_bare = model is None and list(manifest["layers"]) == [""]
     if model is None and manifest.get("base") is None and not is_bare:
         raise CompressionError(
@@ -163,15 +211,20 @@ def _by_manifest(
         _check_tensors(model, layers, tensors, set(manifest["optional"]))
         if manifest.get("report") is not None:
             report_from_dict(manifest["report"])
-    install(model, layers)
-    _assign(model, tensors, frozen, device)
-    return model
+    return _Read(model, layers, tensors, frozen)
 
 
 def read_report(path: Path) -> Report:
     """The report of a sound saved folder, without building its model."""
-    manifest = read_manifest(path)
-    verify_weights(path, manifest)
+
+    def read() -> dict[str, Any]:
+        manifest = read_manifest(path)
+        if is_superseded(path, manifest):
+            raise CompressionError(f"{path} has no report: another model was saved over it")
+        verify_weights(path, manifest)
+        return manifest
+
+    manifest = read_whole(path, read)
     if manifest.get("report") is None:
         raise CompressionError(f"{path} has no report: its model did not come from compress_model")
     try:
@@ -189,11 +242,15 @@ def _build(
     try:
         for key in (PLAN_KEY, *TRIPWIRE):
             configs.get("config.json", {}).pop(key, None)
-        model = build_architecture(Description(base, configs), tensors.__contains__)
+        require_sane_config([base.get("options"), configs], "its config")
+        description = Description(base, configs)
+        model = build_architecture(description, tensors.__contains__, most_tensors(len(tensors)))
     except (CompressionError, ImportError):
         raise
     except Exception as error:
         raise_if_out_of_memory(error)
+        if is_ours(error):
+            raise
         raise CompressionError(
             f"the config in {path} builds no model ({brief(error)}). If it is as it was saved, try "
             f"the version of {base['library']} that saved it, or pass the dense model as `model=`"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ from torch import nn
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model import aliases, factor_ids, layer_classes, narrowing_of, width_of
+from tnlayers.compress._saving._card import CARD
 from tnlayers.compress._saving._folder import MANIFEST, finish_saving
+from tnlayers.compress._saving._limits import require_inside, require_small_json
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._composite import Composite
 
@@ -46,6 +49,7 @@ def checksum(path: Path) -> str:
 
 
 def read_json(folder: Path, name: str) -> Any:
+    require_small_json(folder / name)
     try:
         # Given bytes, json detects a byte-order mark and UTF-16, which some editors leave.
         return json.loads((folder / name).read_bytes())
@@ -92,7 +96,16 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     for key, kind in _FIELDS.items():
         if not isinstance(manifest.get(key), kind):
             raise damaged(folder, f"{MANIFEST} has no valid {key!r}")
+    require_inside([*manifest["weights"], *manifest["files"]], f"{folder / MANIFEST}")
     return manifest
+
+
+def is_unchanged(folder: Path, name: str, manifest: Mapping[str, Any]) -> bool | None:
+    """Whether a file is as that save wrote it; `None` if the manifest does not say."""
+    known = {CARD: manifest.get("card"), **manifest.get("checksums", {}), **manifest["weights"]}
+    if known.get(name) is None:
+        return None
+    return (folder / name).is_file() and checksum(folder / name) == known[name]
 
 
 def plain_settings(module: nn.Module) -> dict[str, Any]:

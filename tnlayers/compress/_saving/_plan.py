@@ -17,9 +17,9 @@ from torch import nn
 
 from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._model import install, tnlayers_modules
+from tnlayers.compress._saving._limits import require_small_json
 from tnlayers.compress._saving._manifest import (
     FORMAT_VERSION,
-    damaged,
     describe_layers,
     plain_settings,
     require_version,
@@ -43,6 +43,7 @@ def make_plan(model: nn.Module) -> dict[str, Any] | None:
 
 
 def stored_plan(folder: Path) -> dict[str, Any] | None:
+    require_small_json(folder / "config.json")
     with contextlib.suppress(OSError, ValueError, AttributeError):
         return json.loads((folder / "config.json").read_bytes()).get(PLAN_KEY)
     return None
@@ -62,11 +63,16 @@ def placeholders(model: nn.Module) -> dict[str, torch.Tensor]:
     return {name: torch.empty(0, device="cpu") for name in names}
 
 
-def require_plain_factors(model: nn.Module) -> None:
-    """No plan describes a layer whose factors another library has replaced by its own modules."""
+def require_plain_factors(model: nn.Module, takes_adapters: bool = False) -> None:
+    """No plan describes a layer whose factors another library has replaced by its own modules.
+
+    With `takes_adapters`, an adapter may hold a whole layer, as it does in the instance that loads.
+    """
+    layers = (own for own in model.modules() if isinstance(own, FactorizedLayer))
+    factors = {part for layer in layers for part in layer.modules()}
     for name, module in model.named_modules():
         package = type(module).__module__
-        if package.startswith("peft.tuners"):
+        if package.startswith("peft.tuners") and (module in factors or not takes_adapters):
             raise CompressionError(
                 f"{name!r} holds an adapter; save the adapter with peft's save_pretrained, or call "
                 "merge_and_unload first"
@@ -102,4 +108,7 @@ def apply_plan(model: nn.Module, plan: Mapping[str, Any], source: Any) -> None:
     except CompressionError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise damaged(source, f"its config describes no model ({brief(error)})") from error
+        raise CompressionError(
+            f"no model could be built from {source} ({brief(error)}). Either its config is "
+            "damaged, or tnlayers is at fault"
+        ) from error

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import shutil
 import warnings
-from collections.abc import Collection
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +21,15 @@ from tnlayers.compress._libraries import (
     hub_id,
     is_sentence_model,
     library_of,
-    processor_files,
+    processor_files_in,
+    processor_folder,
     weights_stem,
 )
-from tnlayers.compress._model import gathered, install, parse_bytes
+from tnlayers.compress._model import gathered, install, is_ours, parse_bytes
 from tnlayers.compress._report import REPORT_ATTRIBUTE, report
 from tnlayers.compress._saving._card import CARD, model_card
 from tnlayers.compress._saving._folder import MANIFEST, files_in, staged
+from tnlayers.compress._saving._limits import require_sane_layer
 from tnlayers.compress._saving._manifest import (
     FORMAT_VERSION,
     checksum,
@@ -34,7 +37,13 @@ from tnlayers.compress._saving._manifest import (
     plain_settings,
     write_json,
 )
-from tnlayers.compress._saving._ownership import is_model_file, own_files, require_no_other_model
+from tnlayers.compress._saving._ownership import (
+    displaced_by,
+    has_users_processor,
+    is_model_file,
+    own_files,
+    require_no_other_model,
+)
 from tnlayers.compress._saving._plan import (
     PLAN_KEY,
     TRIPWIRE,
@@ -44,6 +53,8 @@ from tnlayers.compress._saving._plan import (
 )
 from tnlayers.compress._saving._templates import build_templates
 from tnlayers.compress._saving._weights import collect_tensors, is_weights, write_weights
+
+_log = logging.getLogger(__name__)
 
 
 def save(
@@ -61,8 +72,8 @@ def save(
     Args:
         model: a compressed model, or any other. Its weights may be quantized by torchao.
         folder: any folder that holds no model saved by something else.
-        processor: a tokenizer or processor to save with the model. By default, that of the folder
-            or the Hub repository which the model came from.
+        processor: a tokenizer or processor to save with the model, in place of any that lies in
+            the folder. By default the one that the model came with, unless you have put one there.
         max_shard_size: bytes, or a size such as "2GB", above which the weights go in several files.
     """
     if not isinstance(model, nn.Module):
@@ -73,40 +84,61 @@ def save(
         )
     path, shard_bytes = Path(folder), parse_bytes(max_shard_size, "max_shard_size")
     model = gathered(model)
-    require_plain_factors(model)
+    require_plain_factors(model, takes_adapters=True)
     try:
         with staged(path) as (scratch, obsolete):
-            require_no_other_model(path)
-            if processor is not None:
-                processor.save_pretrained(scratch)
-            else:
-                for file in processor_files(model):
-                    shutil.copyfile(file, scratch / file.name)
-            content = _write_model(model, scratch, shard_bytes)
             own = own_files(path)
+            require_no_other_model(path, own)
+            content = _write_model(model, scratch, shard_bytes)
+            own |= _write_processor(model, processor, scratch, path, own)
             for name in files_in(scratch):
                 if name not in own and os.path.lexists(path / name):
-                    (scratch / name).unlink()  # The user's own README or tokenizer stays.
+                    if is_model_file(name) and name != "generation_config.json":
+                        raise CompressionError(
+                            f"{path} holds a {name!r} that tnlayers did not save; "
+                            "choose another folder"
+                        )
+                    (scratch / name).unlink()  # The user's own README stays.
             written = {MANIFEST, *files_in(scratch)}
-            # An earlier save's tokenizer stays if this one brings none; its model and card do not.
-            obsolete += [name for name in own - written if is_model_file(name) or name == CARD]
-            header = _header(model, scratch, written | own.difference(obsolete))
-            write_json(scratch / MANIFEST, header | content)
+            # An earlier save's tokenizer stays if this one brings none.
+            kept = set() if processor_files_in(scratch) else own & processor_files_in(path)
+            obsolete += own - written - kept
+            places = dict.fromkeys(written - {MANIFEST}, scratch) | dict.fromkeys(kept, path)
+            write_json(scratch / MANIFEST, _header(model, places) | content)
     except (OSError, SafetensorError) as error:
         raise CompressionError(f"could not save to {folder}: {brief(error)}") from error
 
 
-def _header(model: nn.Module, scratch: Path, files: Collection[str]) -> dict[str, Any]:
+def _write_processor(
+    model: nn.Module, processor: Any, scratch: Path, folder: Path, own: set[str]
+) -> set[str]:
+    """Returns the files of `folder` that make way for it, whoever wrote them."""
+    is_users = has_users_processor(folder, own)
+    if processor is not None or is_users:
+        for name in processor_files_in(scratch):  # A sentence model has written its own.
+            (scratch / name).unlink()
+    if processor is not None:
+        processor.save_pretrained(scratch)
+        return displaced_by(scratch, folder)
+    if not is_users and (source := processor_folder(model)) is not None:
+        for name in processor_files_in(source) - processor_files_in(scratch):
+            (scratch / name).parent.mkdir(exist_ok=True)
+            shutil.copyfile(source / name, scratch / name)
+    return set()
+
+
+def _header(model: nn.Module, places: Mapping[str, Path]) -> dict[str, Any]:
+    """`places` has the folder in which each file lies for now."""
+    sums = {name: checksum(place / name) for name, place in sorted(places.items())}
     return {
         "format": "tnlayers",
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "model": type(model).__name__,
-        "files": sorted(files),
-        "weights": {
-            name: checksum(scratch / name) for name in filter(is_weights, files_in(scratch))
-        },
-        "card": checksum(scratch / CARD) if (scratch / CARD).exists() else None,
+        "files": sorted([MANIFEST, *sums]),
+        "weights": {name: sums.pop(name) for name in list(filter(is_weights, sums))},
+        "card": sums.pop(CARD, None),
+        "checksums": sums,
     }
 
 
@@ -114,6 +146,8 @@ def _write_model(model: Any, folder: Path, shard_bytes: int) -> dict[str, Any]:
     """Write the weights, the configs and the card. Returns what the manifest says of them."""
     (tensors, tensor_notes), library = collect_tensors(model), library_of(model)
     layers, record = describe_layers(model), getattr(model, REPORT_ATTRIBUTE, None)
+    for name, entry in layers.items():  # What `load` would refuse is not saved.
+        require_sane_layer(name, entry.get("arguments", {}))
     empty = placeholders(model) if library else {}
     base: dict[str, Any] | None = {"library": library}
     if is_sentence_model(model) and not tensor_notes.quantized:
@@ -156,7 +190,10 @@ def _base(model: nn.Module, layers: dict[str, Any]) -> tuple[dict[str, Any] | No
         try:
             rebuilt = build_architecture(description, lambda name: True)
             install(rebuilt, build_templates(layers, rebuilt))
-        except Exception:  # A guess at the constructor's arguments can fail in any way.
+        except Exception as error:  # A guess at the constructor's arguments can fail in any way.
+            if is_ours(error) and not isinstance(error, CompressionError):
+                raise
+            _log.debug("%s does not rebuild the model: %s", description.base, brief(error))
             continue
         if outline(rebuilt) == wanted:
             changes = {}

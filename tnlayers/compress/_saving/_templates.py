@@ -26,6 +26,7 @@ from tnlayers.compress._model import (
     tnlayers_modules,
     width_of,
 )
+from tnlayers.compress._saving._limits import require_sane_layer
 from tnlayers.compress._saving._manifest import PLAIN, describe_layers
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._composite import Composite
@@ -73,6 +74,7 @@ def _layer(name: str, entry: Mapping[str, Any]) -> FactorizedLayer:
             "for a format of your own, call register_format first. Else the folder is damaged, or "
             "needs a newer tnlayers"
         )
+    require_sane_layer(name, entry["arguments"])
     layer: Any = cls(**entry["arguments"], device="meta")
     layer._replaces = entry["replaces"]
     if entry.get("deferred"):

@@ -2,34 +2,36 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import itertools
+import logging
 import math
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
 from tnlayers.compress._calibration import Calibration
-from tnlayers.compress._errors import raise_if_out_of_memory
+from tnlayers.compress._errors import NoGradientError
 from tnlayers.compress._libraries import is_language_model
 from tnlayers.compress._model import (
     Layer,
     TracedModel,
-    call_dense,
+    gradients_of,
     intercepted,
     is_pre_norm,
     is_tokens,
+    with_autograd,
 )
 from tnlayers.compress._runtime import Executor, SeededRandom
+from tnlayers.compress._skipped import skip
 from tnlayers.compress._statistics._memory import plan_passes
 from tnlayers.compress._statistics._moments import hedge_for
 from tnlayers.compress._statistics._observer import Observer
 from tnlayers.compress._statistics._statistics import Statistics
 
 _WITH_GRADIENTS = 0.4  # of the batches
+_log = logging.getLogger(__name__)
 
 
 def compensates(model: TracedModel, layers: Sequence[Layer]) -> bool:
@@ -38,12 +40,22 @@ def compensates(model: TracedModel, layers: Sequence[Layer]) -> bool:
     The later blocks of a language model, or of any pre-norm transformer, undo part of an earlier
     one's error by themselves. Made to give their dense outputs, they no longer do.
     """
-    return not (is_language_model(model) or is_pre_norm(model, layers))
+    result = not (is_language_model(model) or is_pre_norm(model, layers))
+    _log.info("error compensation is %s", "on" if result else "off, and gains are corrected")
+    return result
 
 
 class _Fed(NamedTuple):
     output_rows: int
     failures: int  # backward passes that could not be taken
+
+
+def _handlers(observers: Iterable[Observer], method: Any, *args: Any) -> dict[Any, Any]:
+    return {
+        layer.module: functools.partial(method, observer, layer, *args)
+        for observer in observers
+        for layer in observer.layers
+    }
 
 
 def _feed(
@@ -55,37 +67,35 @@ def _feed(
 ) -> _Fed:
     """Pass numbered batches forwards and backwards, past the observers."""
     anchor = torch.zeros((), device=model.call.device, requires_grad=True)
-    output_rows = failures = 0
-    for k, batch in batches:
-        handlers = {
-            layer.module: functools.partial(observer.watch, layer, k, anchor)
-            for observer in observers
-            for layer in observer.layers
-        }
-        random.reseed(f"observe-{k}")
-        with torch.set_grad_enabled(not failures), intercepted(handlers):
-            matrices = model.rows(batch)
-        output_rows += sum(map(len, matrices))
+
+    def both_ways(k: int, batch: Any) -> int:
+        with intercepted(_handlers(observers, Observer.watch, k, anchor)):
+            matrices = with_autograd(lambda: model.rows(batch))
         ends = {n: rows for n, rows in enumerate(matrices) if rows.requires_grad and len(rows)}
         gradients = [
             model.outputs.sample_gradient(rows, random.generator("pull", k, n), mse_weight)
             for n, rows in ends.items()
         ]
-        try:
-            if ends:
-                torch.autograd.grad(list(ends.values()), anchor, gradients, allow_unused=True)
-        except RuntimeError as error:
-            raise_if_out_of_memory(error)
-            # A model written for inference alone may overwrite what its gradient needs.
-            failures += 1
+        if ends:
+            for observer in observers:
+                observer.is_listening = True
+            with intercepted(_handlers(observers, Observer.repeat, anchor)):
+                gradients_of(list(ends.values()), [anchor], gradients)
+        return sum(map(len, matrices))
 
+    output_rows, failures, batches = 0, 0, iter(batches)
+    for k, batch in batches:
+        random.reseed(f"observe-{k}")
+        try:
+            output_rows += both_ways(k, batch)
+        except NoGradientError as error:
+            skip(f"Errors were not weighed by gradients, which the model does not give ({error}).")
+            failures = 1
         for observer in observers:
             observer.end_batch(k)
+        if failures:
+            _feed_forwards(model, batches, observers, random)  # all that are left
     return _Fed(output_rows, failures)
-
-
-class _AllSeen(BaseException):
-    """Ends a forward pass at the last layer that is observed."""
 
 
 def _feed_forwards(
@@ -95,21 +105,9 @@ def _feed_forwards(
     random: SeededRandom,
 ) -> None:
     """Show the observers only the inputs, which takes less than half the time."""
-    layers = {layer: observer for observer in observers for layer in observer.layers}
-    remaining: Counter[Layer] = Counter()
-
-    def answer(layer: Layer, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
-        layers[layer].note_input(layer, x)
-        remaining[layer] -= 1
-        if not any(count > 0 for count in remaining.values()):
-            raise _AllSeen
-        return call_dense(layer.module, x, *args, **kwargs)
-
     for k, batch in batches:
         random.reseed(f"observe-{k}")
-        remaining = Counter({layer: len(layer.calls) for layer in layers})
-        handlers = {layer.module: functools.partial(answer, layer) for layer in layers}
-        with intercepted(handlers), contextlib.suppress(_AllSeen):
+        with intercepted(_handlers(observers, Observer.watch_input)):
             model.call(batch)
         for observer in observers:
             observer.end_batch(k)

@@ -21,7 +21,7 @@ from tnlayers.compress._statistics._statistics import (
 
 
 class _Tap(torch.autograd.Function):
-    """Passes a layer's output on, and hands its gradient to a callback."""
+    """Passes a layer's output on, and hands its gradient to a callback until that takes one."""
 
     @staticmethod
     def forward(ctx: Any, y: torch.Tensor, anchor: torch.Tensor, receive: Any) -> torch.Tensor:
@@ -30,8 +30,8 @@ class _Tap(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[Any, ...]:
-        ctx.receive(gradient)
-        del ctx.receive
+        if ctx.receive is not None and ctx.receive(gradient):
+            ctx.receive = None  # It holds the layer's input.
         return gradient, None, None
 
 
@@ -66,12 +66,20 @@ class Observer:
         self._population = 0
         self._live: dict[int, torch.Tensor] = {}
         self._pending: list[_PendingInput] = []
+        self.is_listening = False  # Until then, a gradient is one that the model takes itself.
 
-    def note_input(self, layer: Layer, x: torch.Tensor) -> None:
-        """Take the input of a call for which no gradient will come."""
+    def watch_input(self, layer: Layer, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
+        """Answers a call of `layer` for which no gradient will come."""
         if layer is self.layers[0]:
             count = x.numel() if self._rows.is_lookup else self._rows.count_for(x)
             self._pending.append(_PendingInput(x.clone(), x.new_zeros(count, dtype=torch.bool)))
+        return call_dense(layer.module, x, *args, **kwargs)
+
+    def repeat(
+        self, layer: Layer, anchor: torch.Tensor, x: torch.Tensor, *args: Any, **kwargs: Any
+    ) -> torch.Tensor:
+        """Answers a call that a checkpoint makes again, which must build the same graph."""
+        return _Tap.apply(call_dense(layer.module, x, *args, **kwargs), anchor, None)
 
     def watch(
         self,
@@ -102,7 +110,9 @@ class Observer:
 
     def _receive(
         self, layer: Layer, batch: int, pending: _PendingInput, gradient: torch.Tensor
-    ) -> None:
+    ) -> bool:
+        if not self.is_listening:
+            return False
         gradient = layer.rows.outputs(gradient)
         # No gradient reaches a padding token, whatever the model's way of masking it.
         live = (gradient != 0).any(1)
@@ -111,8 +121,10 @@ class Observer:
         if len(chosen):
             rows = layer.rows.by_group(self._executor.place(gradient[chosen]))
             self._gradients[layer].add(rows.mul_(weight**0.5))
+        return True
 
     def end_batch(self, batch: int) -> None:
+        self.is_listening = False
         while self._pending:
             pending = self._pending.pop()
             # Where no gradient came at all, nothing is known to be padding.
