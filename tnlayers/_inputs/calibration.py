@@ -13,9 +13,15 @@ from tnlayers._inputs.images import image_batches
 from tnlayers._inputs.models import Pretrained
 from tnlayers._inputs.records import Say
 from tnlayers._inputs.text import read_records, read_texts, text_of
-from tnlayers._inputs.tokens import chat_template, sentence_batches, text_batches
+from tnlayers._inputs.tokens import (
+    chat_template,
+    predicts_once,
+    record_batches,
+    sentence_batches,
+    text_batches,
+)
 from tnlayers.compress import CompressionError
-from tnlayers.compress._libraries import is_sentence_model, takes_tokens
+from tnlayers.compress._libraries import is_sentence_model, takes_tokens, writes_text
 
 
 @dataclass(frozen=True)
@@ -60,5 +66,9 @@ class CalibrationFiles:
         else:
             text = text_of(path, content, self.column, self.say, template)
         if is_sentence_model(model):
-            return sentence_batches(text)
-        return text_batches(text, loaded.tokenizer, model)
+            return sentence_batches(text.samples)
+        # A language model is trained on running text. Any other is given one record at a time.
+        is_apart = not writes_text(model) and len(text.samples) > 1
+        if is_apart and (text.records or predicts_once(model, loaded.tokenizer)):
+            return record_batches(text.samples, loaded.tokenizer, model)
+        return text_batches(text.whole, loaded.tokenizer, model)

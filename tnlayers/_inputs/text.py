@@ -11,7 +11,7 @@ import re
 import unicodedata
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tnlayers._inputs.images import find_files
 from tnlayers._inputs.records import (
@@ -121,23 +121,35 @@ def read_records(
     return json_records(path, text, is_cut, say) if _kind(path) in _JSON else text
 
 
+class Text(NamedTuple):
+    whole: str
+    records: list[str] | None  # its parts, unless it is plain text
+
+    @property
+    def samples(self) -> list[str]:
+        """Its records, or else its lines."""
+        return self.records or [line for line in self.whole.split("\n") if line.strip()]
+
+
 def text_of(
     path: Path,
     content: list[Record] | str,
     column: str | None,
     say: Say,
     template: ChatTemplate | None,
-) -> str:
+) -> Text:
+    records = None
     if not isinstance(content, str):
         # JSON can spell half of a surrogate pair, which no tokenizer takes.
         cells = (
             own.encode("utf-8", "ignore").decode()
             for own in texts_of(path, content, column, say, template)
         )
-        content = "\n".join(filter(None, (_tidy(cell).strip() for cell in cells)))
+        records = list(filter(None, (_tidy(cell).strip() for cell in cells)))
+        content = "\n".join(records)
     if not content.strip():
         raise CompressionError(f"{path} holds no text; give a file with a few pages of it")
-    return content.strip()
+    return Text(content.strip(), records)
 
 
 def read_text(
@@ -151,7 +163,7 @@ def read_text(
 
     Any guess that it makes goes to `say`.
     """
-    return text_of(path, read_records(path, encoding, column, say), column, say, template)
+    return text_of(path, read_records(path, encoding, column, say), column, say, template).whole
 
 
 def read_texts(
@@ -161,7 +173,7 @@ def read_texts(
     say: Say,
     template: ChatTemplate | None,
     skipped: list[Path],
-) -> str:
+) -> Text:
     """The same for the files below a folder, of which those that hold no text go to `skipped`."""
     files, texts, size, fault = find_files(folder), [], 0, "it holds no .txt, .jsonl or .csv file"
     random.Random(0).shuffle(files)
@@ -172,11 +184,14 @@ def read_texts(
             skipped.append(path)
             continue
         try:
-            texts.append(read_text(path, encoding, column, say, template))
-            size += len(texts[-1])
+            content = read_records(path, encoding, column, say)
+            texts.append(text_of(path, content, column, say, template))
+            size += len(texts[-1].whole)
         except (CompressionError, OSError) as error:
             skipped.append(path)
             fault = str(error)
     if not texts:
         raise CompressionError(f"the model takes text, and {folder} gave none: {fault}")
-    return "\n\n".join(texts)
+    has_records = any(text.records for text in texts)
+    records = [own for text in texts for own in text.samples] if has_records else None
+    return Text("\n\n".join(text.whole for text in texts), records)
