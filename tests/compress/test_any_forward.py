@@ -12,6 +12,7 @@ import pytest
 import torch
 from torch import nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.attention.flex_attention import flex_attention
 from torch.utils.checkpoint import checkpoint
 
 import tnlayers as tl
@@ -213,11 +214,34 @@ def test_gains_of_a_checkpointed_transformer_are_right_or_said_to_be_skipped(ree
     assert reentrant or same_weights(small, compress(model, x, keep_params=0.7))
 
 
-def test_a_model_that_takes_its_own_gradient():
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:flex_attention called without")
+def test_operations_that_take_functions():
+    def forward(m, x):
+        heads = torch.cond(x.sum() > 0, torch.sin, torch.sin, (m.first(x),)).view(-1, 1, 2, 16)
+        return m.last(m.middle(flex_attention(heads, heads, heads).flatten(1))) + x
+
+    assert tl.report(compressed_in_peace(Net(forward))).output_error < 0.05
+
+
+def test_a_layer_under_a_transform_stays_dense_and_says_so():
+    model = Net(lambda m, x: m.last(m.middle(torch.vmap(m.first)(x))))
+    reasons = {
+        row.name: row.reason
+        for row in tl.report(compressed_in_peace(model, keep_params=0.7)).layers
+    }
+    assert "torch.func" in reasons["first.0"] and reasons["middle.0"] is None
+
+
+@pytest.mark.parametrize("by_backward", [False, True])
+def test_a_model_that_takes_its_own_gradient(by_backward):
     def force(model, x):
         with torch.enable_grad():
             x = x.detach().requires_grad_()
-            return torch.autograd.grad(model(x).sum(), x, create_graph=True)[0]
+            if not by_backward:
+                return torch.autograd.grad(model(x).sum(), x, create_graph=True)[0]
+            model(x).sum().backward()
+            return x.grad
 
     model, (x,) = nn.Sequential(nn.Linear(32, 64), nn.Tanh(), nn.Linear(64, 64)), vectors(1)
     small = compress(model, vectors(), forward=force, keep_params=0.6)

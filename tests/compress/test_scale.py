@@ -11,6 +11,7 @@ import pytest
 import torch
 from torch import nn
 
+import tnlayers as tl
 from tests.helpers import ConvNet, compress, error, gpt, images, mlp, same_weights, tokens, vectors
 from tnlayers.compress._calibration import _amount
 from tnlayers.compress._fitting import _fit
@@ -267,3 +268,10 @@ def test_work_of_other_code_is_not_taken(tmp_path, monkeypatch):
     monkeypatch.setattr(_executor, "code_digest", lambda: "another release")
     compress(model, batches, resume=tmp_path)
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_distillation_reuses_the_fit_though_it_reads_more(tmp_path, monkeypatch):
+    model, batches = mlp(), vectors(80)
+    compress(model, iter(batches), resume=tmp_path)
+    monkeypatch.setattr(_fit, "solve", None)
+    assert tl.report(compress(model, iter(batches), resume=tmp_path, distill_steps=9)).distillation

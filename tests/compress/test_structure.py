@@ -1,5 +1,6 @@
 """Each change of structure is tried on the whole calibration, in both modes, before it is made."""
 
+import copy
 import dataclasses
 import math
 import types
@@ -152,6 +153,10 @@ RETURNED = {
     "dataclass": (lambda y, h: Nested({"a": [y, Slotted(y, h)]}), lambda o: o.parts["a"][1].hidden),
     "in a tuple": (lambda y, h: (y, Slotted(y, h)), lambda o: o[1].hidden),
     "namespace": (lambda y, h: types.SimpleNamespace(y=y, h=h), lambda o: o.h),
+    "all of the output": (
+        lambda y, h: Nested({"hidden_states": [y, h]}),
+        lambda o: o.parts["hidden_states"][1],
+    ),
     "object": (Bare, lambda o: o._hidden),
     "distribution": (
         lambda y, h: (y, torch.distributions.Normal(h, 1.0, validate_args=False)),
@@ -247,6 +252,8 @@ def test_parameters_that_went_into_a_weight_are_gone(cls, left, tmp_path):
         empty = hosting(cls)
     for other in (tl.load(tmp_path, hosting(cls)), tl.load(tmp_path, empty), tl.decompress(small)):
         assert error(other(x), small(x)) < 1e-5
+    assert error(copy.deepcopy(small).double()(x.double()), small(x)) < 1e-5
+    assert not list(small.buffers())
     # As a release wrote it, with the idle parameters still there.
     old = model.up.state_dict() | small.up.state_dict()
     del old["weight"]

@@ -9,6 +9,7 @@ import torch
 import transformers
 
 import tnlayers as tl
+from tests.compress.test_save_load import edit
 from tests.helpers import compress, factorized, gpt, mlp, same_weights, tokens
 from tests.shipping.models import logits, shrunk, tokenizer
 from tests.shipping.test_folder import contents
@@ -198,3 +199,10 @@ def test_a_dense_config_gives_no_random_layers(write, formats, cached):
     options |= {"cache_dir": cached, "local_files_only": True}
     with pytest.raises(tl.CompressionError, match=r"tnlayers\.load"):
         AUTO.from_pretrained("owner/model", config=gpt().config, **options)
+
+
+def test_a_folder_with_a_damaged_manifest_can_be_saved_anew(tmp_path):
+    tl.save(mlp(), tmp_path)
+    edit(tmp_path, lambda manifest: manifest.pop("layers"))
+    tl.save(model := mlp(), tmp_path)
+    assert same_weights(tl.load(tmp_path), model)

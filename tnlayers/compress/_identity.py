@@ -10,10 +10,11 @@ import torch
 from torch import nn
 
 from tnlayers.compress._errors import RejectedBatchError
-from tnlayers.compress._model import Layer, TracedModel, describe_batch, named_tensors
+from tnlayers.compress._model import Layer, TracedModel, describe_batch, named_tensors, slice_batch
 from tnlayers.compress._runtime import Executor
 
 _MOST_BATCHES = 8
+_MOST_MACS = 10**9  # for one of them
 
 
 def task_of(
@@ -57,6 +58,8 @@ def behaviour_of(model: TracedModel, batches: Sequence[Any], executor: Executor)
     def describe() -> list[str]:
         found: list[str] = []
         for batch in batches[:: -(len(batches) // _MOST_BATCHES + 1)]:
+            if model.is_separable:
+                batch = slice_batch(batch, 0, _MOST_MACS // max(model.macs, 1) + 1)
             executor.random.reseed("behaviour")
             with contextlib.suppress(RejectedBatchError):  # A step that needs it will say so.
                 found += map(digits, model.rows(batch))

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -20,11 +19,9 @@ from tnlayers.compress._language import (
     Surprise,
     add_surprise,
     language_record,
-    language_warnings,
 )
 from tnlayers.compress._libraries import is_language_model
 from tnlayers.compress._model import (
-    NARROW,
     Agreement,
     AgreementSums,
     Caller,
@@ -33,32 +30,15 @@ from tnlayers.compress._model import (
     TracedModel,
     describe_batch,
     for_speed,
-    format_name,
-    input_volume,
-    is_tokens,
-    sample_count,
-    stored_bytes,
     unit_axis,
     width_of,
 )
-from tnlayers.compress._report import Change, LayerReport, LossCurve, Report
-from tnlayers.compress._request import Request
+from tnlayers.compress._report import Change, LossCurve
 from tnlayers.compress._runtime import Executor, Stopwatch
 from tnlayers.compress._verify import require_finite, result_rows
-from tnlayers.nn import FactorizedLayer
-from tnlayers.nn._ranks import size
 from tnlayers.nn._subset import InputSubset
 
-_FEW_PREDICTIONS = 30
-# An output error is warned of from the first size, or from the second under a high agreement.
-_LARGE_ERROR, _HIDDEN_ERROR, _HIGH_AGREEMENT = 0.5, 0.2, 0.95
 _log = logging.getLogger(__name__)
-
-_NO_DATA = {
-    "generated text": "the model was calibrated on text that it wrote itself",
-    "synthetic images": "the model was calibrated on synthetic images",
-    "weights": "the layers were fitted on their weights alone, which often ruins a trained model",
-}
 
 
 class Outcome(NamedTuple):
@@ -132,25 +112,25 @@ def _quality(
     )
 
 
-class _Units(NamedTuple):
+class Units(NamedTuple):
     kept: int
     original: int
 
 
-def _narrowed_units(replacements: Replacements) -> dict[str, _Units]:
+def narrowed_units(replacements: Replacements) -> dict[str, Units]:
     """By name, the hidden units of each module of a narrowed chain."""
-    units: dict[str, _Units] = {}
+    units: dict[str, Units] = {}
     for layer, replacement in replacements.items():
         if isinstance(replacement, InputSubset) and (chain := layer.chain) is not None:
             members = layer.name, *chain.upstream
-            units |= dict.fromkeys(members, _Units(replacement.rank, chain.width))
+            units |= dict.fromkeys(members, Units(replacement.rank, chain.width))
     return units
 
 
 def _layer_times(
     layers: Sequence[Layer], replacements: Replacements, small: nn.Module, stopwatch: Stopwatch
 ) -> dict[Layer, Change]:
-    narrowed = _narrowed_units(replacements)
+    narrowed = narrowed_units(replacements)
 
     def rivals(layer: Layer, x: torch.Tensor) -> list[Callable[..., Any]]:
         if layer.name not in narrowed:
@@ -214,179 +194,3 @@ def measure_model(
             cause = brief(error.__cause__ or error)
             warnings.append(f"tnlayers failed to measure the {what} of the result ({cause}).")
     return dataclasses.replace(quality, **found, warnings=warnings)
-
-
-def _layer_report(
-    layer: Layer, owner: Layer, fitted: Fitted, latency: Change | None
-) -> LayerReport:
-    """`owner` is the layer that this one is tied to, or else itself."""
-    replacement = fitted.replacements.get(layer)
-    module: Any = replacement or layer.module
-    is_factorized = isinstance(module, FactorizedLayer)
-    rank: Any = module.rank if is_factorized else None
-    params = Change(size(layer.module), size(module))
-    if owner is not layer:  # The weight is counted once, with its owner.
-        bias = getattr(layer.module, "bias", None)
-        count = 0 if bias is None else bias.numel()
-        params = Change(count, count)
-    loss, total = fitted.estimated_losses.get(layer), sum(fitted.estimated_losses.values())
-    return LayerReport(
-        name=layer.label,
-        type=type(layer.module).__name__,
-        format=format_name(module) if is_factorized else "dense",
-        rank=list(rank) if isinstance(rank, tuple) else rank,
-        params=params,
-        macs=Change(layer.macs(), layer.macs(replacement)) if layer.calls else None,
-        error=fitted.relative_errors.get(owner),
-        reason=None if replacement else layer.reason or "cheaper to save elsewhere",
-        latency_ms=latency,
-        error_share=None if loss is None else loss / (total or 1),
-        tied_to=layer.tied_to and owner.label,
-    )
-
-
-def _as_narrowed(
-    row: LayerReport, layer: Layer, module: nn.Module, narrowing: _Units
-) -> LayerReport:
-    """Its `rank` is the number of hidden units that the chain keeps."""
-    return dataclasses.replace(
-        row,
-        format=NARROW,
-        rank=narrowing.kept,
-        params=Change(row.params.before, size(module)),
-        macs=Change(layer.macs(), layer.macs() * narrowing.kept // narrowing.original),
-        error=row.error or 0.0,
-        reason=None,
-    )
-
-
-def _calibration_record(calibration: Calibration, agreement: Agreement | None) -> dict[str, Any]:
-    return {
-        "source": calibration.source,
-        "samples": sum(map(sample_count, calibration.fit)),
-        "tokens": sum(map(input_volume, calibration.fit)) if is_tokens(calibration.fit) else None,
-        "held_out_samples": sum(map(sample_count, calibration.all_held_out)),
-        "held_out_predictions": 0 if agreement is None else agreement.predictions,
-        "used_all": calibration.used_all,
-        "left_out": list(calibration.labels),
-    }
-
-
-def _agreement_warnings(agreement: Agreement, error: float) -> Iterator[str]:
-    if agreement.value < 0.5:
-        yield (
-            "The compressed model has lost most of its agreement with the dense one. "
-            "Raise the budget, or fine-tune the result before using it."
-        )
-    elif error > (_HIDDEN_ERROR if agreement.value >= _HIGH_AGREEMENT else _LARGE_ERROR):
-        yield (
-            f"The output error is large: {error:.0%} of the dense outputs' size. The agreement "
-            "does not show that. If the values matter, raise the budget, or fine-tune the result."
-        )
-    if agreement.predictions < _FEW_PREDICTIONS:
-        yield (
-            "Too few predictions were held out to judge the agreement by: "
-            f"{agreement.predictions}. Give more calibration, or score the result on a test set."
-        )
-    elif agreement.is_one_class:
-        yield (
-            "The dense model gives nearly all held-out inputs one class, so agreement says little "
-            "of the others. Give calibration that has more of those."
-        )
-
-
-def _warnings(measured: Measurements, source: str, request: Request) -> list[str]:
-    found = []
-    latency, agreement = measured.latency_ms, measured.agreement
-    limit = request.keeps.get("latency")
-    if latency is not None and limit is not None and limit < latency.kept:
-        found.append(
-            f"In this last timing the model kept {latency.kept:.2f} of its time, though it was "
-            f"within keep_latency={limit:g} before its fit. Timings on this machine vary."
-        )
-    elif latency is not None and latency.kept > 1:
-        found.append(
-            f"The compressed model is slower than the dense one on this input: it takes "
-            f"{latency.kept:.2f} times as long. Use keep_latency if speed is the aim."
-        )
-    if measured.macs is not None and measured.macs.kept > request.keeps.get("macs", math.inf):
-        found.append(
-            f"The result keeps {measured.macs.kept:.3f} of the MACs, above its budget: the model's "
-            "work depends on its data, and moved with the compression. Ask for a little less."
-        )
-    if agreement is not None:
-        found += _agreement_warnings(agreement, measured.output_error or 0.0)
-    if source != "data":
-        found.append(
-            f"No calibration data was given, so {_NO_DATA[source]}. Real data does better, and "
-            "nothing here measures accuracy on real inputs."
-        )
-    elif agreement is None and not measured.warnings:
-        found.append("The calibration is too small to hold any out, so agreement was not measured.")
-    return found
-
-
-def _describe_device(device: torch.device) -> str:
-    threads = torch.get_num_threads()
-    if device.type != "cpu":
-        return str(device)
-    return f"{device} with {threads} thread{'s' * (threads > 1)}"
-
-
-def make_report(
-    dense: nn.Module,
-    result: nn.Module,
-    device: torch.device,
-    layers: Sequence[Layer],
-    outcome: Outcome,
-    calibration: Calibration,
-    measured: Measurements,
-    request: Request,
-    seconds: float,
-    skipped: Sequence[str],
-) -> Report:
-    by_name = {layer.name: layer for layer in layers}
-    rows = [
-        _layer_report(
-            layer,
-            by_name[layer.tied_to or layer.name],
-            outcome.fitted,
-            measured.layer_ms.get(layer),
-        )
-        for layer in layers
-    ]
-    units = _narrowed_units(outcome.fitted.replacements)
-    for k, layer in enumerate(layers):
-        if layer.name in units:
-            module = result.get_submodule(layer.name)
-            rows[k] = _as_narrowed(rows[k], layer, module, units[layer.name])
-    warnings, agreement = _warnings(measured, calibration.source, request), measured.agreement
-    return Report(
-        model=type(result).__name__,
-        budget=request.asked,
-        params=Change(size(dense), size(result)),
-        bytes=Change(stored_bytes(dense), stored_bytes(result)),
-        macs=measured.macs,
-        macs_input=measured.macs_input,
-        latency_ms=measured.latency_ms,
-        latency_input=measured.latency_input,
-        device=_describe_device(device),
-        agreement=None if agreement is None else agreement.value,
-        agreement_measure=None if agreement is None else agreement.measure,
-        agreement_is_centred=agreement is not None and agreement.is_centred,
-        output_error=measured.output_error,
-        calibration=_calibration_record(calibration, agreement),
-        seconds=seconds,
-        layers=rows,
-        warnings=[
-            *warnings,
-            *measured.warnings,
-            *language_warnings(measured.language),
-            *calibration.warnings,
-            *outcome.warnings,
-        ],
-        skipped=[*skipped, *outcome.skipped],
-        language=measured.language,
-        curve=outcome.curve if outcome.curve.points else None,
-        distillation=None if outcome.distillation is None else outcome.distillation._asdict(),
-    )

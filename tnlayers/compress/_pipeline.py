@@ -30,7 +30,7 @@ from tnlayers.compress._fitting import (
 )
 from tnlayers.compress._identity import behaviour_of, task_of
 from tnlayers.compress._libraries import StockWidths
-from tnlayers.compress._measure import Outcome, make_report, measure_model
+from tnlayers.compress._measure import Outcome, measure_model
 from tnlayers.compress._model import (
     Caller,
     Findings,
@@ -75,8 +75,9 @@ from tnlayers.compress._ranks import (
     trial_evaluator,
 )
 from tnlayers.compress._report import Report
+from tnlayers.compress._reporting import make_report
 from tnlayers.compress._request import Request
-from tnlayers.compress._runtime import Executor, Stopwatch, cacheable, digest, placement_for
+from tnlayers.compress._runtime import Executor, Stopwatch, cacheable, placement_for
 from tnlayers.compress._skipped import collecting_skipped
 from tnlayers.compress._statistics import collect_statistics, compensates, require_memory
 from tnlayers.compress._verify import verify
@@ -152,7 +153,14 @@ def run_pipeline(
             calibration = complete_calibration(calibration, traced, space.layers, reserve, executor)
         _require_calibration(request, calibration)
         observed = [(layer.number, layer.chain) for layer in space.replaceable]
-        executor.identify(lambda: (calibration.fit, calibration.held_out, observed))
+        executor.identify(
+            lambda: (
+                calibration.fit,
+                calibration.held_out,
+                observed,
+                traced and behaviour_of(traced, calibration.fit, executor),
+            )
+        )
 
         # 3. Collect the layer statistics.
         is_compensated = True
@@ -195,6 +203,7 @@ def run_pipeline(
             }
             solved = solved_already(choice, estimates, statistics, executor.device)
             fitted = fit_layers(templates, losses, statistics, passes, solved, executor)
+            del passes  # They hold activations.
             if traced and not is_compensated:
                 correct_gains(traced, calibration, fitted.replacements, executor)
 
@@ -278,12 +287,12 @@ def _rehearse(
     batches: Sequence[Any],
     executor: Executor,
 ) -> tuple[Stage, Structure]:
-    executor.identify(lambda: (batches, behaviour_of(traced, batches, executor)))
     reseed = executor.random.reseed
-    chains = digest([(end.name, chain) for end, chain in structure.chains.items()])
+    chains = [(end.name, chain) for end, chain in structure.chains.items()]
+    name = executor.name_for(lambda: (chains, batches, behaviour_of(traced, batches, executor)))
     found = executor.once(
         lambda: rehearse(model, traced, structure, batches, reseed, executor.track),
-        f"rehearsal-{chains}",
+        f"rehearsal-{name}",
     )
     stage = stage_for(model, traced, batches, found, reseed)
     return stage, trusted(structure, found, traced.call.model)
@@ -326,7 +335,6 @@ def _assemble(
 ) -> tuple[nn.Module, Callable[[Any], None]]:
     changes = changes_for(model, replacements)
     widths = {layer.name: own.rank for layer, own in replacements.items() if layer.chain}
-
     adopt = stock.adoption(widths) if stock is not None and widths else None
 
     def finished(changed: nn.Module) -> nn.Module:

@@ -72,8 +72,8 @@ def replacements(
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise CompressionError(
-            f"the checkpoint's compression plan is damaged, or is for another network "
-            f"({brief(error)})"
+            f"the checkpoint's compression plan cannot be applied ({brief(error)}). Either it is "
+            "damaged or for another network, or tnlayers is at fault"
         ) from error
 
 

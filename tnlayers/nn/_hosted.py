@@ -152,7 +152,12 @@ class Hosted(Composite):
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         like = self._like()
-        hollow = torch.ones((), dtype=like.dtype, device=like.device).expand(self._weight_shape)
+        hollow = _hollow(like, self._weight_shape)
+        for name in self._absorbed:  # `to` does not move plain attributes.
+            path, _, leaf = name.rpartition(".")
+            attributes = vars(self.get_submodule(path))
+            if (attributes[leaf].dtype, attributes[leaf].device) != (like.dtype, like.device):
+                attributes[leaf] = _hollow(like, attributes[leaf].shape)
         if torch.compiler.is_compiling():
             # A compiler takes no stand-in for a tensor, and nobody sees its copy of the module.
             twin = retyped(self, self._own_class)
@@ -218,15 +223,21 @@ def _empty_host(cls: type[nn.Module]) -> Hosted:
     return object.__new__(_host_class(cls))  # type: ignore[arg-type]
 
 
+def _hollow(like: torch.Tensor, shape: Sequence[int]) -> torch.Tensor:
+    """It takes no memory, and stands for a tensor whose values no longer matter."""
+    return torch.ones((), dtype=like.dtype, device=like.device).expand(shape)
+
+
 def _hollow_out(module: Any, name: str) -> None:
-    """Turn a parameter into a buffer of one stored number, which is in no state dict."""
+    """Turn a parameter into a plain attribute, in modules that the original does not share."""
     child, _, rest = name.partition(".")
     if rest:
         own = module._modules[child]
         module._modules[child] = retyped(own, type(own))
-        return _hollow_out(module._modules[child], rest)
-    old = module._parameters.pop(name)
-    module.register_buffer(name, old.detach().new_ones(()).expand(old.shape), persistent=False)
+        _hollow_out(module._modules[child], rest)
+    else:
+        old = module._parameters.pop(name)
+        vars(module)[name] = _hollow(old, old.shape)
 
 
 def host(

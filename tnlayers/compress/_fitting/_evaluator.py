@@ -46,10 +46,11 @@ class Evaluator:
 
         def keep(module: nn.Module, *args: Any, **kwargs: Any) -> torch.Tensor:
             y = call_dense(module, *args, **kwargs)
-            # A module that this batch calls again has no one output.
+            # A module that this batch calls again has no one output. Nor can a stored one stand
+            # in where the model takes a gradient through the layer.
             is_repeated = module in called
             called.add(module)
-            if is_repeated:
+            if is_repeated or y.requires_grad:
                 self._layer_outputs.pop((k, module), None)
             elif y.numel() <= self._room - _MOST_HELD // 2:
                 self._layer_outputs[k, module] = y.to(HOST, copy=True)

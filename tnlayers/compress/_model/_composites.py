@@ -188,10 +188,10 @@ def _host_or_original(twin: Hosted, original: nn.Module, *args: Any, **kwargs: A
 
 def close_host(work: nn.Module, name: str) -> bool:
     """Have the working copy call the user's own layer again. Returns whether it had a host."""
-    twin = work.get_submodule(name)
-    if "forward" not in vars(twin):
+    attributes = vars(work.get_submodule(name))
+    if getattr(attributes.get("forward"), "func", None) is not _host_or_original:
         return False
-    vars(twin)["forward"] = functools.partial(call_dense, vars(twin)["forward"].args[1])
+    attributes["forward"] = functools.partial(call_dense, attributes["forward"].args[1])
     return True
 
 

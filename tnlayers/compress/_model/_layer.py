@@ -19,6 +19,7 @@ from tnlayers.compress._model._rows import Rows
 from tnlayers.nn import FactorizedLayer
 
 NEVER_CALLED = "never called on this input"
+TRANSFORMED = "it is called inside vmap, or another transform of torch.func"
 
 Shape = tuple[int, ...]
 
@@ -92,7 +93,8 @@ class Layer:
     @property
     def is_watchable(self) -> bool:
         """Whether its calls can be intercepted, and read as products."""
-        return self.dense is not None and "forward" not in vars(self.module)
+        is_plain = "forward" not in vars(self.module) and self.reason != TRANSFORMED
+        return is_plain and self.dense is not None
 
     @functools.cached_property
     def distinct_calls(self) -> Counter[Call]:

@@ -16,6 +16,11 @@ class OperationMode(TorchDispatchMode):
 
     supports_higher_order_operators = True
 
+    @classmethod
+    def ignore_compile_internals(cls) -> bool:
+        """Else a function that has to be compiled, such as `flex_attention`, refuses to run."""
+        return True
+
 
 def name_of(operation: Any) -> str:
     return getattr(operation, "overloadpacket", operation).__name__

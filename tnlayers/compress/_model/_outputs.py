@@ -47,9 +47,12 @@ def _is_ignored(key: Any, value: Any) -> bool:
 
 def output_tensors(output: Any) -> list[torch.Tensor]:
     """Each tensor or array of a model's output once, whatever kind of object holds it."""
-    found = (own for own in leaves(output, True, _is_ignored) if isinstance(own, _ARRAYS))
-    converted = map(from_array, {id(own): own for own in found}.values())
-    return list(filter(torch.is_tensor, converted))
+    for skips in (_is_ignored, None):  # If those parts are all that it has, they count.
+        found = {id(own): own for own in leaves(output, True, skips) if isinstance(own, _ARRAYS)}
+        tensors = list(filter(torch.is_tensor, map(from_array, found.values())))
+        if any(own.is_floating_point() for own in tensors):
+            break
+    return tensors
 
 
 def _is_read_off(output: torch.Tensor, layer_output: torch.Tensor) -> bool:
@@ -84,7 +87,7 @@ class Outputs:
         if isinstance(example, Mapping):
             self._key = next((key for key in _MAIN if torch.is_tensor(example.get(key))), None)
         found = self.tensors(example)
-        if not found and any(tensor.is_floating_point() for tensor in tensors_in(example, True)):
+        if not found and any(tensor.is_floating_point() for tensor in output_tensors(example)):
             return  # A detector, say, that found nothing in this image.
         if not found:
             raise CompressionError(

@@ -10,7 +10,7 @@ import torch
 
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._model._caller import Caller
-from tnlayers.compress._model._layer import NEVER_CALLED, Call, Layer
+from tnlayers.compress._model._layer import NEVER_CALLED, TRANSFORMED, Call, Layer
 from tnlayers.compress._model._modules import call_dense, intercepted
 from tnlayers.compress._model._outputs import Outputs
 from tnlayers.compress._model._registry import CUSTOM
@@ -28,6 +28,7 @@ def _require_equal(layer: Layer, y: Any, *args: Any, **kwargs: Any) -> None:
 def trace_layers(call: Caller, layers: list[Layer], batch: Any) -> tuple[list[Layer], Outputs, int]:
     """The layers with their calls on `batch`, in execution order; the output's reader and rows."""
     calls: dict[Layer, list[Call]] = {}
+    transformed: set[Layer] = set()
     last_output = None
     # By input, the layers that read it. The tensor is held too, so that no other takes its `id`.
     readers: dict[Any, tuple[torch.Tensor, list[Layer]]] = {}
@@ -35,6 +36,9 @@ def trace_layers(call: Caller, layers: list[Layer], batch: Any) -> tuple[list[La
     def record(layer: Layer, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
         nonlocal last_output
         y = call_dense(layer.module, x, *args, **kwargs)
+        if torch._C._are_functorch_transforms_active():  # Its values cannot be read or kept.
+            transformed.add(layer)
+            return y
         if type(layer.module) in CUSTOM and layer.reason is None:
             _require_equal(layer, y, x, *args, **kwargs)
         last_output = y.clone()
@@ -50,7 +54,8 @@ def trace_layers(call: Caller, layers: list[Layer], batch: Any) -> tuple[list[La
         output = call(batch)
 
     def can_share(layer: Layer) -> bool:
-        return len(calls[layer]) == 1 and layer.shared_weights is None and not layer.rows.is_lookup
+        is_once = len(calls[layer]) == 1 and layer not in transformed
+        return is_once and layer.shared_weights is None and not layer.rows.is_lookup
 
     first_reader: dict[Layer, int] = {}
     for _, group in readers.values():
@@ -59,7 +64,12 @@ def trace_layers(call: Caller, layers: list[Layer], batch: Any) -> tuple[list[La
     called = [
         dataclasses.replace(layer, calls=tuple(own), shares_input_with=first_reader.get(layer))
         for layer, own in calls.items()
+        if layer not in transformed
     ]
-    idle = [layer.left_dense(NEVER_CALLED) for layer in layers if layer not in calls]
+    idle = [
+        layer.left_dense(TRANSFORMED if layer in transformed else NEVER_CALLED)
+        for layer in layers
+        if layer not in calls or layer in transformed
+    ]
     outputs = Outputs(call.model, output, last_output)
     return [*called, *idle], outputs, sum(map(len, outputs.rows(output, batch)))

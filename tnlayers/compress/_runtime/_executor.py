@@ -165,6 +165,10 @@ class Executor:
         step, state = self._cache.get(key) if self._cache.has(key) else (None, None)
         return state if len(set(self._group.all_gather(step))) == 1 else None
 
+    def name_for(self, task: Callable[[], Any]) -> str:
+        """A part of a key, for a result that depends on more than `identify` was given."""
+        return digest(task()) if self._cache.is_lasting else ""
+
     def identify(self, task: Callable[[], Any], settings: Any = None) -> None:
         """Tie all later results to this task, so that no run on another one is given them.
 

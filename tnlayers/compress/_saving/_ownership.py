@@ -12,6 +12,7 @@ from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._libraries import PROCESSOR_KINDS, processor_files_in
 from tnlayers.compress._saving._card import CARD
 from tnlayers.compress._saving._folder import MANIFEST, finish_saving, require_writable
+from tnlayers.compress._saving._limits import require_inside
 from tnlayers.compress._saving._manifest import is_unchanged, read_json, read_manifest
 from tnlayers.compress._saving._plan import stored_plan
 from tnlayers.compress._saving._weights import BUFFERS
@@ -58,7 +59,14 @@ def _readable_manifest(folder: Path) -> dict[str, Any] | None:
     try:
         return current_manifest(folder)
     except CompressionError:
-        return None  # Nothing that it lists can be taken for ours.
+        pass
+    # A damaged one may still say which files are its own.
+    with contextlib.suppress(CompressionError):
+        data = read_json(folder, MANIFEST)
+        if isinstance(data, dict) and isinstance(files := data.get("files"), list):
+            require_inside(files, MANIFEST)
+            return {"files": files, "weights": {}} if data.get("format") == "tnlayers" else None
+    return None
 
 
 def own_files(folder: Path) -> set[str]:
@@ -100,8 +108,10 @@ def check_destination(folder: Path) -> None:
     require_no_other_model(folder, own_files(folder))
 
 
-def has_users_processor(folder: Path, own: Collection[str]) -> bool:
-    return any(processor_files_in(folder, kind).difference(own) for kind in PROCESSOR_KINDS)
+def kept_out(folder: Path, own: Collection[str]) -> list[str]:
+    """Patterns for the files of each kind, tokenizer or processor, that the user has put there."""
+    kinds = (kind for kind in PROCESSOR_KINDS if processor_files_in(folder, kind).difference(own))
+    return [pattern for kind in kinds for pattern in kind]
 
 
 def displaced_by(new: Path, folder: Path) -> set[str]:

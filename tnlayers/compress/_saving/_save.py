@@ -39,8 +39,8 @@ from tnlayers.compress._saving._manifest import (
 )
 from tnlayers.compress._saving._ownership import (
     displaced_by,
-    has_users_processor,
     is_model_file,
+    kept_out,
     own_files,
     require_no_other_model,
 )
@@ -101,7 +101,11 @@ def save(
                     (scratch / name).unlink()  # The user's own README stays.
             written = {MANIFEST, *files_in(scratch)}
             # An earlier save's tokenizer stays if this one brings none.
-            kept = set() if processor_files_in(scratch) else own & processor_files_in(path)
+            brings = processor is not None or (
+                processor_files_in(scratch) and not kept_out(path, own)
+            )
+            others = {name for name in own - written - {CARD} if not is_model_file(name)}
+            kept = set() if brings else {name for name in others if (path / name).is_file()}
             obsolete += own - written - kept
             places = dict.fromkeys(written - {MANIFEST}, scratch) | dict.fromkeys(kept, path)
             write_json(scratch / MANIFEST, _header(model, places) | content)
@@ -113,17 +117,17 @@ def _write_processor(
     model: nn.Module, processor: Any, scratch: Path, folder: Path, own: set[str]
 ) -> set[str]:
     """Returns the files of `folder` that make way for it, whoever wrote them."""
-    is_users = has_users_processor(folder, own)
-    if processor is not None or is_users:
+    if processor is not None:
         for name in processor_files_in(scratch):  # A sentence model has written its own.
             (scratch / name).unlink()
-    if processor is not None:
         processor.save_pretrained(scratch)
         return displaced_by(scratch, folder)
-    if not is_users and (source := processor_folder(model)) is not None:
+    if (source := processor_folder(model)) is not None:
         for name in processor_files_in(source) - processor_files_in(scratch):
             (scratch / name).parent.mkdir(exist_ok=True)
             shutil.copyfile(source / name, scratch / name)
+    for name in processor_files_in(scratch, kept_out(folder, own)):
+        (scratch / name).unlink()
     return set()
 
 
