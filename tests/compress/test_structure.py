@@ -333,6 +333,11 @@ def test_training_mode_never_writes_to_the_users_weights():
     assert torch.equal(model.more.book.weight, book) and torch.equal(small.more.book.weight, book)
 
 
+def test_a_table_that_renormalises_its_rows_is_no_obstacle():
+    model = nn.Sequential(nn.Embedding(300, 16, max_norm=1.0), Net(lambda m, x, h: m.down(h)))
+    assert "0" in factorized(compress(model, torch.randint(300, (64, 4)), keep_params=0.4))
+
+
 def test_a_model_that_does_not_train_on_its_calibration_is_narrowed_and_says_so():
     def end(m, x, h):
         assert not m.training, "needs targets"

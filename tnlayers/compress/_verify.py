@@ -94,7 +94,7 @@ def _require_as_fitted(stage: Stage, small: Caller, replacements: Replacements, 
 
 
 def _require_training(stage: Stage, result: nn.Module) -> None:
-    run = Run(stage, light_copy(result), is_training=True)
+    run = Run(stage, light_copy(result), is_training=True, source=result)
     for batch in stage.batches_for(is_training=True):
         output = run(batch, {})
         if isinstance(output, Failure) and stage.takes(batch, is_training=True):

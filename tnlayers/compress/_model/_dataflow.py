@@ -21,8 +21,9 @@ from tnlayers.compress._model._blame import passed_on
 from tnlayers.compress._model._caller import Caller
 from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._modules import call_dense, intercepted, named_tensors
-from tnlayers.compress._model._operations import OperationMode, has_tag, name_of
-from tnlayers.compress._model._trees import leaves, tensors_in
+from tnlayers.compress._model._operations import has_tag, name_of
+from tnlayers.compress._model._paths import PathRecorder
+from tnlayers.compress._model._trees import tensors_in
 
 # Element-wise, whether or not a given version of torch tags them so.
 _ELEMENTWISE = (
@@ -75,15 +76,12 @@ def is_depthwise(layer: Layer) -> bool:
     )
 
 
-class _Tracer(OperationMode):
+class _Tracer(PathRecorder):
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.flows: list[Flow] = []
         self._tracked = WeakIdKeyDictionary()
         self._is_inside = False
-        self.path: set[Any] = set()
-        self._last_step: Any = None
-        self._last_layer: Layer | None = None
         for module in model.modules():
             own = module.named_parameters(recurse=False), module.named_buffers(recurse=False)
             for name, tensor in itertools.chain(*own):
@@ -97,13 +95,9 @@ class _Tracer(OperationMode):
         for _, tracked in self._found(tree, is_output):
             tracked.flow.root().escapes = True
 
-    def _note(self, step: Any) -> None:
-        self.path.add((self._last_layer, self._last_step, step))
-        self._last_step = step
-
     def call(self, layer: Layer, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
-        self._note(layer)
-        self._last_layer, self._is_inside = layer, True
+        self.note(layer, layer.module.weight)
+        self._is_inside = True
         try:
             y = call_dense(layer.module, x, *args, **kwargs)
         finally:
@@ -126,9 +120,7 @@ class _Tracer(OperationMode):
         result = passed_on(func, args, kwargs)
         if self._is_inside:
             return result
-        # A number may be a width. Those of other operations are shapes, which differ by batch.
-        numbers = (own for own in leaves([args, kwargs]) if isinstance(own, int | float))
-        self._note((func, *(map(repr, numbers) if has_tag(func, torch.Tag.pointwise) else ())))
+        self.note(func, (args, kwargs))
         inputs = self._found([args, kwargs])
         if inputs and not self._follow(func, list(tensors_in([args, kwargs])), inputs, result):
             self.escape([args, kwargs])
@@ -191,7 +183,7 @@ class _Tracer(OperationMode):
 
 class Trace(NamedTuple):
     flows: list[Flow]
-    path: set[Any]  # each step of the pass, with the one before; another branch has other steps
+    path: set[Any]  # as `PathRecorder` gives it
 
 
 def trace_flows(call: Caller, layers: Sequence[Layer], batch: Any) -> Trace:
@@ -201,7 +193,5 @@ def trace_flows(call: Caller, layers: Sequence[Layer], batch: Any) -> Trace:
     with torch.no_grad(), intercepted(handlers), tracer:
         output = call(batch)
     tracer.escape(output, is_output=True)
-    returned = tuple(own.dim() for own in tensors_in(output, into_objects=True))
-    return Trace(
-        list(dict.fromkeys(flow.root() for flow in tracer.flows)), {*tracer.path, returned}
-    )
+    tracer.note_output(output)
+    return Trace(list(dict.fromkeys(flow.root() for flow in tracer.flows)), tracer.path)

@@ -21,6 +21,7 @@ from tnlayers.compress._model._caller import Caller, CopyOnWrite
 from tnlayers.compress._model._composites import opened
 from tnlayers.compress._model._layer import Layer
 from tnlayers.compress._model._modules import intercepted, part_at, put_in, role_of
+from tnlayers.compress._model._paths import PathRecorder
 from tnlayers.compress._model._replace import light_copy, working_copy
 from tnlayers.compress._model._steady import NeedsOtherRanksError, Reseed, Steady
 from tnlayers.compress._model._traced import TracedModel
@@ -57,12 +58,16 @@ class Failure(NamedTuple):
 
 
 class Run:
-    """A light copy of the model in one mode, with the same noise for a batch as any other."""
+    """Calls `model`, a light copy of `source`, with the same noise for a batch as any other run."""
 
-    def __init__(self, stage: Stage, model: nn.Module, is_training: bool) -> None:
+    def __init__(
+        self, stage: Stage, model: nn.Module, is_training: bool, source: nn.Module | None = None
+    ) -> None:
+        """By default `source` is the user's model."""
         self._stage, self._model, self._is_training = stage, model, is_training
         self._call: Caller = stage.traced.call.on(model)
-        self._guard, self._shared = CopyOnWrite(model), [own.detach() for own in model.parameters()]
+        self._guard = CopyOnWrite(model)
+        self._shared = list((stage.model if source is None else source).parameters())
 
     @contextlib.contextmanager
     def _training(self) -> Iterator[None]:
@@ -133,6 +138,19 @@ class Stage:
         """Whether the user's model does, just as it is."""
         run = Run(self, light_copy(self.model), is_training)
         return not isinstance(run(batch, {}), Failure)
+
+    def new_in_training(self) -> list[int]:
+        """The places of those `more_batches` that take a step there which no earlier one takes."""
+        run, found = Run(self, light_copy(self.model), is_training=True), list[int]()
+        steps: set[Any] = set()
+        for k, batch in enumerate(self.batches_for(is_training=True), -len(self.batches)):
+            with PathRecorder() as recorder:
+                output = run(batch, {})
+            recorder.note_output(output)
+            if not isinstance(output, Failure):
+                found += [k] * (k >= 0 and not recorder.path <= steps)
+                steps |= recorder.path
+        return found
 
     def _fault(self, change: Change, layers: Sequence[Layer], is_exact: bool) -> str | None:
         is_opened = any(layer.parent_recipe is not None for layer in layers)

@@ -21,7 +21,7 @@ from tnlayers.compress._model._steady import Reseed
 from tnlayers.compress._model._traced import TracedModel
 from tnlayers.compress._skipped import skip
 
-_CHEAP_MACS, _MOST_CHEAP = 2 * 10**10, 64  # of batches that are rehearsed whatever their paths
+_CHEAP_MACS, _MOST_CHEAP = 2 * 10**10, 64  # of the batches whose paths in training are followed
 _log = logging.getLogger(__name__)
 
 
@@ -92,6 +92,9 @@ def rehearse(
         structure.layers,
         _follow_paths(traced, structure, track(batches, "Checking the model")),
     )
+    if found.more_batches:
+        new = stage_for(model, traced, batches, found, reseed).new_in_training()
+        found = found._replace(more_batches=[found.more_batches[k] for k in new])
     stage = stage_for(model, traced, batches, found, reseed)
     free = [layer for layer in layers if layer.reason is None and (layer.formats or layer.forced)]
     for layer, why in stage.faults(factorizing, free).items():

@@ -17,7 +17,8 @@ import numpy as np
 import torch
 from torch import nn
 
-_OPAQUE = (torch.Tensor, nn.Module, type, types.ModuleType, types.FunctionType, types.MethodType)
+_CODE = (nn.Module, type, types.ModuleType, types.FunctionType, types.MethodType)
+_OPAQUE = (torch.Tensor, int, float, str, types.NoneType, *_CODE)
 
 
 def _is_record(value: Any) -> bool:
@@ -37,12 +38,12 @@ def _attributes(value: Any) -> dict[str, Any]:
 
 def branches(tree: Any, into_objects: bool = False) -> Mapping[Any, Any] | None:
     """The parts of a tree by their keys, places or names; `None` for a leaf."""
+    if isinstance(tree, _OPAQUE):
+        return None
     if isinstance(tree, list | tuple):
         return dict(enumerate(tree))
     if isinstance(tree, Mapping):
         return tree
-    if isinstance(tree, _OPAQUE):
-        return None
     if _is_record(tree):
         return _attributes(tree)
     if into_objects and isinstance(tree, set | frozenset | collections.deque):
@@ -57,7 +58,7 @@ def leaves(
     entered: dict[int, Any] = {}  # Objects may refer to each other.
 
     def walk(node: Any) -> Iterator[Any]:
-        parts = None if isinstance(node, torch.Tensor) else branches(node, into_objects)
+        parts = branches(node, into_objects)
         if parts is None:
             yield node
         elif not into_objects or id(node) not in entered:
