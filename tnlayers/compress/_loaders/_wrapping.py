@@ -12,7 +12,7 @@ from typing import Any
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import tnlayers_modules
+from tnlayers.compress._model import by_model, tnlayers_modules
 from tnlayers.compress._saving import damaged, finish_saving
 
 
@@ -24,8 +24,12 @@ def wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
         return
 
     @functools.wraps(original)
+    def theirs(*args: Any, **kwargs: Any) -> Any:
+        return by_model(original, *args, **kwargs)
+
+    @functools.wraps(original)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        return wrapper(original, *args, **kwargs)
+        return wrapper(theirs, *args, **kwargs)
 
     wrapped._tnlayers_wrapper = wrapper  # type: ignore[attr-defined]
     setattr(owner, name, classmethod(wrapped) if isinstance(found, classmethod) else wrapped)

@@ -15,7 +15,7 @@ _PACKAGE = __name__.partition("._model")[0]
 
 
 def by_model(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    """Call the model's own code."""
+    """Call the model's own code, or that of its library."""
     return function(*args, **kwargs)
 
 

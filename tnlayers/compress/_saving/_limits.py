@@ -19,7 +19,9 @@ _MOST_MODES = 64
 _MOST_SIZE = 2**48  # of one side of a layer
 _MOST_BLOCKS = 10_000
 _MOST_LABELS = 10**6
-_COUNTS_BLOCKS = re.compile(r"(^|(?<!per)_)(layers?|blocks|depths?|stages)(_per_block)?$")
+_COUNTS_BLOCKS = re.compile(
+    r"^(n|num)_(\w+_)?(layers?|blocks|stages)$|coder_layers$|^depths?$|^layers_per_block$"
+)
 
 
 def most_tensors(stored: int) -> int:
