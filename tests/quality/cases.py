@@ -45,9 +45,17 @@ def encoder(seed=0):
 
 @torch.no_grad()
 def language(seed=0):
-    """The KL divergence of distilgpt2's next token, at 0.8 of the MACs."""
+    """The KL divergence of distilgpt2's next token, at 0.65 of the parameters.
+
+    Its vocabulary is cut to the text's own tokens, which halves the time.
+    """
     model = transformers.AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
-    calibration, unseen = TEXT["windows"].long().tensor_split([48])
-    options = {"keep_macs": 0.8, "exclude": "lm_head", "formats": ["skeleton", "narrow"]}
-    small = compress(model, [calibration], seed=seed, **options)
+    vocabulary, windows = TEXT["windows"].long().unique(return_inverse=True)
+    rows = model.get_input_embeddings().weight[vocabulary]
+    model.resize_token_embeddings(len(rows)).weight.copy_(rows)
+    model.generation_config.bos_token_id = None
+    calibration, unseen = windows.tensor_split([48])
+    small = compress(
+        model, [calibration], keep_params=0.65, formats=["skeleton", "narrow"], seed=seed
+    )
     return divergence(model(unseen).logits, small(unseen).logits)
