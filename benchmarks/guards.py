@@ -16,7 +16,7 @@ from unittest import mock
 from _timing import hardware, markdown
 
 from tnlayers.compress._fitting import _fit
-from tnlayers.compress._ranks import _trials
+from tnlayers.compress._search import _trials
 from tnlayers.compress._statistics import _statistics
 
 SWITCHES = {

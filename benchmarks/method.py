@@ -22,7 +22,7 @@ from _timing import hardware, markdown
 
 import tnlayers
 from tnlayers.compress._distill import _student
-from tnlayers.compress._ranks import _trials
+from tnlayers.compress._search import _trials
 
 STEPS = 40
 

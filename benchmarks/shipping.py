@@ -25,7 +25,7 @@ from _timing import hardware, in_turns, markdown
 from torch import nn
 
 import tnlayers
-from tnlayers.compress._export import export_onnx, onnx_function
+from tnlayers.compress._export._onnx import export_onnx, onnx_function
 
 
 def compressed(args: argparse.Namespace, name: str) -> nn.Module:

@@ -6,7 +6,7 @@ import hypothesis
 import pytest
 import torch
 
-from tnlayers.compress._model import _registry
+from tnlayers.compress._modules import _registry
 
 os.environ.setdefault("MPLBACKEND", "agg")
 if "PYTEST_XDIST_WORKER" in os.environ:

@@ -10,7 +10,7 @@ from unittest import mock
 
 import pytest
 
-from tnlayers.compress._model import _registry
+from tnlayers.compress._modules import _registry
 
 FOLDER = Path(__file__).parent / "programs"
 PROGRAMS = sorted(path.relative_to(FOLDER).as_posix() for path in FOLDER.glob("*/*.py"))

@@ -19,11 +19,11 @@ from tnlayers._inputs.calibration import CalibrationFiles
 from tnlayers._inputs.models import open_model
 from tnlayers._version import __version__
 from tnlayers.compress import CompressionError, Report, compress_model, report, save
+from tnlayers.compress._executor import ProcessGroup
 from tnlayers.compress._export import export_onnx
-from tnlayers.compress._model import select_formats
+from tnlayers.compress._modules import select_formats
 from tnlayers.compress._report import HTML_HEAD, printable
 from tnlayers.compress._request import make_request
-from tnlayers.compress._runtime import ProcessGroup
 from tnlayers.compress._saving import check_destination, read_report, require_writable
 
 __all__ = ["main"]

@@ -8,7 +8,7 @@ from torch import nn
 
 import tnlayers as tl
 from tests.helpers import compress, mlp, params
-from tnlayers.compress._model import AgreementSums
+from tnlayers.compress._calling._agreement import AgreementSums
 
 
 def agreement(kind, dense, other, pieces=1):

@@ -11,7 +11,8 @@ from torch import nn
 
 import tnlayers as tl
 from tests.helpers import compress, error, factorized, gpt, macs, mlp, params, tokens, vectors
-from tnlayers.compress._model import _registry, _rows
+from tnlayers.compress._analysis._survey import _rows
+from tnlayers.compress._modules import _registry
 from tnlayers.nn._attention import SplitAttention
 
 

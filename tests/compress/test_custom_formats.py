@@ -8,7 +8,7 @@ import tnlayers as tl
 from examples import custom_format
 from examples.custom_format import BlockLinear
 from tests.helpers import compress, error, macs
-from tnlayers.compress._model import _registry
+from tnlayers.compress._modules import _registry
 
 pytestmark = pytest.mark.usefixtures("own_formats")
 

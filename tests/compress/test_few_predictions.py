@@ -5,9 +5,9 @@ import torch
 from torch import nn
 
 from tests.helpers import compress, mlp
+from tnlayers.compress._calling._outputs import Outputs
 from tnlayers.compress._distill import _student
-from tnlayers.compress._model._outputs import Outputs
-from tnlayers.compress._ranks import _trials
+from tnlayers.compress._search import _trials
 
 
 def outputs(logits):

@@ -4,6 +4,7 @@ import time
 
 import pytest
 import torch
+from tnlayers.compress._ranks import _latency
 from torch import nn
 
 import tnlayers as tl
@@ -22,11 +23,11 @@ from tests.helpers import (
     tokens,
 )
 from tnlayers.compress import _pipeline
+from tnlayers.compress._calling._loss import output_loss
 from tnlayers.compress._distill import _student
 from tnlayers.compress._distill._augment import augmented
 from tnlayers.compress._distill._objective import distillation_loss
-from tnlayers.compress._model._loss import output_loss
-from tnlayers.compress._ranks import _allocate, _latency, _trials
+from tnlayers.compress._search import _allocate, _trials
 
 
 def sharp():

@@ -7,7 +7,7 @@ from torch import nn
 
 from tests.helpers import ConvNet, compress, error, gpt, images, mlp, params, tokens
 from tnlayers.compress import _pipeline
-from tnlayers.compress._ranks import _trials
+from tnlayers.compress._search import _trials
 from tnlayers.compress._statistics._moments import gradient_weight
 
 SIZES = {

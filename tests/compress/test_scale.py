@@ -9,14 +9,15 @@ from pathlib import Path
 
 import pytest
 import torch
+from tnlayers.compress._ranks import _estimate
+from tnlayers.compress._runtime import _timing
 from torch import nn
 
 import tnlayers as tl
 from tests.helpers import ConvNet, compress, error, gpt, images, mlp, same_weights, tokens, vectors
 from tnlayers.compress._calibration import _amount
+from tnlayers.compress._executor import _executor
 from tnlayers.compress._fitting import _fit
-from tnlayers.compress._ranks import _estimate
-from tnlayers.compress._runtime import _executor, _timing
 from tnlayers.compress._statistics import _collect, _moments
 
 ROOT = Path(__file__).parents[2]

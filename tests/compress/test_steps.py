@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from tnlayers.compress._model._layer import Layer
-from tnlayers.compress._model._outputs import Outputs
-from tnlayers.compress._model._rows import ConvRows
-from tnlayers.compress._ranks._allocate import allocate
-from tnlayers.compress._ranks._budget import Budget
-from tnlayers.compress._ranks._candidates import Candidate
+from tnlayers.compress._analysis._layer import Layer
+from tnlayers.compress._calling._outputs import Outputs
+from tnlayers.compress._methods._protocol import Choice, Cost
+from tnlayers.compress._modules._rows import ConvRows
+from tnlayers.compress._search._allocate import allocate
+from tnlayers.compress._search._budget import Budget
 from tnlayers.compress._statistics._moments import Moment
 
 
@@ -61,7 +61,7 @@ def test_the_random_gradient_has_the_fisher_covariance_and_loss_is_twice_the_kl(
 def test_allocation_equals_brute_force_on_convex_losses(scales, room):
     loss = {
         Layer([str(u)], nn.Identity(), u): {
-            Candidate(None, k, 0, 8 * k): scale / k for k in range(1, 7)
+            Choice(Cost(k), level=8 * k): scale / k for k in range(1, 7)
         }
         for u, scale in enumerate(scales)
     }
@@ -70,6 +70,8 @@ def test_allocation_equals_brute_force_on_convex_losses(scales, room):
     def total(options):
         return sum(own[option] for own, option in zip(loss.values(), options, strict=True))
 
-    feasible = [c for c in itertools.product(*loss.values()) if sum(o.params for o in c) <= room]
+    feasible = [
+        c for c in itertools.product(*loss.values()) if sum(o.cost.params for o in c) <= room
+    ]
     assert tuple(chosen.values()) in feasible
     assert total(chosen.values()) == pytest.approx(min(map(total, feasible)))

@@ -13,7 +13,7 @@ from torch import nn
 import tnlayers as tl
 from tests.helpers import compress, error, factorized, params, snapshot
 from tnlayers.compress import _pipeline
-from tnlayers.compress._model import _structure
+from tnlayers.compress._analysis import _structure
 
 
 class Net(nn.Module):

@@ -10,8 +10,8 @@ from torch import nn
 
 from tests.helpers import ConvNet, mlp
 from tests.shipping.models import bert
+from tnlayers.compress._calling._caller import Caller
 from tnlayers.compress._fitting._tape import NotReplayableError, Replay, record
-from tnlayers.compress._model import Caller
 
 
 def reseed(key):

@@ -5,14 +5,14 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
+from tnlayers.compress._ranks import _estimate
 from torch import nn
 
 import tnlayers as tl
 from tests.helpers import compress
 from tests.shipping.models import llama
 from tnlayers.compress._calibration._novelty import excess_leverage
-from tnlayers.compress._model._precision import WidenedProducts
-from tnlayers.compress._ranks import _estimate
+from tnlayers.compress._calling._precision import WidenedProducts
 from tnlayers.compress._statistics import _collect
 
 

@@ -14,11 +14,16 @@ from tests.devices.guest_device import GUEST, meter
 from tests.helpers import compress
 from tests.shipping.models import llama, logits, sentences, tokenizer
 from tnlayers import cli, core
-from tnlayers.compress._calibration import Calibration, Reserve, complete_calibration
+from tnlayers.compress._analysis._discover import find_layers
+from tnlayers.compress._analysis._traced import trace_model
+from tnlayers.compress._calibration import complete_calibration
 from tnlayers.compress._calibration._amount import batch_size
-from tnlayers.compress._model import HOST, Caller, Placement, find_layers, trace_model
-from tnlayers.compress._model._dispatch import _reserve_tied_addresses
-from tnlayers.compress._runtime import open_executor
+from tnlayers.compress._calibration._read import Reserve
+from tnlayers.compress._calibration._source import Calibration
+from tnlayers.compress._calling._caller import Caller
+from tnlayers.compress._calling._dispatch import _reserve_tied_addresses
+from tnlayers.compress._calling._placement import HOST, Placement
+from tnlayers.compress._executor._executor import open_executor
 
 
 @pytest.fixture(autouse=True)

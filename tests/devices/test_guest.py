@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tnlayers.compress._runtime._process_group import wire_device
+from tnlayers.compress._executor._process_group import wire_device
 
 
 @pytest.mark.slow

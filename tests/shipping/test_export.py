@@ -17,7 +17,7 @@ from tests.nn.cases import ALL
 from tests.shipping.models import logits, shrunk
 from tnlayers import cli
 from tnlayers.compress import _export
-from tnlayers.compress._rounding import rounded, with_rounded_factors
+from tnlayers.compress._export._rounding import rounded, with_rounded_factors
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 

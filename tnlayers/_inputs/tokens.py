@@ -12,8 +12,8 @@ from torch import nn
 
 from tnlayers._inputs.records import ChatTemplate
 from tnlayers.compress import CompressionError
+from tnlayers.compress._calling import Caller
 from tnlayers.compress._errors import RejectedBatchError
-from tnlayers.compress._model import Caller
 
 _WINDOW = 512
 _PIECE = 2**14  # characters tokenized at a time

@@ -1,16 +1,13 @@
 """Compressing whole models, and reporting on, saving and loading the result.
 
-`_pipeline.py` has the steps in order. Of the folders, each imports only from those before it:
-`_model`, `_libraries`, `_report`, `_saving`, `_loaders`, `_runtime`, `_calibration`,
-`_statistics`, `_fitting`, `_ranks`, `_distill`. `_training.py` is all that `tnlayers.lightning`
-may use.
+`_pipeline.py` has the steps in order, and `CONTRIBUTING.md` the map of the folders.
 """
 
 from tnlayers.compress._api import compress_model, decompress
 from tnlayers.compress._errors import BudgetError, CompressionError
 from tnlayers.compress._factorize import factorize
 from tnlayers.compress._loaders import install_hooks, lora_targets
-from tnlayers.compress._model import register_format, register_layer
+from tnlayers.compress._modules import register_format, register_layer
 from tnlayers.compress._report import Report, report
 from tnlayers.compress._saving import load, save
 

@@ -9,6 +9,17 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
+from tnlayers.compress._analysis import Patterns, Selection, check_weights, listed
+from tnlayers.compress._calling import (
+    Caller,
+    Forward,
+    Placement,
+    dispatch,
+    dispatch_of,
+    gather,
+    gathered,
+)
+from tnlayers.compress._edits import Changes, undoing
 from tnlayers.compress._errors import (
     CompressionError,
     RejectedBatchError,
@@ -16,31 +27,12 @@ from tnlayers.compress._errors import (
     own_fault,
     raise_if_out_of_memory,
 )
-from tnlayers.compress._libraries import require_stock_library
-from tnlayers.compress._model import (
-    NARROW,
-    Caller,
-    Forward,
-    Patterns,
-    Placement,
-    Selection,
-    changed_copy,
-    check_weights,
-    dense_equivalents,
-    dispatch,
-    dispatch_of,
-    gather,
-    gathered,
-    is_narrow,
-    light_copy,
-    listed,
-    require_module,
-    tnlayers_modules,
-)
+from tnlayers.compress._executor import open_executor
+from tnlayers.compress._libraries import configurable_library
+from tnlayers.compress._modules import NARROW, light_copy, method_named, require_module
 from tnlayers.compress._pipeline import run_pipeline
 from tnlayers.compress._report import set_report
-from tnlayers.compress._request import make_request
-from tnlayers.compress._runtime import open_executor
+from tnlayers.compress._request import Job, make_request
 from tnlayers.core._kernels import Device
 
 _M = TypeVar("_M", bound=nn.Module)
@@ -126,30 +118,40 @@ def compress_model(
     Raises:
         CompressionError: and `model` is as it was. `BudgetError` is a kind of it.
     """
-    request = make_request(
-        keep_params=keep_params,
-        keep_macs=keep_macs,
-        keep_latency=keep_latency,
-        min_agreement=min_agreement,
-        stock=stock,
-        distill_steps=distill_steps,
-        device=device,
-        max_memory=max_memory,
-        resume=resume,
-        seed=seed,
-    )
+    return compress(**locals())[0]
+
+
+def compress(
+    model: Any,
+    calibration: Any,
+    *,
+    example_inputs: Any,
+    forward: Forward | None,
+    include: Patterns,
+    exclude: Patterns,
+    formats: Patterns,
+    overrides: Mapping[Any, Any] | None,
+    distributed: bool,
+    inplace: bool,
+    progress: bool,
+    **settings: Any,
+) -> tuple[Any, Changes]:
+    """`compress_model`, with every argument given. It also returns the changes that it made."""
+    request = make_request(**settings)
     _check_arguments(model, forward)
     spread, plain = dispatch_of(model), gathered(model)
     check_weights(plain)
     if request.stock:
-        require_stock_library(model)
-        if overrides or not all(map(is_narrow, listed(formats))):
+        configurable_library(model)
+        if overrides or any(method_named(own) != NARROW for own in listed(formats)):
             raise CompressionError(
                 "stock=True only narrows, to one width for all blocks; leave out formats and "
                 "overrides, or leave out stock"
             )
         formats = NARROW
     selection = Selection(include, exclude, formats, overrides)
+    home = None if spread is None else Placement(spread.device)
+    job = Job(plain, calibration, example_inputs, forward, selection, request, home, inplace)
     with open_executor(
         next(model.parameters()).device if spread is None else spread.device,
         request.device,
@@ -158,34 +160,24 @@ def compress_model(
         distributed=distributed,
         progress=progress,
     ) as executor:
-        home = None if spread is None else Placement(spread.device)
         try:
-            compressed = run_pipeline(
-                plain,
-                calibration,
-                example_inputs,
-                forward,
-                selection,
-                request,
-                executor,
-                home,
-                inplace,
-            )
+            result, changes, report, adopt = run_pipeline(job, executor)
         except RejectedBatchError as error:
-            _require_rejected(Caller(light_copy(plain), forward, True, home), error)
+            _require_rejected(job.caller(light_copy(plain)), error)
             raise
         except (RuntimeError, MemoryError) as error:
             raise_if_out_of_memory(error, _TO_SAVE_MEMORY)
             raise
-    result, record = compressed.model, compressed.report.to_dict()
+    record = report.to_dict()
     if inplace:
         result = model if spread is None else gather(model)
-        compressed.apply(result)
+        changes.in_place(result)
+        adopt(result)
         record["warnings"].append(STALE_OPTIMIZERS)
     if spread is not None:
         dispatch(result, spread)
     set_report(result, record)
-    return result  # type: ignore[return-value]
+    return result, changes
 
 
 def decompress(model: _M) -> _M:
@@ -195,7 +187,7 @@ def decompress(model: _M) -> _M:
     """
     require_module(model)
     plain = gathered(model)
-    result = changed_copy(plain, dense_equivalents(tnlayers_modules(plain)))
+    result = undoing(plain).on_copy(plain)
     set_report(result, None)
     return result  # type: ignore[return-value]
 

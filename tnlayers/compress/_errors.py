@@ -18,6 +18,10 @@ class LimitError(CompressionError):
     """A saved model describes something beyond the limits that loading states."""
 
 
+class WrongModelError(CompressionError):
+    """The model is not the one that was saved."""
+
+
 class RejectedBatchError(CompressionError):
     """The model raised on a batch. Its cause is the model's own error."""
 

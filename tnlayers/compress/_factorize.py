@@ -10,29 +10,30 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import (
+from tnlayers.compress._analysis import (
     Layer,
     Patterns,
     Selection,
-    change_in_place,
-    changed_copy,
     find_layers,
-    formats_of,
-    is_narrow,
     listed,
-    narrowing_of,
-    require_module,
     require_replaceable,
     select_layers,
-    set_narrowing,
-    take_flags,
 )
-from tnlayers.compress._ranks import Candidate, candidates_in, make_budget, parse_budgets
+from tnlayers.compress._edits import Replace, replay
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._methods import Choice, Offers, choices_in, forced_choice, template_of
+from tnlayers.compress._modules import (
+    Format,
+    formats_of,
+    method_named,
+    parameter_count,
+    require_module,
+)
 from tnlayers.compress._report import set_report
+from tnlayers.compress._search import Plan, make_budget, parse_budgets
 from tnlayers.core._kernels import working
 from tnlayers.nn import FactorizedLayer
-from tnlayers.nn._ranks import size
+from tnlayers.nn._compression import Template, note_replaced_type
 
 _M = TypeVar("_M", bound=nn.Module)
 
@@ -77,96 +78,92 @@ def factorize(
         raise CompressionError("give either rank= or keep_params=, to say how small the layers get")
     if any(map(nn.parameter.is_lazy, model.parameters())):
         raise CompressionError("the model has lazy layers, whose sizes are unknown; run it once")
-    layers = select_layers(
-        model, find_layers(model), Selection(include, exclude, format, overrides)
-    )
-    if any(map(is_narrow, listed(format))) or any(layer.forced_width for layer in layers):
+    selection = Selection(include, exclude, format, overrides)
+    layers, allowed = select_layers(model, find_layers(model), selection)
+    if any(map(method_named, listed(format))) or any(
+        own.override and own.methods for own in allowed.values()
+    ):
         raise CompressionError(
             "'narrow' chooses among trained units, so it is for compress_model; to train a "
             "narrower model from scratch, build it so"
         )
-    free = [layer for layer in layers if layer.reason is None and layer.forced is None]
-    classes = {layer: _class_for(layer, format is None) for layer in free}
-    templates = {layer: layer.forced for layer in layers if layer.forced is not None}
+    free, plan = dict[Layer, Format](), Plan()
+    for layer in (layer for layer in layers if layer.reason is None):
+        formats, _, override = allowed[layer.name]
+        if override is not None and isinstance(override.how, Format):
+            plan[layer] = forced_choice(layer, override.how, override.rank)
+        else:
+            free[layer] = _usual_format(layer) if format is None else formats[0]
     if keep_params is not None:
-        templates |= _within(model, layers, classes, parse_budgets(keep_params, None)["params"])
+        plan |= _within(model, layers, free, plan, parse_budgets(keep_params, None)["params"])
     elif rank is not None:
-        templates |= _at_rank(classes, rank)
-    if not templates:
+        plan |= _at_rank(free, rank)
+    if not plan:
         require_replaceable([layer.left_dense("it would not get smaller") for layer in layers])
 
-    changes = {layer.module: _fresh(layer, template) for layer, template in templates.items()}
+    edits = [Replace(layer.name, _fresh(layer, template_of(own))) for layer, own in plan.items()]
+    changes = replay(model, edits)
     if inplace:
-        change_in_place(model, changes)
-    result = model if inplace else changed_copy(model, changes)
+        changes.in_place(model)
+    result = model if inplace else changes.on_copy(model)
     set_report(result, None)
     return result  # type: ignore[return-value]
 
 
-def _class_for(layer: Layer, by_default: bool) -> type[FactorizedLayer]:
-    if not by_default:
-        return layer.formats[0].layer
+def _usual_format(layer: Layer) -> Format:
     kernel = getattr(layer.dense, "kernel_size", None)
     name = "tt" if kernel is None else "cp" if max(kernel) > 1 else "lowrank"
-    return next(entry.layer for entry in formats_of(layer.dense) if entry.name == name)
+    return next(entry for entry in formats_of(layer.dense) if entry.name == name)
 
 
-def _at_rank(classes: Mapping[Layer, type[FactorizedLayer]], rank: Any) -> dict[Layer, Any]:
-    templates = {}
-    for layer, cls in classes.items():
+def _at_rank(formats: Mapping[Layer, Format], rank: Any) -> Plan:
+    plan = {}
+    for layer, entry in formats.items():
         try:
-            template = cls._template(layer.dense, rank)
+            plan[layer] = forced_choice(layer, entry, rank)
         except (TypeError, ValueError) as error:
-            raise CompressionError(f"{layer.name!r}, as a {cls.__name__}: {error}") from error
-        if size(template) < size(layer.module):
-            templates[layer] = template
-    return templates
+            raise CompressionError(
+                f"{layer.name!r}, as a {entry.layer.__name__}: {error}"
+            ) from error
+    return {
+        layer: own for layer, own in plan.items() if own.cost.params < parameter_count(layer.module)
+    }
 
 
 def _within(
     model: nn.Module,
     layers: list[Layer],
-    classes: Mapping[Layer, type[FactorizedLayer]],
+    formats: Mapping[Layer, Format],
+    forced: Plan,
     keep: float,
-) -> dict[Layer, Any]:
+) -> Plan:
     """From rank 1, raise the layer that would keep the least of its size, while there is room."""
-    candidates = {
-        layer: [*candidates_in(layer, cls, size(model)), Candidate.of(layer, None)]
-        for layer, cls in classes.items()
-    }
-    budget = make_budget("params", keep, size(model), layers, candidates)
-    choice = {layer: own[0] for layer, own in candidates.items()}
-    left = budget.room - budget.spent(choice.values())
+    total, dense = parameter_count(model), {layer: Choice.unchanged(layer) for layer in layers}
+    choices = {own: [*choices_in(own, entry, total), dense[own]] for own, entry in formats.items()}
+    budget = make_budget("params", keep, total, Offers(layers, choices, forced), dense, model)
+    plan = {layer: own[0] for layer, own in choices.items()}
+    left = budget.room - budget.spent(plan)
     steps = [
-        [(larger.params / own[-1].params, layer, larger) for larger in own[1:]]
-        for layer, own in candidates.items()
+        [(larger.cost.params / own[-1].cost.params, layer, larger) for larger in own[1:]]
+        for layer, own in choices.items()
     ]
     full: set[Layer] = set()
     for _, layer, larger in heapq.merge(*steps, key=lambda step: step[0]):
-        growth = larger.params - choice[layer].params
+        growth = larger.cost.params - plan[layer].cost.params
         if layer in full or growth > left:
             full.add(layer)
         else:
-            choice[layer], left = larger, left - growth
-    return {layer: own.template for layer, own in choice.items() if own.template is not None}
+            plan[layer], left = larger, left - growth
+    return {layer: own for layer, own in plan.items() if own.form is not None}
 
 
 @torch.no_grad()
-def _fresh(layer: Layer, template: FactorizedLayer) -> FactorizedLayer:
-    weight = layer.dense.weight
-    fresh = template._initialised_like(weight)
+def _fresh(layer: Layer, template: Template) -> FactorizedLayer:
+    weight, variance = layer.dense.weight, None
     if not weight.is_meta:
         variance = float(torch.linalg.vector_norm(working(weight)).square()) / weight.numel()
         if not math.isfinite(variance):
             raise CompressionError(f"{layer.name!r} holds NaN or infinite values; initialise it")
-        if variance:
-            fresh._randomize(variance)
-        else:
-            # With all of its factors at zero, a layer would never get a gradient.
-            fresh._vanish()
-        if (bias := getattr(fresh, "bias", None)) is not None:
-            bias.copy_(layer.dense.bias)
-    fresh._replaces = type(layer.module).__name__
-    take_flags(fresh, layer.module)
-    set_narrowing(fresh, narrowing_of(layer.module))
+    fresh = template.random(layer.dense, variance)
+    note_replaced_type(fresh, type(layer.module).__name__)
     return fresh

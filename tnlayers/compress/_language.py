@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 
-from tnlayers.compress._model import Distance, tensors_in
+from tnlayers.compress._calling import Distance
+from tnlayers.compress._trees import tensors_in
 
 # Broader text is "much worse" at this many times the divergence, if that is large in itself.
 _MUCH_WORSE, _LARGE_DIVERGENCE = 2.0, 0.1
 
 
-class Surprise(NamedTuple):
+class LogLoss(NamedTuple):
     """The summed negative log-likelihoods of so many tokens."""
 
     dense: float = 0.0
@@ -23,9 +24,9 @@ class Surprise(NamedTuple):
     tokens: int = 0
 
 
-def add_surprise(
-    total: Surprise, batch: Any, dense: torch.Tensor, compressed: torch.Tensor
-) -> Surprise:
+def add_log_loss(
+    total: LogLoss, batch: Any, dense: torch.Tensor, compressed: torch.Tensor
+) -> LogLoss:
     """`dense` and `compressed` are the logits of the batch's tokens, without those of padding."""
     ids = batch.get("input_ids") if isinstance(batch, Mapping) else next(tensors_in(batch))
     if ids is None or ids.dim() != 2:
@@ -39,29 +40,29 @@ def add_surprise(
     # A model may read special tokens that it never predicts.
     targets = following.masked_fill(following >= dense.shape[1], -100)[is_token].to(dense.device)
 
-    def surprise(logits: torch.Tensor) -> float:
+    def log_loss(logits: torch.Tensor) -> float:
         blocks = zip(logits.split(16), targets.split(16), strict=True)
         return sum(float(F.cross_entropy(own, aim, reduction="sum")) for own, aim in blocks)
 
-    return Surprise(
-        total.dense + surprise(dense),
-        total.compressed + surprise(compressed),
+    return LogLoss(
+        total.dense + log_loss(dense),
+        total.compressed + log_loss(compressed),
         total.tokens + int((targets != -100).sum()),
     )
 
 
-def language_record(surprise: Surprise, held_out: Distance, broad: Distance) -> dict[str, Any]:
+def language_record(log_loss: LogLoss, held_out: Distance, broad: Distance) -> dict[str, Any]:
     """As `Report.language` describes it."""
 
     def perplexity(total: float) -> float | None:
-        return math.exp(min(total / surprise.tokens, 700)) if surprise.tokens else None
+        return math.exp(min(total / log_loss.tokens, 700)) if log_loss.tokens else None
 
     def divergence(distance: Distance) -> float | None:
         return distance.loss / (2 * distance.rows) if distance.rows else None
 
     return {
-        "perplexity_before": perplexity(surprise.dense),
-        "perplexity_after": perplexity(surprise.compressed),
+        "perplexity_before": perplexity(log_loss.dense),
+        "perplexity_after": perplexity(log_loss.compressed),
         "divergence": divergence(held_out),
         "broad_divergence": divergence(broad),
     }

@@ -1,18 +1,22 @@
-"""The arguments of `compress_model` that need no model, checked."""
+"""The arguments of `compress_model`, with those that need no model checked."""
 
 from __future__ import annotations
 
 import numbers
 import os
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
+from tnlayers.compress._analysis import Selection
+from tnlayers.compress._calling import Caller, Forward, Placement, usable_device
 from tnlayers.compress._errors import BudgetError, CompressionError
-from tnlayers.compress._model import parse_bytes, usable_device
-from tnlayers.compress._ranks import parse_budgets
+from tnlayers.compress._search import parse_budgets
+from tnlayers.compress._sizes import parse_bytes
 from tnlayers.core._kernels import is_count
 
 
@@ -93,3 +97,22 @@ def make_request(
         resume=_folder(resume),
         seed=int(seed),
     )
+
+
+@dataclass(frozen=True)
+class Job:
+    """One call of `compress_model`."""
+
+    model: nn.Module  # the user's; or, if accelerate has spread that, a plain one on its weights
+    calibration: Any
+    example_inputs: Any
+    forward: Forward | None
+    selection: Selection
+    request: Request
+    home: Placement | None  # runs a model whose weights are on several devices
+    inplace: bool
+    started: float = field(default_factory=time.monotonic)
+
+    def caller(self, light: nn.Module) -> Caller:
+        """Calls a light copy of the model, or of the result, as the user would."""
+        return Caller(light, self.forward, is_copy=True, placement=self.home)

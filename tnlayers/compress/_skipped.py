@@ -31,3 +31,7 @@ def collecting_skipped() -> Iterator[list[str]]:
         yield notes
     finally:
         _notes.reset(token)
+
+
+def skipped_so_far() -> list[str]:
+    return list(_notes.get() or ())

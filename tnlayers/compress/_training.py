@@ -3,56 +3,48 @@
 from __future__ import annotations
 
 import glob
+import inspect
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from torch import nn
 
-from tnlayers.compress._api import STALE_OPTIMIZERS, compress_model
-from tnlayers.compress._distill import Teacher
-from tnlayers.compress._errors import brief, raise_if_out_of_memory
-from tnlayers.compress._model import (
-    Caller,
-    Forward,
+from tnlayers.compress._analysis import (
     Selection,
-    aliases,
-    dense_equivalents,
-    duplicate,
     find_layers,
-    install,
     listed,
-    map_tensors,
     may_open,
-    part_at,
     require_replaceable,
-    sample_count,
     select_layers,
-    tnlayers_modules,
     working_copy,
 )
-from tnlayers.compress._ranks import parse_budgets
+from tnlayers.compress._api import STALE_OPTIMIZERS, compress, compress_model
+from tnlayers.compress._calling import Caller, Forward, sample_count
+from tnlayers.compress._distill import Teacher
+from tnlayers.compress._edits import Changes, tnlayers_modules, undoing
+from tnlayers.compress._errors import WrongModelError, brief, raise_if_out_of_memory
+from tnlayers.compress._modules import duplicate, parameter_count, part_at
 from tnlayers.compress._report import REPORT_ATTRIBUTE, set_report
-from tnlayers.compress._saving import (
-    WrongModelError,
-    describe_layers,
-    layers_to_match,
-)
+from tnlayers.compress._saving import changes_to_match, describe_layers
+from tnlayers.compress._search import parse_budgets
+from tnlayers.compress._trees import map_tensors
 from tnlayers.nn._pair import current_keys
 
 __all__ = [
     "Caller",
+    "Changes",
     "Forward",
     "Teacher",
     "WrongModelError",
     "brief",
+    "changes_to_match",
     "check_selection",
     "compress_stage",
     "current_keys",
     "describe_layers",
     "duplicate",
-    "install",
-    "layers_to_match",
     "map_tensors",
+    "parameter_count",
     "parse_budgets",
     "part_at",
     "raise_if_out_of_memory",
@@ -62,8 +54,8 @@ __all__ = [
 
 
 class CompressedStage(NamedTuple):
-    changes: dict[str, nn.Module]  # by name in the network
-    made: list[str]  # the names of the factorized layers among them
+    changes: Changes
+    made: list[str]  # the names of the modules that the next stage has to undo
     report: dict[str, Any]
 
 
@@ -79,7 +71,7 @@ def check_selection(network: nn.Module, options: Mapping[str, Any]) -> None:
     selection = Selection(*map(options.get, ("include", "exclude", "formats", "overrides")))
     work = working_copy(network)
     if not may_open(work):  # Else it shows only on a batch which layers there are.
-        require_replaceable(select_layers(work, find_layers(work, trained=True), selection))
+        require_replaceable(select_layers(work, find_layers(work, trained=True), selection)[0])
 
 
 def compress_stage(
@@ -87,19 +79,13 @@ def compress_stage(
 ) -> CompressedStage:
     """The changes that compress `network` anew. Earlier stages made the layers named `earlier`."""
     # Those are undone on a copy, so that ranks are shared out afresh, of one total.
-    work = duplicate(network, dense_equivalents(map(network.get_submodule, earlier)))
-    came_factorized = tnlayers_modules(work)
-    options = _sparing_factorized(work, options)
-    compress_model(work, calibration, inplace=True, distributed=False, **options)
-    new = tnlayers_modules(work).keys() - came_factorized
-    stage = CompressedStage({}, [], getattr(work, REPORT_ATTRIBUTE))
-    for module, names in aliases(work).items():
-        if module in new:
-            stage.made.append(names[0])
-        if module in new or names[0] in earlier:
-            stage.changes.update(dict.fromkeys(names, module))
-    stage.changes.update(
-        {name: part_at(work, name) for name in earlier if name not in stage.changes}
-    )
-    stage.report["warnings"].remove(STALE_OPTIMIZERS)  # The framework rewires them.
-    return stage
+    undone = undoing(network, {network.get_submodule(name) for name in earlier})
+    work = undone.on_copy(network)
+    options = _sparing_factorized(work, options) | {"inplace": True, "distributed": False}
+    arguments = inspect.signature(compress_model).bind(work, calibration, **options)
+    arguments.apply_defaults()
+    _, made = compress(**arguments.arguments)
+    report = getattr(work, REPORT_ATTRIBUTE)
+    report["warnings"].remove(STALE_OPTIMIZERS)  # The framework rewires them.
+    names = dict.fromkeys([*made.modules, *(own.name for own in made.attributes)])
+    return CompressedStage(undone.then(made), list(names), report)

@@ -10,16 +10,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import nn
 
 from tnlayers.compress import CompressionError, compress_model
-from tnlayers.compress._training import brief, check_selection, compress_stage
+from tnlayers.compress._training import (
+    Changes,
+    brief,
+    check_selection,
+    compress_stage,
+    parameter_count,
+)
 from tnlayers.core._kernels import count
 from tnlayers.lightning import _checkpoints, _rewire
 from tnlayers.lightning import _packages as pl
 from tnlayers.lightning._distiller import Distiller
 from tnlayers.lightning._schedule import make_schedule
-from tnlayers.nn._ranks import size
 
 _OWN = (
     "model",
@@ -113,7 +117,7 @@ class CompressionCallback(pl.Callback):
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         history = _checkpoints.history_of(pl_module)
-        values = {"params": float(size(pl_module.get_submodule(history.network)))}
+        values = {"params": float(parameter_count(pl_module.get_submodule(history.network)))}
         for name in ("params", "macs"):
             change = (history.report or {}).get(name)
             if change is not None:
@@ -126,7 +130,7 @@ class CompressionCallback(pl.Callback):
         )
 
     def _find_network(self, module: pl.LightningModule) -> str:
-        children = [name for name, child in module.named_children() if size(child)]
+        children = [name for name, child in module.named_children() if parameter_count(child)]
         has_forward = all(
             type(module).forward is not own.LightningModule.forward for own in pl.PACKAGES
         )
@@ -173,22 +177,21 @@ class CompressionCallback(pl.Callback):
 
     def _compressed(
         self, trainer: pl.Trainer, module: pl.LightningModule, budget: dict[str, float]
-    ) -> tuple[dict[str, nn.Module], dict[str, Any]]:
-        """The layers that this stage replaces, and what it adds to the history."""
+    ) -> tuple[Changes, dict[str, Any]]:
+        """The changes of this stage, and what it adds to the history."""
         history = _checkpoints.history_of(module)
         network, prefix = module.get_submodule(history.network), f"{history.network}.".lstrip(".")
         options: dict[str, Any] = {"progress": trainer.progress_bar_callback is not None}
         if isinstance(module, Distiller) and history.network == "student":
             options["forward"] = module._forward
-        earlier = [name.removeprefix(prefix) for name in history.made]
+        earlier = [f"{name}.".removeprefix(prefix)[:-1] for name in history.made]
         options |= self._options | budget
         stage = compress_stage(network, earlier, self._batches(trainer), options)
-        changes = {prefix + name: layer for name, layer in stage.changes.items()}
-        return changes, {"made": [prefix + name for name in stage.made], "report": stage.report}
+        made = [(prefix + name).rstrip(".") for name in stage.made]
+        return stage.changes.inside(history.network), {"made": made, "report": stage.report}
 
     def _advance(self, trainer: pl.Trainer, module: pl.LightningModule, stages: int) -> None:
         """The first rank compresses. The others follow its plan, and get its weights from DDP."""
-        changes: dict[str, nn.Module] = {}
         plan: Any = None
         if trainer.is_global_zero:
             try:
@@ -196,7 +199,7 @@ class CompressionCallback(pl.Callback):
             except Exception as error:
                 trainer.strategy.broadcast(brief(error))
                 raise
-            replaced = _rewire.successors(module, changes)
+            replaced = _rewire.successors(module, changes.modules)
             _checkpoints.adopt(
                 module, _checkpoints.plan_of(module) | news | {"stages": stages}, changes
             )
@@ -206,7 +209,9 @@ class CompressionCallback(pl.Callback):
             raise CompressionError(f"compression failed on the first rank: {plan}")
         if not trainer.is_global_zero:
             history = _checkpoints.history_of(module)
-            changes = _checkpoints.replacements(module, plan, anew=[*history.made, *plan["made"]])
-            replaced = _rewire.successors(module, changes)
+            changes = _checkpoints.changes_for_plan(
+                module, plan, anew=[*history.made, *plan["made"]]
+            )
+            replaced = _rewire.successors(module, changes.modules)
             _checkpoints.adopt(module, plan, changes)
         _rewire.rewire(trainer, replaced)

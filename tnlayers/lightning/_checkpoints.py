@@ -12,12 +12,12 @@ from torch import nn
 
 from tnlayers.compress import CompressionError
 from tnlayers.compress._training import (
+    Changes,
     WrongModelError,
     brief,
+    changes_to_match,
     current_keys,
     describe_layers,
-    install,
-    layers_to_match,
     raise_if_out_of_memory,
     set_report,
 )
@@ -26,7 +26,7 @@ from tnlayers.lightning import _packages as pl
 _M = TypeVar("_M", bound=pl.LightningModule)
 
 KEY = "tnlayers"
-VERSION = 2
+VERSION = 3
 
 
 @dataclass
@@ -49,10 +49,10 @@ def plan_of(module: nn.Module) -> dict[str, Any]:
     return {"version": VERSION, "layers": describe_layers(module), **asdict(history_of(module))}
 
 
-def replacements(
+def changes_for_plan(
     module: nn.Module, plan: Mapping[str, Any], anew: Collection[str] = ()
-) -> dict[str, nn.Module]:
-    """The layers, with no values yet, that give `module` the structure in `plan`.
+) -> Changes:
+    """The changes, with no values yet, that give `module` the structure in `plan`.
 
     A layer that has that structure already stays, unless `anew` names it.
     """
@@ -63,7 +63,7 @@ def replacements(
                 f"tnlayers reads (up to {VERSION}); upgrade tnlayers"
             )
         module.get_submodule(plan["network"])
-        return layers_to_match(module, plan["layers"], anew)
+        return changes_to_match(module, plan["layers"], anew)
     except WrongModelError as error:
         raise CompressionError(
             f"the checkpoint is from another network than this {type(module).__name__}: {error}"
@@ -77,8 +77,8 @@ def replacements(
         ) from error
 
 
-def adopt(module: nn.Module, plan: Mapping[str, Any], changes: Mapping[str, nn.Module]) -> None:
-    install(module, changes)
+def adopt(module: nn.Module, plan: Mapping[str, Any], changes: Changes) -> None:
+    changes.in_place(module)
     history = History(**{name: copy.deepcopy(plan[name]) for name in asdict(History())})
     vars(module)["_tnlayers_history"] = history
     set_report(module.get_submodule(history.network), history.report)
@@ -95,7 +95,7 @@ def _save(module: Any, checkpoint: dict[str, Any]) -> None:
 
 def _load(module: nn.Module, checkpoint: Mapping[str, Any]) -> None:
     if KEY in checkpoint:
-        adopt(module, checkpoint[KEY], replacements(module, checkpoint[KEY]))
+        adopt(module, checkpoint[KEY], changes_for_plan(module, checkpoint[KEY]))
 
 
 class Compressible(pl.LightningModule):
@@ -161,7 +161,7 @@ def read_checkpoint(path: Any) -> dict[str, Any]:
 
 
 def require_match(module: nn.Module, checkpoint: Mapping[str, Any]) -> None:
-    changes = replacements(module, checkpoint[KEY]) if KEY in checkpoint else {}
+    changes = changes_for_plan(module, checkpoint[KEY]).modules if KEY in checkpoint else {}
     prefixes = tuple(f"{name}." for name in changes)
     expected = {k: v for k, v in module.state_dict().items() if not f"{k}.".startswith(prefixes)}
     for name, layer in changes.items():

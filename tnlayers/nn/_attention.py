@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import nn
 
 from tnlayers.nn._composite import Composite, copied, dense_form
+from tnlayers.nn._machinery._rebuilt import read_only
 from tnlayers.nn._pair import linear_with
-from tnlayers.nn._rebuilt import read_only
 
 PROJECTIONS = ("q_proj", "k_proj", "v_proj", "out_proj")
 _SETTINGS = (

@@ -12,7 +12,7 @@ from torch.fx import Proxy
 
 from tnlayers.nn._base import Rank
 from tnlayers.nn._embedding import TrainTable
-from tnlayers.nn._graphs import as_one_node
+from tnlayers.nn._machinery._graphs import as_one_node
 
 
 class TTEmbeddingBag(TrainTable):

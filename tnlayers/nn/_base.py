@@ -13,9 +13,9 @@ from torch.utils.flop_counter import FlopCounterMode
 from tnlayers.core import relative_error
 from tnlayers.core._fit import Metric, refine
 from tnlayers.core._kernels import _checks, gaussian, tiny, widened, working
-from tnlayers.nn._deferred import deferred
-from tnlayers.nn._ranks import RankSearch, lower_of, size
-from tnlayers.nn._rebuilt import lost_write, read_only
+from tnlayers.nn._machinery._deferred import deferred
+from tnlayers.nn._machinery._ranks import RankSearch, lower_of, size
+from tnlayers.nn._machinery._rebuilt import lost_write, read_only
 
 Rank = int | Sequence[int]
 Factors = list[torch.Tensor]
@@ -27,7 +27,7 @@ _MOST_REBUILT = 2**26
 _STEPS = 200  # of L-BFGS, in a thorough fit
 
 
-class NotFiniteError(ValueError):
+class FactorOverflowError(ValueError):
     """Fitted factors do not fit the layer's dtype."""
 
 
@@ -384,7 +384,9 @@ class FactorizedLayer(nn.Module):
             value = torch.where(value.abs() < floor, 0, value.detach())
             value = value.reshape(template.shape).to(like).contiguous()
             if not bool(value.isfinite().all()):
-                raise NotFiniteError(f"the factors are not finite in {like.dtype}; fit in float32")
+                raise FactorOverflowError(
+                    f"the factors are not finite in {like.dtype}; fit in float32"
+                )
             owner, _, name = names[id(template)].rpartition(".")
             setattr(self.get_submodule(owner), name, nn.Parameter(value, like.requires_grad))
         return self

@@ -12,7 +12,7 @@ from torch.fx import Proxy
 
 from tnlayers.core._kernels import _checks
 from tnlayers.nn._base import FactorizedLayer, parameter
-from tnlayers.nn._graphs import as_one_node
+from tnlayers.nn._machinery._graphs import as_one_node
 
 Size = int | Sequence[int]
 

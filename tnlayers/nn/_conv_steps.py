@@ -14,8 +14,8 @@ from tnlayers.core import Tensor
 from tnlayers.core._kernels import working
 from tnlayers.nn._base import Factors
 from tnlayers.nn._conv_base import FactorizedConv, explicit_padding, output_pixels
-from tnlayers.nn._graphs import as_one_node
-from tnlayers.nn._pixels import convolution, sandwich
+from tnlayers.nn._machinery._graphs import as_one_node
+from tnlayers.nn._machinery._pixels import convolution, sandwich
 from tnlayers.nn._plans import WRITE
 
 _DEPTHWISE = 9  # how many MACs of a large product one of a depthwise step takes, besides its own

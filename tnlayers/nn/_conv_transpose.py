@@ -22,8 +22,8 @@ from tnlayers.nn._base import FactorizedLayer, Factors, Layout, parameter
 from tnlayers.nn._conv import CPConv1d, CPConv2d, CPConv3d
 from tnlayers.nn._conv_base import Size
 from tnlayers.nn._conv_formats import CPConv
-from tnlayers.nn._graphs import as_one_node
 from tnlayers.nn._lowrank import LowRank
+from tnlayers.nn._machinery._graphs import as_one_node
 
 _SETTINGS = (
     "in_channels out_channels kernel_size stride padding output_padding groups dilation "

@@ -14,9 +14,9 @@ from torch.fx import Proxy
 from tnlayers.core import Tensor
 from tnlayers.core._kernels import _checks, as_tt
 from tnlayers.nn._base import FactorizedLayer, Factors, Rank, uncast
-from tnlayers.nn._chunks import in_chunks, is_plain_inference, rows_at_once
-from tnlayers.nn._graphs import as_one_node, kept_apart
-from tnlayers.nn._shapes import choose_shapes, cropped
+from tnlayers.nn._machinery._chunks import in_chunks, is_plain_inference, rows_at_once
+from tnlayers.nn._machinery._graphs import as_one_node, kept_apart
+from tnlayers.nn._machinery._shapes import choose_shapes, cropped
 from tnlayers.nn._tensorized import Tensorized
 
 _SETTINGS = (

@@ -6,7 +6,9 @@ becomes calls of the experts. Any other use gets the rebuilt tensor.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,8 +19,8 @@ from torch.utils._pytree import tree_map_only
 
 from tnlayers.nn._base import FactorizedLayer
 from tnlayers.nn._composite import Composite, copied, dense_form
+from tnlayers.nn._machinery._rebuilt import read_only
 from tnlayers.nn._pair import linear_with
-from tnlayers.nn._rebuilt import read_only
 
 MATMULS = ("matmul", "__matmul__", "mm", "bmm")
 
@@ -187,3 +189,16 @@ class ExpertStack(Composite):
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return _StackView.__torch_function__(func, types, args, kwargs)
+
+
+@contextlib.contextmanager
+def noting_uses(stacks: Collection[ExpertStack]) -> Iterator[set[str]]:
+    """Collects the ways in which these stacks are used within the block."""
+    uses: set[str] = set()
+    for stack in stacks:
+        stack._uses = uses
+    try:
+        yield uses
+    finally:
+        for stack in stacks:
+            del stack._uses

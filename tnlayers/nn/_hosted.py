@@ -22,9 +22,9 @@ from torch.utils._pytree import tree_leaves, tree_map
 from tnlayers.nn._base import FactorizedLayer, drop_placeholder
 from tnlayers.nn._composite import Composite, copied, dense_form
 from tnlayers.nn._conv_base import FactorizedConv
-from tnlayers.nn._deferred import deferred, is_deferred, linear_arguments
 from tnlayers.nn._embedding_base import FactorizedEmbedding
 from tnlayers.nn._linear_base import FactorizedLinear
+from tnlayers.nn._machinery._deferred import deferred, is_deferred, linear_arguments
 
 _CONVOLUTIONS = {F.conv1d: nn.Conv1d, F.conv2d: nn.Conv2d, F.conv3d: nn.Conv3d}
 _CONV_DEFAULTS = {"stride": 1, "padding": 0, "dilation": 1, "groups": 1}

@@ -15,10 +15,10 @@ from tnlayers.core._fit import feasible_tucker_ranks, smaller_core, tucker
 from tnlayers.core._kernels import _checks, cp_sweep, exact_cores, merge_cores, sweep_matrices
 from tnlayers.nn import _plans
 from tnlayers.nn._base import Factors, Layout, Rank, as_given, equal_norms
-from tnlayers.nn._chunks import in_chunks, is_eager, is_plain_inference, rows_at_once
-from tnlayers.nn._graphs import kept_apart
 from tnlayers.nn._linear_base import TensorizedLinear
 from tnlayers.nn._lowrank import LowRank
+from tnlayers.nn._machinery._chunks import in_chunks, is_eager, is_plain_inference, rows_at_once
+from tnlayers.nn._machinery._graphs import kept_apart
 from tnlayers.nn._pair import LinearPair
 from tnlayers.nn._plans import Plan
 from tnlayers.nn._tensorized import KroneckerFormat, TrainFormat

@@ -13,8 +13,8 @@ from torch.fx import Proxy
 
 from tnlayers.core._kernels import _checks
 from tnlayers.nn._base import FactorizedLayer, Rank, parameter
-from tnlayers.nn._graphs import as_one_node
-from tnlayers.nn._shapes import choose_shapes, cropped
+from tnlayers.nn._machinery._graphs import as_one_node
+from tnlayers.nn._machinery._shapes import choose_shapes, cropped
 from tnlayers.nn._tensorized import Tensorized
 
 

@@ -12,8 +12,8 @@ import torch
 from torch import nn
 
 from tnlayers.nn._base import Factors, parameter
-from tnlayers.nn._graphs import is_onnx
 from tnlayers.nn._linear_base import FactorizedLinear
+from tnlayers.nn._machinery._graphs import is_onnx
 
 _CHILDREN = {"in_factor": "first", "out_factor": "second"}
 _QUANTIZERS = ("torchao.", "optimum.quanto.", "bitsandbytes.")

@@ -274,3 +274,8 @@ class LowRankGRU(FactorizedRNN, nn.GRU):  # type: ignore[misc]
         reset, update = (gates[:, :cut] + recurrent[:, :cut]).sigmoid().chunk(2, 1)
         candidate = torch.addcmul(gates[:, cut:], reset, recurrent[:, cut:]).tanh()
         return [torch.addcmul(candidate, update, state[0] - candidate)]
+
+
+def opened_recurrent(dense: Any, share: bool) -> FactorizedRNN:
+    """The equal layer, with each matrix as a dense child; with `share`, on the same memory."""
+    return (LowRankLSTM if isinstance(dense, nn.LSTM) else LowRankGRU)._around(dense, share)

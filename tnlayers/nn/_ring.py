@@ -17,8 +17,8 @@ from tnlayers.nn import _plans
 from tnlayers.nn._base import FactorizedLayer, Factors, Layout, as_given, equal_norms
 from tnlayers.nn._conv_base import output_pixels
 from tnlayers.nn._conv_steps import StepwiseConv
-from tnlayers.nn._graphs import kept_apart
 from tnlayers.nn._linear_base import TensorizedLinear
+from tnlayers.nn._machinery._graphs import kept_apart
 
 
 class _Ring(FactorizedLayer):

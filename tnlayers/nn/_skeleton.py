@@ -20,9 +20,9 @@ from tnlayers.core import Tensor, maxvol
 from tnlayers.core._kernels import eye, working
 from tnlayers.nn._base import Factors, Layout, draw_normal
 from tnlayers.nn._embedding_base import FactorizedEmbedding
-from tnlayers.nn._graphs import as_one_node
 from tnlayers.nn._lowrank import LowRank
-from tnlayers.nn._order import Ordered
+from tnlayers.nn._machinery._graphs import as_one_node
+from tnlayers.nn._machinery._order import Ordered
 from tnlayers.nn._pair import LinearPair
 from tnlayers.nn._plans import WRITE
 

@@ -10,10 +10,10 @@ from torch import nn
 from torch.fx import Proxy
 
 from tnlayers.nn._base import Factors, Layout
-from tnlayers.nn._chunks import is_eager
 from tnlayers.nn._conv_base import FactorizedConv, explicit_padding, output_pixels, pad_input
-from tnlayers.nn._graphs import as_one_node
-from tnlayers.nn._pixels import by_product, is_channels_last
+from tnlayers.nn._machinery._chunks import is_eager
+from tnlayers.nn._machinery._graphs import as_one_node
+from tnlayers.nn._machinery._pixels import by_product, is_channels_last
 from tnlayers.nn._plans import WRITE
 from tnlayers.nn._skeleton import Skeleton, gather_last
 

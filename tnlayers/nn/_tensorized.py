@@ -25,7 +25,7 @@ from tnlayers.core._fit import (
 )
 from tnlayers.core._kernels import _checks, merge_cores, pair_modes, round_to_ranks
 from tnlayers.nn._base import FactorizedLayer, Factors, Layout, as_given, equal_norms
-from tnlayers.nn._shapes import Shape, cropped, padded
+from tnlayers.nn._machinery._shapes import Shape, cropped, padded
 
 
 class Tensorized(FactorizedLayer):

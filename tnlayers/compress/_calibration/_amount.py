@@ -5,24 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._calibration._source import HELD_OUT_SHARE
-from tnlayers.compress._libraries import is_language_model
-from tnlayers.compress._model import Layer, TracedModel, input_volume
+from tnlayers.compress._calling import input_volume
+from tnlayers.compress._policy import Policy
 
-_ROWS_PER_FEATURE = 6
-_LEAST_PREDICTIONS = 192
-_LEAST_TOKENS = 18432
 _BATCH_ENTRIES = 2**24  # of the largest layer output
 _PASS_ENTRIES = 2**26  # of all layer outputs, which a backward pass holds at once
-_CHEAP_MACS = 10**11
+CHEAP_MACS = 10**11
 _CHEAP_VOLUME = 2**22
 
 
-def samples_wanted(model: TracedModel, layers: Sequence[Layer]) -> int:
+def samples_wanted(model: TracedModel, layers: Sequence[Layer], policy: Policy) -> int:
     """How many inputs like the traced sample give the wide layers enough rows to be known by."""
     seen = [layer for layer in layers if layer.reason is None and layer.row_count]
     needs = sorted(
-        (_samples_for(layer), layer.dense.weight.numel())
+        (
+            max(policy.rows_per_feature * layer.rows.features, 4096) / layer.row_count,
+            layer.dense.weight.numel(),
+        )
         for layer in seen
         if not layer.rows.is_wide
     )
@@ -34,18 +35,11 @@ def samples_wanted(model: TracedModel, layers: Sequence[Layer]) -> int:
     most_rows = max((layer.row_count for layer in seen), default=1)
     needed = max(needed, 8192 / most_rows, 16)
     needed = min(needed, max(1024, 65536 / most_rows))
-    # The rows of one sample are alike: they are all about the few things that it predicts.
-    needed = max(needed, _LEAST_PREDICTIONS / max(model.output_rows, 1))
-    if is_language_model(model):
-        needed = max(needed, _LEAST_TOKENS / max(model.output_rows, 1))
+    needed = max(needed, policy.least_predictions / max(model.output_rows, 1))
     # Where more costs next to nothing, it is taken.
     volume = max(input_volume(model.sample), 1)
-    cheap = min(_CHEAP_MACS / max(model.macs, 1), _CHEAP_VOLUME / volume, 2048)
+    cheap = min(CHEAP_MACS / max(model.macs, 1), _CHEAP_VOLUME / volume, 2048)
     return math.ceil(max(needed, cheap) / (1 - HELD_OUT_SHARE))
-
-
-def _samples_for(layer: Layer) -> float:
-    return max(_ROWS_PER_FEATURE * layer.rows.features, 4096) / layer.row_count
 
 
 def batch_size(layers: Sequence[Layer], room: int | None) -> int:

@@ -12,19 +12,17 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError, GenerationError, RejectedBatchError
-from tnlayers.compress._libraries import takes_tokens, tokenized, with_decoder_input
-from tnlayers.compress._model import (
+from tnlayers.compress._calling import (
     Caller,
     input_volume,
-    leaves,
-    map_tensors,
     output_tensors,
     sample_count,
     shares_first_axis,
     slice_batch,
-    tensors_in,
 )
+from tnlayers.compress._errors import CompressionError, GenerationError, RejectedBatchError
+from tnlayers.compress._libraries import takes_tokens, tokenized, with_decoder_input
+from tnlayers.compress._trees import leaves, map_tensors, tensors_in
 
 _LARGE = 2**20  # entries; of a larger batch only two samples are tried
 Reading = Callable[[Any], Any]

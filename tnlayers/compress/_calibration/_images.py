@@ -11,17 +11,14 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from tnlayers.compress._analysis import TracedModel
+from tnlayers.compress._calling import gradients_of, with_autograd
 from tnlayers.compress._errors import NoGradientError
+from tnlayers.compress._executor import SeededRandom
 from tnlayers.compress._libraries import preprocessing
-from tnlayers.compress._model import (
-    TracedModel,
-    gradients_of,
-    map_tensors,
-    tensors_in,
-    with_autograd,
-)
-from tnlayers.compress._runtime import Executor
+from tnlayers.compress._progress import track
 from tnlayers.compress._skipped import skip
+from tnlayers.compress._trees import map_tensors, tensors_in
 
 _LEAVES = 96
 _STEPS = 12
@@ -168,9 +165,9 @@ def _trained_norms(model: nn.Module) -> list[nn.BatchNorm2d]:
     return [norm for norm in norms if norm.running_mean is not None and norm.running_mean.any()]
 
 
-def synthesize_images(model: TracedModel, count: int, executor: Executor) -> list[Any]:
+def synthesize_images(model: TracedModel, count: int, random: SeededRandom) -> list[Any]:
     """Batches of about `count` images in all, of the shape of the traced sample."""
-    generator, norms = executor.random.generator("calibration"), _trained_norms(model.call.model)
+    generator, norms = random.generator("calibration"), _trained_norms(model.call.model)
     traced_size, *shape = next(tensors_in(model.sample)).shape
     size = 16 if model.is_separable else traced_size
     # Unit variance is what a normalisation by about 0.23 gives.
@@ -189,7 +186,7 @@ def synthesize_images(model: TracedModel, count: int, executor: Executor) -> lis
     matched: list[torch.Tensor] = []
     batches = []
     numbers = range(math.ceil(count / size))
-    for k in executor.track(numbers, "Drawing images", lambda k: 1 + _STEPS * (k < to_match)):
+    for k in track(numbers, "Drawing images", lambda k: 1 + _STEPS * (k < to_match)):
         if k < to_match:
             images = _match(model, drawn(), norms)
             matched.append(images)

@@ -10,8 +10,11 @@ from typing import Any
 import torch
 from torch import nn
 
+from tnlayers.compress._analysis import TracedModel
 from tnlayers.compress._calibration._images import synthesize_images
+from tnlayers.compress._calling import Caller, is_images
 from tnlayers.compress._errors import GenerationError, brief
+from tnlayers.compress._executor import SeededRandom
 from tnlayers.compress._libraries import (
     continue_text,
     is_sentence_model,
@@ -21,13 +24,12 @@ from tnlayers.compress._libraries import (
     tokenized,
     writes_text,
 )
-from tnlayers.compress._model import Caller, TracedModel, is_images, tensors_in
-from tnlayers.compress._runtime import Executor
+from tnlayers.compress._progress import track
 from tnlayers.compress._skipped import skip
+from tnlayers.compress._trees import tensors_in
 from tnlayers.nn import FactorizedLinear
 
 _WRITTEN_AT_ONCE = 64
-_OWN_SHARE = 0.15  # of the tokens of the data
 _OWN_LENGTH, _OWN_HELD_OUT, _OWN_BATCH = 48, 8, 14
 _MOST_TOKENS = 40_000
 _IMAGE_SIDES = (224, 32, 28, 64, 96, 128, 256, 299, 384)
@@ -62,12 +64,12 @@ def guess_input(call: Caller) -> Any:
     return next(filter(call.accepts, guesses), None)
 
 
-def write_text(call: Caller, length: int, count: int, executor: Executor) -> list[torch.Tensor]:
+def write_text(call: Caller, length: int, count: int, random: SeededRandom) -> list[torch.Tensor]:
     """Batches of ids, of `count` texts in all, sampled from a causal language model."""
     model: Any = call.model
     vocabulary = model.get_input_embeddings().weight.shape[0]
     # Every text starts on a random token, for variety; half have the model's start token first.
-    generator = executor.random.generator("calibration")
+    generator = random.generator("calibration")
     prompts = torch.randint(vocabulary, (count, 2), generator=generator, device="cpu")
     start = model.generation_config.bos_token_id
     if start is not None and start < vocabulary:
@@ -75,7 +77,7 @@ def write_text(call: Caller, length: int, count: int, executor: Executor) -> lis
     batches = prompts.split(_WRITTEN_AT_ONCE)
     if length <= 2:
         return [ids[:, :length] for ids in batches]
-    ticks = executor.track(range(len(batches) * (length - 2)), "Writing calibration text")
+    ticks = track(range(len(batches) * (length - 2)), "Writing calibration text")
     if call.placement is not None and not call.placement.holds_weights:
         # The key-value cache grows with the depth, so it waits on the host as the weights do.
         call = copy.copy(call)
@@ -90,9 +92,9 @@ def write_text(call: Caller, length: int, count: int, executor: Executor) -> lis
 
 
 def own_text(
-    model: TracedModel, tokens: int, most: int | None, executor: Executor
+    model: TracedModel, tokens: float, most: int | None, random: SeededRandom
 ) -> tuple[list[Any], list[Any]]:
-    """Batches of the model's own text to go with so many tokens of data, and some to hold out.
+    """Batches of the model's own text, of about so many tokens, and some to hold out.
 
     Written from random first words, it is of every kind that the model knows.
     A batch has no more tokens than `most` inputs like the traced sample.
@@ -101,10 +103,10 @@ def own_text(
     if not isinstance(ids, torch.Tensor):
         return [], []
     length = min(ids.shape[-1], _OWN_LENGTH)
-    count = min(math.ceil(_OWN_SHARE * tokens / length) + _OWN_HELD_OUT, _WRITTEN_AT_ONCE)
-    executor.random.reseed("own text")
+    count = min(math.ceil(tokens / length) + _OWN_HELD_OUT, _WRITTEN_AT_ONCE)
+    random.reseed("own text")
     try:
-        (texts,) = write_text(model.call, length, count, executor)
+        (texts,) = write_text(model.call, length, count, random)
     except GenerationError as error:
         cause = brief(error.__cause__ or error)
         skip(f"The calibration has none of the model's own text, as it wrote none ({cause}).")
@@ -117,7 +119,7 @@ def own_text(
     return batches(texts[_OWN_HELD_OUT:]), batches(texts[:_OWN_HELD_OUT])
 
 
-def synthesize(model: TracedModel, count: int, executor: Executor) -> tuple[str, list[Any]]:
+def synthesize(model: TracedModel, count: int, random: SeededRandom) -> tuple[str, list[Any]]:
     """The kind of made-up calibration that suits this model, and about `count` samples of it."""
     sample, call = model.sample, model.call
     first: Any = next(tensors_in(sample), None)
@@ -125,8 +127,8 @@ def synthesize(model: TracedModel, count: int, executor: Executor) -> tuple[str,
         ids = sample.get("input_ids", first) if isinstance(sample, Mapping) else first
         length = ids.shape[-1]
         count = max(min(count, _MOST_TOKENS // length), 2)
-        texts = write_text(call, length, count, executor)
+        texts = write_text(call, length, count, random)
         return "generated text", [{"input_ids": ids} for ids in texts]
     if is_images(sample):
-        return "synthetic images", synthesize_images(model, count * len(first), executor)
+        return "synthetic images", synthesize_images(model, count * len(first), random)
     return "weights", []

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from tnlayers.compress._model import Layer, TracedModel, call_dense, input_volume, intercepted
-from tnlayers.compress._runtime import SeededRandom
+from tnlayers.compress._analysis import Layer, TracedModel
+from tnlayers.compress._calling import call_dense, input_volume, intercepted
+from tnlayers.compress._executor import SeededRandom
 from tnlayers.core._kernels import cholesky, tiny, working
 
 _PROBES = 4

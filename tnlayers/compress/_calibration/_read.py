@@ -3,38 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import logging
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from tnlayers.compress._calibration._amount import batch_size, samples_wanted
+from tnlayers.compress._analysis import Layer, TracedModel, may_open
+from tnlayers.compress._calibration._amount import CHEAP_MACS, batch_size, samples_wanted
 from tnlayers.compress._calibration._batches import BatchConverter
-from tnlayers.compress._calibration._no_data import guess_input, own_text, synthesize
+from tnlayers.compress._calibration._no_data import guess_input
 from tnlayers.compress._calibration._novelty import volume_needed
-from tnlayers.compress._calibration._source import (
-    Calibration,
-    CalibrationReader,
-    Demand,
-)
-from tnlayers.compress._libraries import is_language_model
-from tnlayers.compress._model import (
-    Caller,
-    Layer,
-    TracedModel,
-    batch_signature,
-    input_volume,
-    may_open,
-    sample_count,
-)
-from tnlayers.compress._runtime import Executor
+from tnlayers.compress._calibration._source import Calibration, CalibrationReader, Demand
+from tnlayers.compress._calling import Caller, batch_signature, input_volume, sample_count
+from tnlayers.compress._executor import SeededRandom
+from tnlayers.compress._policy import Policy
 
 _SHAPES_TRIED = 8
 _CHECKED = 3  # batches on which a subclass, or a fused weight, has to pass its check
 _MOST_GROWTH = 8  # over what the count of rows asks for
 _MOST_POOLED, _MOST_CHEAP = 2**28, 2**24  # entries
-_CHEAP_MACS = 10**11
 _log = logging.getLogger(__name__)
 
 
@@ -73,19 +60,25 @@ def _is_small(model: TracedModel, layers: Sequence[Layer], calibration: Calibrat
     """Whether much of the model saw fewer input rows than it has features."""
     samples = model.sample_equivalents(calibration.fit)
     fitted = [layer for layer in layers if layer.reason is None and not layer.rows.is_wide]
-    starved = [layer for layer in fitted if layer.row_count * samples < layer.rows.features]
-    few, whole = (sum(layer.dense.weight.numel() for layer in own) for own in (starved, fitted))
+    undersampled = [layer for layer in fitted if layer.row_count * samples < layer.rows.features]
+    few, whole = (
+        sum(layer.dense.weight.numel() for layer in own) for own in (undersampled, fitted)
+    )
     return few > 0.25 * whole
 
 
 def _demand(
-    model: TracedModel, layers: Sequence[Layer], reserve: Reserve, executor: Executor
+    model: TracedModel,
+    layers: Sequence[Layer],
+    reserve: Reserve,
+    policy: Policy,
+    random: SeededRandom,
 ) -> Demand:
-    samples, each = samples_wanted(model, layers), max(input_volume(model.sample), 1)
+    samples, each = samples_wanted(model, layers, policy), max(input_volume(model.sample), 1)
 
     def needed(pieces: Sequence[Any]) -> float:
         most = _MOST_GROWTH * samples * each
-        return min(volume_needed(model, layers, pieces, executor.random), most)
+        return min(volume_needed(model, layers, pieces, random), most)
 
     return Demand(
         volume=samples * each,
@@ -93,8 +86,8 @@ def _demand(
         held_out=reserve.held_out_rows / max(model.output_rows, 1) * each,
         pool=min(reserve.training_samples * each, _MOST_POOLED),
         batch_size=batch_size(layers, reserve.device_bytes) if model.is_separable else None,
-        cheap=min(_CHEAP_MACS / max(model.macs, 1) * each, _MOST_CHEAP),
-        is_causal_text=is_language_model(model),
+        cheap=min(CHEAP_MACS / max(model.macs, 1) * each, _MOST_CHEAP),
+        is_causal_text=policy.is_language_model,
     )
 
 
@@ -103,44 +96,24 @@ def read_calibration(
     model: TracedModel,
     layers: Sequence[Layer],
     reserve: Reserve,
-    executor: Executor,
+    policy: Policy,
+    random: SeededRandom,
 ) -> Calibration:
-    """As much of the user's data as helps; none, if there is none."""
-
-    def read() -> Calibration:
-        if not reader.has_data:
-            return Calibration("weights")
-        calibration = reader.read(_demand(model, layers, reserve, executor), executor.random.seed)
-        _try_other_shapes(model, calibration)
-        counts = map(len, (calibration.fit, calibration.all_held_out))
-        _log.info("%d batches are fitted on, and %d held out", *counts)
-        return calibration
-
-    return executor.once(read)
+    """As much of the data as helps; none, if there is none."""
+    if not reader.has_data:
+        return Calibration("weights")
+    calibration = reader.read(_demand(model, layers, reserve, policy, random), random.seed)
+    _try_other_shapes(model, calibration)
+    counts = map(len, (calibration.fit, calibration.all_held_out))
+    _log.info("%d batches are fitted on, and %d held out", *counts)
+    return calibration
 
 
-def complete_calibration(
-    calibration: Calibration,
-    model: TracedModel,
-    layers: Sequence[Layer],
-    reserve: Reserve,
-    executor: Executor,
+def warned_if_small(
+    calibration: Calibration, model: TracedModel, layers: Sequence[Layer], policy: Policy
 ) -> Calibration:
-    """With what the model has to make up, which takes time: its own text, or all of the data."""
-    samples, each = samples_wanted(model, layers), max(input_volume(model.sample), 1)
-    if calibration.source != "data":
-        source, batches = executor.once(lambda: synthesize(model, samples, executor), "made-up")
-        if not batches:
-            return Calibration(source)
-        reader = CalibrationReader(batches, model.call)
-        calibration = read_calibration(reader, model, layers, reserve, executor)
-        return dataclasses.replace(calibration, source=source, used_all=True)
+    samples, each = samples_wanted(model, layers, policy), max(input_volume(model.sample), 1)
     volume = sum(map(input_volume, calibration.fit))
-    if is_language_model(model) and model.is_separable:
-        most = batch_size(layers, reserve.device_bytes) if reserve.device_bytes else None
-        write = functools.partial(own_text, model, volume, most, executor)
-        own, held_out = executor.once(write, f"own-text-{most}")
-        calibration = dataclasses.replace(calibration, own_text=own, own_text_held_out=held_out)
     if _is_small(model, layers, calibration):
         why = "many layers saw fewer inputs than they have features"
     elif calibration.used_all and volume < calibration.needed / 2:

@@ -15,19 +15,18 @@ import torch
 from torch.utils.data import Dataset, IterableDataset
 
 from tnlayers.compress._calibration._batches import BatchConverter, batches_of
-from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import (
+from tnlayers.compress._calling import (
     Caller,
     input_volume,
     is_tokens,
-    map_tensors,
     regroup,
     sample_count,
     samples_of,
     shares_first_axis,
     slice_batch,
-    tensors_in,
 )
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._trees import map_tensors, tensors_in
 
 HELD_OUT_SHARE = 1 / 8
 _MOST_BATCHES = 96

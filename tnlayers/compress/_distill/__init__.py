@@ -3,5 +3,3 @@
 from tnlayers.compress._distill._augment import random_views
 from tnlayers.compress._distill._distill import Distillation, distill, samples_per_step
 from tnlayers.compress._distill._teacher import Teacher
-
-__all__ = ["Distillation", "Teacher", "distill", "random_views", "samples_per_step"]

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 
-from tnlayers.compress._model import is_images, map_tensors
+from tnlayers.compress._calling import is_images
+from tnlayers.compress._trees import map_tensors
 
 
 def random_views(

@@ -10,20 +10,16 @@ from typing import Any, NamedTuple
 
 import torch
 
+from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._calibration import Calibration
+from tnlayers.compress._calling import is_images, regroup, sample_count, samples_of
 from tnlayers.compress._distill._augment import augmented, channels_last
 from tnlayers.compress._distill._student import Student
 from tnlayers.compress._errors import RejectedBatchError
-from tnlayers.compress._fitting import Evaluator, Replacements, choice_key
-from tnlayers.compress._model import (
-    Layer,
-    TracedModel,
-    is_images,
-    regroup,
-    sample_count,
-    samples_of,
-)
-from tnlayers.compress._runtime import Executor, SeededRandom
+from tnlayers.compress._executor import Executor, SeededRandom
+from tnlayers.compress._fitting import Evaluator
+from tnlayers.compress._methods import StandIns
+from tnlayers.compress._progress import track
 
 _CHECKS = 5
 _STEP_MACS = 19 * 10**9
@@ -84,26 +80,28 @@ def _augmentation(model: TracedModel) -> Callable[[Any, torch.Generator], Any]:
 def distill(
     model: TracedModel,
     layers: Sequence[Layer],
-    replacements: Replacements,
+    stand_ins: StandIns,
     calibration: Calibration,
     steps: int,
+    key: str,
     executor: Executor,
-) -> tuple[Distillation | None, list[str]]:
-    """Improve `replacements` in place. Returns what was done, and any warnings."""
+) -> tuple[StandIns, Distillation | None, list[str]]:
+    """The best stand-ins, what was done, and any warnings. `key` names the checkpoints."""
     if not calibration.all_held_out:
-        return None, ["Nothing was distilled: that needs calibration to hold out."]
+        return stand_ins, None, ["Nothing was distilled: that needs calibration to hold out."]
     evaluator = Evaluator(model, calibration.all_held_out)
-    student = Student(model, layers, replacements, steps)
+    student = Student(model, layers, stand_ins, steps)
 
-    def held_out_loss() -> float:
-        distance = evaluator.split_distance(replacements, executor)
+    def held_out_loss(values: list[torch.Tensor]) -> float:
+        share = functools.partial(evaluator.distance, student.with_values(values))
+        distance = executor.total(executor.split(range(len(evaluator.batches)), share))
         loss = distance.loss / max(distance.rows, 1)
         return loss if math.isfinite(loss) else math.inf
 
     checks = sorted({math.ceil(steps * k / _CHECKS) for k in range(_CHECKS + 1)})
-    key = f"distill-{choice_key(replacements)}-{steps}"
     if (saved := executor.restore(key)) is None:
-        losses, best = [held_out_loss()], student.values()
+        best = student.values()
+        losses = [held_out_loss(best)]
     else:
         losses, best, state = saved
         student.restore(state)
@@ -112,7 +110,7 @@ def distill(
     batches = _batches(model, calibration, executor.random)
     batches = itertools.islice(batches, done * executor.workers, None)
     warnings = []
-    for step in executor.track(range(done, steps), "Distilling"):
+    for step in track(range(done, steps), "Distilling"):
         # Two rises in a row mean that it is learning its batches by heart, or diverging.
         if len(losses) > 2 and losses[-3] < losses[-2] < losses[-1]:
             break
@@ -125,12 +123,10 @@ def distill(
             break
         if step + 1 in checks:
             values = student.values()
-            student.publish(values)
-            losses.append(held_out_loss())
+            losses.append(held_out_loss(values))
             if losses[-1] < min(losses[:-1]):
                 best = values
             executor.checkpoint(key, step, (losses, best, student.state()))
-    student.publish(best)
     result = Distillation(
         steps=checks[len(losses) - 1],
         best_step=checks[losses.index(min(losses))],
@@ -138,4 +134,4 @@ def distill(
         divergence_before=losses[0],
         divergence_after=min(losses),
     )
-    return result, warnings
+    return student.with_values(best), result, warnings

@@ -14,7 +14,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.compress._model import Layer, training_loss
+from tnlayers.compress._analysis import Layer
+from tnlayers.compress._calling import training_loss
 from tnlayers.core._kernels import working
 
 _POOLS = nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d | nn.AdaptiveAvgPool3d
@@ -40,7 +41,9 @@ def feature_shares(model: nn.Module, layers: Sequence[Layer]) -> dict[nn.Module,
     matched = [
         layer.module
         for layer in layers
-        if len(layer.calls) == 1 and layer.shares_input_with is None and not layer.rows.is_lookup
+        if len(layer.calls) == 1
+        and layer.use.shares_input_with is None
+        and not layer.rows.is_lookup
     ]
     # Before it is pooled, the last feature map of an image holds many lessons, not one.
     matched += [module for module in model.modules() if isinstance(module, _POOLS)][-1:]

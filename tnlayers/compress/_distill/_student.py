@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import torch
 
+from tnlayers.compress._analysis import Layer, TracedModel
+from tnlayers.compress._calling import gradients_of, intercepted, with_autograd
 from tnlayers.compress._distill._objective import (
     Features,
     distillation_loss,
@@ -19,17 +21,11 @@ from tnlayers.compress._distill._objective import (
 )
 from tnlayers.compress._distill._soap import Soap
 from tnlayers.compress._errors import NoGradientError
-from tnlayers.compress._fitting import Replacements, by_module
-from tnlayers.compress._model import (
-    Layer,
-    TracedModel,
-    gradients_of,
-    intercepted,
-    map_tensors,
-    with_autograd,
-)
-from tnlayers.compress._runtime import Executor
+from tnlayers.compress._executor import Executor
+from tnlayers.compress._fitting import by_module, with_values
+from tnlayers.compress._methods import StandIns
 from tnlayers.compress._skipped import skip
+from tnlayers.compress._trees import map_tensors
 from tnlayers.core._kernels import working
 
 _FEATURE_WEIGHT = 5.0
@@ -48,31 +44,31 @@ class _Movement(NamedTuple):
     failures: int = 0
 
 
-def _without_tied_tables(replacements: Replacements) -> Replacements:
+def _without_tied_tables(stand_ins: StandIns) -> StandIns:
     """Every step would move all of such a table, though it reads only a few of the rows."""
-    groups = [(layer, *layer.tied) for layer in replacements if layer.tied]
+    groups = [(layer, *layer.tied) for layer in stand_ins if layer.tied]
     tables = {own for group in groups if any(m.rows.is_lookup for m in group) for own in group}
-    return {layer: own for layer, own in replacements.items() if layer not in tables}
+    return {layer: own for layer, own in stand_ins.items() if layer not in tables}
 
 
 class Student:
     """Copies of the new layers in at least float32, with their optimizer, for `steps` steps."""
 
     def __init__(
-        self, model: TracedModel, layers: Sequence[Layer], replacements: Replacements, steps: int
+        self, model: TracedModel, layers: Sequence[Layer], stand_ins: StandIns, steps: int
     ) -> None:
-        self._model, self._steps = model, steps
-        trained = _without_tied_tables(replacements) or replacements
+        self._model, self._steps, self._stand_ins = model, steps, stand_ins
+        trained = _without_tied_tables(stand_ins) or stand_ins
         copies = dict(zip(trained, copy.deepcopy(list(trained.values())), strict=True))
         for module in copies.values():
-            module.to(working(module._factors()[0]).dtype).requires_grad_(False)
+            module.to(working(next(module.parameters())).dtype).requires_grad_(False)
         real: dict[torch.Tensor, torch.Tensor] = {}
         for layer, module in copies.items():
             for name, parameter in module.named_parameters():
-                if name != "bias" or not layer.bias_is_shared:
-                    real[parameter.requires_grad_()] = replacements[layer].get_parameter(name)
+                if name != "bias" or not layer.use.shares_bias:
+                    real[parameter.requires_grad_()] = stand_ins[layer].get_parameter(name)
         self._parameters, self._real = list(real), list(real.values())
-        self._handlers = by_module(replacements) | {
+        self._handlers = by_module(stand_ins) | {
             layer.module: functools.partial(_call_widened, module, layer.dense.weight.dtype)
             for layer, module in copies.items()
         }
@@ -85,10 +81,9 @@ class Student:
     def values(self) -> list[torch.Tensor]:
         return [parameter.detach().clone() for parameter in self._parameters]
 
-    def publish(self, values: list[torch.Tensor]) -> None:
-        """Give the real layers these values."""
-        for real, value in zip(self._real, values, strict=True):
-            real.copy_(value)
+    def with_values(self, values: list[torch.Tensor]) -> StandIns:
+        """The stand-ins, in their own dtype, with one of the results of `values`."""
+        return with_values(self._stand_ins, dict(zip(self._real, values, strict=True)))
 
     def _assign(self, values: list[torch.Tensor]) -> None:
         for parameter, value in zip(self._parameters, values, strict=True):
@@ -185,7 +180,7 @@ class Student:
 def _call_widened(
     module: Any, result_dtype: torch.dtype, *args: Any, **kwargs: Any
 ) -> torch.Tensor:
-    dtype = module._factors()[0].dtype
+    dtype = next(module.parameters()).dtype
     args, kwargs = map_tensors(
         lambda t: t.to(dtype) if t.is_floating_point() else t, (args, kwargs)
     )

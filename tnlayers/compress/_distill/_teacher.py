@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from tnlayers.compress._analysis import find_layers, trace_layers
+from tnlayers.compress._calling import Caller, Forward
 from tnlayers.compress._distill._objective import (
     Features,
     distillation_loss,
@@ -16,7 +18,7 @@ from tnlayers.compress._distill._objective import (
     recorded_inputs,
 )
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import Caller, Forward, evaluating, find_layers, trace_layers
+from tnlayers.compress._modules import evaluating
 
 
 class TeacherOutput(NamedTuple):

@@ -1,33 +1,16 @@
-"""Fitting the chosen factors, layer after layer, and measuring what replacements lose."""
+"""Fitting the chosen factors, layer after layer, and measuring what stand_ins lose."""
 
 from tnlayers.compress._fitting._evaluator import Evaluator
 from tnlayers.compress._fitting._fit import (
     Fitted,
-    Replacements,
     Solution,
-    build_replacements,
-    by_module,
-    choice_key,
+    Task,
     fit_layers,
     mean_error,
+    share_effort,
     solver_work,
 )
-from tnlayers.compress._fitting._gains import correct_gains
-from tnlayers.compress._fitting._ranges import equalize_ranges
+from tnlayers.compress._fitting._gains import find_gains, gain_parameters
+from tnlayers.compress._fitting._ranges import inner_ranges, with_equal_ranges
+from tnlayers.compress._fitting._stand_ins import by_module, key_of, with_values
 from tnlayers.compress._fitting._streams import PairedPasses
-
-__all__ = [
-    "Evaluator",
-    "Fitted",
-    "PairedPasses",
-    "Replacements",
-    "Solution",
-    "build_replacements",
-    "by_module",
-    "choice_key",
-    "correct_gains",
-    "equalize_ranges",
-    "fit_layers",
-    "mean_error",
-    "solver_work",
-]

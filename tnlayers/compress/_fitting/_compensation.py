@@ -1,4 +1,4 @@
-"""Gathering, from paused passes, the moments that error compensation needs."""
+"""Gathering, from paused replays, the moments that error compensation needs."""
 
 from __future__ import annotations
 
@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from tnlayers.compress._analysis import Layer
+from tnlayers.compress._calling import HOST, placed
+from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting._regression import (
     FitProblem,
     GapMoments,
@@ -17,8 +20,7 @@ from tnlayers.compress._fitting._regression import (
     compensated,
 )
 from tnlayers.compress._fitting._streams import PairedPasses
-from tnlayers.compress._model import HOST, Layer
-from tnlayers.compress._runtime import Executor
+from tnlayers.compress._policy import Policy
 from tnlayers.compress._statistics import Statistics, require_finite_input, rows_wanted
 from tnlayers.core._fit import ModeWeight
 
@@ -43,7 +45,7 @@ class Compensation:
     moments: GapMoments
     is_output_gap: bool  # The gap has been through the weight, of the group's only layer.
     ridge: float
-    hedge: float
+    unseen_damping: float
 
     def moments_of(self, layer: Layer, weight: torch.Tensor) -> GapMoments:
         moments = self.moments if self.is_output_gap else self.moments.through(weight)
@@ -51,14 +53,16 @@ class Compensation:
 
     def problem(self, layer: Layer, weight: torch.Tensor, rows: ModeWeight) -> FitProblem:
         moments = self.moments_of(layer, weight)
-        return compensated(weight, moments, self.ridge, self.hedge, rows, layer.absorbs_mean)
+        return compensated(
+            weight, moments, self.ridge, self.unseen_damping, rows, layer.absorbs_mean
+        )
 
 
-def _batches_needed(layer: Layer, passes: PairedPasses) -> int:
+def _batches_needed(layer: Layer, rows: int, passes: PairedPasses) -> int:
     # An early convolution has thousands of rows an image and large activations, so it takes few
     # batches; the others start only when a later layer needs them.
     available = layer.row_count * passes.model.sample_equivalents(passes.batches)
-    share = 8 * rows_wanted(layer) / max(available, 1)
+    share = 8 * rows / max(available, 1)
     return math.ceil(min(max(share, 1 / 6), 1) * len(passes.batches))
 
 
@@ -74,7 +78,9 @@ def _sample_rows(
     chosen = executor.random.subsample(index, quota, "fit", k, layer.number)
     if not len(chosen):
         return None
-    dense, x = (executor.place(layer.rows.inputs(own, chosen)) for own in (dense, compressed))
+    dense, x = (
+        placed(layer.rows.inputs(own, chosen), executor.device) for own in (dense, compressed)
+    )
     return _RowSample(x, dense.sub_(x), len(index) / len(chosen))
 
 
@@ -92,15 +98,19 @@ def _validation_rows(samples: Mapping[int, _RowSample], executor: Executor) -> l
 
 
 def gather_compensation(
-    group: list[Layer], statistics: Statistics, passes: PairedPasses, executor: Executor
+    group: list[Layer],
+    statistics: Statistics,
+    passes: PairedPasses,
+    policy: Policy,
+    executor: Executor,
 ) -> Compensation | None:
     """Advance the passes to a group of layers with one input. `None` if no rows get there."""
     layer = group[0]
     weight, live = layer.matrix(executor.device), statistics.live_rows(layer)
     # Of the two ways to bracket W (x − x̃) x̃ᵀ, this is the cheaper for a layer of few outputs.
     is_output_gap = len(group) == 1 and 2 * weight.shape[1] < weight.shape[2]
-    batches = _batches_needed(layer, passes)
-    quota = math.ceil(rows_wanted(layer) / batches)
+    batches = _batches_needed(layer, rows_wanted(layer, policy), passes)
+    quota = math.ceil(rows_wanted(layer, policy) / batches)
     sums = GapSums()
     validation: dict[int, _RowSample] = {}
 
@@ -123,7 +133,7 @@ def gather_compensation(
         moments = total.averaged()
         for moment in (moments.second, moments.cross, moments.mean, moments.drift):
             require_finite_input(moment, layer)
-        return Compensation(moments, is_output_gap, ridge, statistics.hedge)
+        return Compensation(moments, is_output_gap, ridge, statistics.unseen_damping)
 
     def validated_ridge() -> float:
         training, rows = so_far(1.0), _validation_rows(validation, executor)
@@ -133,14 +143,16 @@ def gather_compensation(
 
         def blocks() -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
             for pair in zip(*(own.split(_BLOCK_ROWS, 1) for own in rows), strict=True):
-                x, gap = map(executor.place, pair)
+                x, gap = (placed(own, executor.device) for own in pair)
                 gap = gap if is_output_gap else gap @ weight.mT
                 if layer.absorbs_mean:
                     x, gap = x - moments.mean[:, None], gap - moments.drift[:, None]
                 yield x, gap
 
         outputs = statistics[layer].metric.rows
-        return executor.once(lambda: best_ridge(moments, blocks, outputs, statistics.hedge))
+        return executor.once(
+            lambda: best_ridge(moments, blocks, outputs, statistics.unseen_damping)
+        )
 
     executor.split(range(batches), read)
     ridge = validated_ridge()

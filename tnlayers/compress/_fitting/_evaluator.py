@@ -9,18 +9,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.compress._fitting._fit import by_module
-from tnlayers.compress._model import (
-    HOST,
-    Agreement,
-    AgreementSums,
-    Distance,
-    Layer,
-    TracedModel,
-    call_dense,
-    intercepted,
-)
-from tnlayers.compress._runtime import Executor
+from tnlayers.compress._analysis import Layer, TracedModel
+from tnlayers.compress._calling import HOST, AgreementSums, Distance, call_dense, intercepted
+from tnlayers.compress._fitting._stand_ins import by_module
 
 _MOST_HELD = 2**28  # entries of the dense outputs
 
@@ -65,7 +56,7 @@ class Evaluator:
             self._dense[k] = [(own.to(HOST), own.device) for own in rows]
         return rows
 
-    def rows_with(self, replacements: Mapping[Layer, Any], k: int) -> list[torch.Tensor]:
+    def rows_with(self, stand_ins: Mapping[Layer, Any], k: int) -> list[torch.Tensor]:
         """The output on batch `k`, with these layers replaced."""
         is_unchanged = True
 
@@ -78,35 +69,26 @@ class Evaluator:
                 return self._layer_outputs[k, module].to(args[0].device, copy=True)
             return call_dense(module, *args, **kwargs)
 
-        replaced = by_module(replacements)
+        replaced = by_module(stand_ins)
         with intercepted({m: functools.partial(answer, m) for m in (*self._modules, *replaced)}):
             return self.model.rows(self.batches[k])
 
     @torch.no_grad()
     def distance(
-        self, replacements: Mapping[Layer, Any], numbers: Iterable[int] | None = None
+        self, stand_ins: Mapping[Layer, Any], numbers: Iterable[int] | None = None
     ) -> Distance:
         """On the batches of these numbers; by default on all."""
         total = Distance()
         for k in range(len(self.batches)) if numbers is None else numbers:
             dense = self._dense_rows(k)
-            total += self.model.outputs.distance(dense, self.rows_with(replacements, k))
+            total += self.model.outputs.distance(dense, self.rows_with(stand_ins, k))
         return total
 
-    def split_distance(self, replacements: Mapping[Layer, Any], executor: Executor) -> Distance:
-        """`distance`, with the batches split by the executor."""
-        own = executor.split(range(len(self.batches)), lambda ks: self.distance(replacements, ks))
-        return executor.total(own)
-
-    def agreement(self, replacements: Mapping[Layer, Any], executor: Executor) -> Agreement | None:
-        """On all batches, which the executor splits."""
-        kind = self.model.outputs.kind
-
-        def own_sums(numbers: Iterable[int]) -> dict[str, Any]:
-            own = AgreementSums(kind)
-            for k in numbers:
-                own.add(self._dense_rows(k), self.rows_with(replacements, k))
-            return own.sums
-
-        sums = executor.total(executor.split(range(len(self.batches)), own_sums), HOST)
-        return AgreementSums(kind, sums).result()
+    def agreement_sums(
+        self, stand_ins: Mapping[Layer, Any], numbers: Iterable[int]
+    ) -> dict[str, Any]:
+        """Those of `AgreementSums`, on the batches of these numbers."""
+        own = AgreementSums(self.model.outputs.kind)
+        for k in numbers:
+            own.add(self._dense_rows(k), self.rows_with(stand_ins, k))
+        return own.sums

@@ -14,28 +14,20 @@ from typing import Any
 
 import torch
 
+from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._calibration import Calibration
+from tnlayers.compress._calling import HOST, gradients_of, intercepted, training_loss, with_autograd
 from tnlayers.compress._errors import NoGradientError
+from tnlayers.compress._executor import SeededRandom
 from tnlayers.compress._fitting._evaluator import Evaluator
-from tnlayers.compress._fitting._fit import Replacements, by_module, choice_key
-from tnlayers.compress._language import Surprise, add_surprise
-from tnlayers.compress._libraries import is_language_model
-from tnlayers.compress._model import (
-    HOST,
-    Layer,
-    TracedModel,
-    gradients_of,
-    intercepted,
-    training_loss,
-    with_autograd,
-)
-from tnlayers.compress._runtime import Executor
+from tnlayers.compress._fitting._stand_ins import by_module
+from tnlayers.compress._language import LogLoss, add_log_loss
+from tnlayers.compress._methods import Form, StandIns
+from tnlayers.compress._policy import Policy
+from tnlayers.compress._progress import track
 from tnlayers.compress._skipped import skip
 from tnlayers.core._kernels import working
-from tnlayers.nn import LowRankLinear, SkeletonLinear
-from tnlayers.nn._subset import SubsetLinear
 
-_STEPS = 12  # of one batch each
 _PACE = 0.08  # the share of the loss that the first step would remove, if the loss were linear
 _MOMENTUM = 0.5
 _MOST_CHANGE = 0.3
@@ -51,7 +43,7 @@ def _scaled_call(module: Any, gain: Any, x: torch.Tensor) -> torch.Tensor:
 def _slopes(
     model: TracedModel,
     batch: Any,
-    replacements: Replacements,
+    stand_ins: StandIns,
     gains: Mapping[Layer, float],
     mse_weight: float,
 ) -> tuple[float, torch.Tensor, torch.Tensor]:
@@ -61,7 +53,7 @@ def _slopes(
     def call(k: int, layer: Layer, x: torch.Tensor) -> torch.Tensor:
         own = torch.full_like(working(x[..., :1]), gains[layer], requires_grad=True)
         row_gains.append((k, own))
-        return _scaled_call(replacements[layer], own, x)
+        return _scaled_call(stand_ins[layer], own, x)
 
     handlers = {layer.module: functools.partial(call, k, layer) for k, layer in enumerate(gains)}
     sums, dense = torch.zeros(2, len(gains), dtype=torch.float64, device=HOST), model.rows(batch)
@@ -76,7 +68,7 @@ def _slopes(
         return loss
 
     # A checkpoint calls the layers again on the way back.
-    with intercepted(by_module(replacements) | handlers):
+    with intercepted(by_module(stand_ins) | handlers):
         loss, used = with_autograd(batch_loss), list(row_gains)
         if not used or not torch.is_tensor(loss) or not loss.requires_grad:
             return 0.0, sums[0], sums[1]
@@ -90,9 +82,8 @@ def _slopes(
 def _descend(
     model: TracedModel,
     batches: Sequence[Any],
-    replacements: Replacements,
+    stand_ins: StandIns,
     layers: Sequence[Layer],
-    executor: Executor,
 ) -> list[float]:
     """Natural-gradient steps under the diagonal of the empirical Fisher information.
 
@@ -100,9 +91,9 @@ def _descend(
     """
     mse_weight = model.outputs.mse_weight(model.sample_equivalents(batches) * model.output_rows)
     changes, fisher, move = torch.zeros(3, len(layers), dtype=torch.float64, device=HOST)
-    for step, batch in enumerate(executor.track(batches, "Correcting gains")):
+    for step, batch in enumerate(track(batches, "Correcting gains")):
         gains = dict(zip(layers, (1 + changes).tolist(), strict=True))
-        loss, gradient, squares = _slopes(model, batch, replacements, gains, mse_weight)
+        loss, gradient, squares = _slopes(model, batch, stand_ins, gains, mse_weight)
         if not (0 < loss < math.inf and 0 < float(squares.sum()) < math.inf and gradient.any()):
             continue
         fisher += squares
@@ -121,18 +112,19 @@ def _raises_perplexity(
     before: Mapping[Layer, Any],
     after: Mapping[Layer, Any],
 ) -> bool:
-    evaluator, total = Evaluator(model, batches), Surprise()
+    evaluator, total = Evaluator(model, batches), LogLoss()
     for k, batch in enumerate(batches):
         logits = (evaluator.rows_with(own, k)[0] for own in (before, after))
-        total = add_surprise(total, batch, *logits)
+        total = add_log_loss(total, batch, *logits)
     return total.compressed > total.dense
 
 
 def _objection(
     model: TracedModel,
     held_out: Sequence[Any],
-    replacements: Replacements,
+    stand_ins: StandIns,
     gains: Mapping[Layer, float],
+    policy: Policy,
 ) -> str | None:
     """Why these gains are not to be kept; `None` if they help."""
     batches = [
@@ -140,57 +132,54 @@ def _objection(
         for k, batch in enumerate(held_out[:_CHECK_BATCHES])
         if model.sample_equivalents(held_out[:k]) * model.output_rows < _CHECK_ROWS
     ]
-    corrected: Mapping[Layer, Any] = replacements | {
-        layer: functools.partial(_scaled_call, replacements[layer], gain)
+    corrected: Mapping[Layer, Any] = stand_ins | {
+        layer: functools.partial(_scaled_call, stand_ins[layer], gain)
         for layer, gain in gains.items()
     }
     evaluator = Evaluator(model, batches)
-    before, after = evaluator.distance(replacements), evaluator.distance(corrected)
+    before, after = evaluator.distance(stand_ins), evaluator.distance(corrected)
     if not model.outputs.mean_loss(after) < model.outputs.mean_loss(before):
         return "it did not lower the divergence on held-out calibration"
     # Closer to the dense model is not always better at predicting the user's text.
-    is_text = is_language_model(model) and model.outputs.kind == "logits"
-    if is_text and _raises_perplexity(model, held_out, replacements, corrected):
+    if policy.is_language_model and _raises_perplexity(model, held_out, stand_ins, corrected):
         return "it raised the perplexity on held-out calibration"
     return None
 
 
-def correct_gains(
-    model: TracedModel, calibration: Calibration, replacements: Replacements, executor: Executor
-) -> None:
-    """Scale weights of `replacements` in place, if held-out calibration shows that it helps."""
-    layers = [
-        layer
-        for layer, own in replacements.items()
-        if isinstance(own, LowRankLinear | SkeletonLinear | SubsetLinear)
-        # An expert sees too few rows of so few batches. A tied weight has other uses.
-        and not (layer.is_routed or layer.tied or layer.tied_to)
-    ]
+def find_gains(
+    model: TracedModel,
+    calibration: Calibration,
+    stand_ins: StandIns,
+    layers: Sequence[Layer],
+    policy: Policy,
+    random: SeededRandom,
+) -> list[float]:
+    """A gain for each of `layers`; or none, unless held-out calibration shows that they help."""
     if len(layers) < 2:
-        return
+        return []
     # Synthetic images give the layers' statistics, but not a model's real outputs.
     if not calibration.held_out or calibration.source == "synthetic images":
         skip("Gain correction was skipped: it needs real inputs to hold out.")
-        return
+        return []
+    every = [*calibration.fit, *calibration.own_text]
+    order = torch.randperm(len(every), generator=random.generator("gains"), device=HOST)
+    batches = [every[k] for k in order[: policy.gain_steps].tolist()]
+    try:
+        gains = _descend(model, batches, stand_ins, layers)
+    except NoGradientError as error:
+        skip(f"Gain correction was skipped: the model gives no gradients ({error}).")
+        return []
+    by_layer = dict(zip(layers, gains, strict=True))
+    if objection := _objection(model, calibration.held_out, stand_ins, by_layer, policy):
+        skip(f"Gain correction was undone: {objection}.")
+        return []
+    _log.info("gains from %.3f to %.3f are kept", min(gains), max(gains))
+    return gains
 
-    def search() -> list[float]:
-        every = [*calibration.fit, *calibration.own_text]
-        order = torch.randperm(
-            len(every), generator=executor.random.generator("gains"), device=HOST
-        )
-        batches = [every[k] for k in order[:_STEPS].tolist()]
-        try:
-            gains = _descend(model, batches, replacements, layers, executor)
-        except NoGradientError as error:
-            skip(f"Gain correction was skipped: the model gives no gradients ({error}).")
-            return []
-        by_layer = dict(zip(layers, gains, strict=True))
-        if objection := _objection(model, calibration.held_out, replacements, by_layer):
-            skip(f"Gain correction was undone: {objection}.")
-            return []
-        _log.info("gains from %.3f to %.3f are kept", min(gains), max(gains))
-        return gains
 
-    gains = executor.once(search, f"gains-{choice_key(replacements)}")
-    for layer, gain in zip(layers, gains, strict=False):
-        replacements[layer]._factors()[-1].mul_(gain)
+def gain_parameters(forms: Mapping[Layer, Form], stand_ins: StandIns) -> dict[Layer, torch.Tensor]:
+    """What a gain scales, in each layer that gets one."""
+    # An expert sees too few rows of so few batches. A tied weight has other uses.
+    suited = (own for own in forms if not own.use.is_routed and own.shared_weights is None)
+    found = {layer: forms[layer].gain_parameter(stand_ins[layer]) for layer in suited}
+    return {layer: own for layer, own in found.items() if own is not None}

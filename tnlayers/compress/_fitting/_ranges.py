@@ -8,47 +8,49 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 
-from tnlayers.compress._fitting._fit import Replacements, by_module
-from tnlayers.compress._model import Layer, TracedModel, intercepted, sample_count
-from tnlayers.compress._runtime import Executor
+from tnlayers.compress._analysis import Layer, TracedModel
+from tnlayers.compress._calling import intercepted, sample_count
+from tnlayers.compress._fitting._stand_ins import by_module
+from tnlayers.compress._methods import StandIns
 from tnlayers.core._kernels import working
-from tnlayers.nn._conv_steps import StepwiseConv
+from tnlayers.nn._compression import has_inner_channels, inner_outputs, is_tied, rescaled
 
 _SAMPLES = 32
 _LEAST_RANGE = 1e-3  # of the widest channel's; the calibration hardly reaches one that is smaller
 
 
-def equalize_ranges(
-    model: TracedModel, batches: Sequence[Any], replacements: Replacements, executor: Executor
-) -> None:
-    layers = {layer: own for layer, own in replacements.items() if isinstance(own, StepwiseConv)}
-    layers = {layer: own for layer, own in layers.items() if own._CAN_RESCALE and not own._is_tied}
-    if not layers or not batches:
-        return
+def inner_ranges(
+    model: TracedModel, batches: Sequence[Any], stand_ins: StandIns
+) -> dict[int, list[torch.Tensor]]:
+    """By a layer's number, the largest value of each channel between its steps."""
+    layers = [own for own, new in stand_ins.items() if has_inner_channels(new) and not is_tied(new)]
+    ranges: dict[int, list[torch.Tensor]] = {}
 
-    def measure() -> dict[int, list[torch.Tensor]]:
-        ranges: dict[int, list[torch.Tensor]] = {}
+    def record(layer: Layer, x: torch.Tensor) -> torch.Tensor:
+        outputs = inner_outputs(stand_ins[layer], x)
+        found = [working(y.abs().amax([0, *range(2, y.dim())])) for y in outputs]
+        ranges[layer.number] = list(map(torch.maximum, found, ranges.get(layer.number, found)))
+        return stand_ins[layer](x)
 
-        def record(layer: Layer, x: torch.Tensor) -> torch.Tensor:
-            outputs = layers[layer]._inner_outputs(x)
-            found = [working(y.abs().amax([0, *range(2, y.dim())])) for y in outputs]
-            ranges[layer.number] = list(map(torch.maximum, found, ranges.get(layer.number, found)))
-            return layers[layer](x)
+    handlers = {layer.module: functools.partial(record, layer) for layer in layers}
+    with intercepted(by_module(stand_ins) | handlers):
+        for k, batch in enumerate(batches if layers else ()):
+            if sum(map(sample_count, batches[:k])) < _SAMPLES:
+                model.call(batch)
+    return ranges
 
-        handlers = {layer.module: functools.partial(record, layer) for layer in layers}
-        with intercepted(by_module(replacements) | handlers):
-            for k, batch in enumerate(batches):
-                if sum(map(sample_count, batches[:k])) < _SAMPLES:
-                    model.call(batch)
-        return ranges
 
-    measured = executor.once(measure)
-    for layer, module in layers.items():
-        ranges = measured.get(layer.number, [])
-        if ranges and all(0 < float(own.max()) < math.inf for own in ranges):
-            module._rescale([own.clamp_min(_LEAST_RANGE * own.max()) for own in ranges])
+def with_equal_ranges(stand_ins: StandIns, ranges: Mapping[int, list[torch.Tensor]]) -> StandIns:
+    result = dict(stand_ins)
+    for layer, module in stand_ins.items():
+        found = ranges.get(layer.number, [])
+        if found and all(0 < float(own.max()) < math.inf for own in found):
+            result[layer] = rescaled(
+                module, [own.clamp_min(_LEAST_RANGE * own.max()) for own in found]
+            )
+    return result

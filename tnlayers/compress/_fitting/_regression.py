@@ -50,9 +50,9 @@ class GapMoments(NamedTuple):
         cross = self.cross - self.drift[:, :, None] * self.mean[:, None, :]
         return self._replace(second=centred(self.second, self.mean), cross=cross)
 
-    def regression(self, ridge: float, hedge: float) -> torch.Tensor:
+    def regression(self, ridge: float, unseen_damping: float) -> torch.Tensor:
         """The transpose of `C`."""
-        damping = ridge * input_damping(self.second, self.sampled, hedge)
+        damping = ridge * input_damping(self.second, self.sampled, unseen_damping)
         return damped(self.second, damping).solve(self.cross.mT)
 
 
@@ -88,7 +88,7 @@ def best_ridge(
     moments: GapMoments,
     blocks: Callable[[], Iterable[tuple[torch.Tensor, torch.Tensor]]],
     rows: ModeWeight,
-    hedge: float,
+    unseen_damping: float,
 ) -> float:
     """The ridge at which the regression does best on `blocks` of `x` and gaps that it has not seen.
 
@@ -96,7 +96,7 @@ def best_ridge(
     """
     best, least = 1.0, math.inf
     for ridge in _RIDGES:
-        regression, total = moments.regression(ridge, hedge), moments.second.new_zeros(())
+        regression, total = moments.regression(ridge, unseen_damping), moments.second.new_zeros(())
         for own_x, own_gap in blocks():
             residual = (own_gap - own_x @ regression).mT
             total += (rows.apply(residual) * residual).sum()
@@ -111,12 +111,12 @@ def compensated(
     weight: torch.Tensor,
     moments: GapMoments,
     ridge: float,
-    hedge: float,
+    unseen_damping: float,
     rows: ModeWeight,
     has_bias: bool,
 ) -> FitProblem:
     """The ridge pulls the target towards the dense weight, in directions that few rows show."""
-    correction = moments.regression(ridge, hedge).mT
+    correction = moments.regression(ridge, unseen_damping).mT
     shift = moments.drift - (correction @ moments.mean[..., None])[..., 0]
-    metric = Metric(rows, input_weight(moments.second, moments.sampled, hedge))
+    metric = Metric(rows, input_weight(moments.second, moments.sampled, unseen_damping))
     return FitProblem(weight + correction, metric, moments.mean if has_bias else None, shift)

@@ -1,4 +1,4 @@
-"""Each layer's input in the dense model, and under the replacements before it.
+"""Each layer's input in the dense model, and under the stand_ins before it.
 
 Running the model again for each layer takes time in the square of the depth. So each batch's pass
 is recorded once, and replayed twice, a layer at a time. Only a pass that no tape can hold is run
@@ -17,9 +17,11 @@ from typing import Any
 import torch
 from torch import nn
 
+from tnlayers.compress._analysis import Layer, TracedModel
+from tnlayers.compress._calling import Placement, call_dense, intercepted
+from tnlayers.compress._executor import free_bytes
 from tnlayers.compress._fitting._tape import NotReplayableError, Replay, record
-from tnlayers.compress._model import Layer, Placement, Reseed, TracedModel, call_dense, intercepted
-from tnlayers.compress._runtime import free_bytes
+from tnlayers.compress._rehearsal import Reseed
 
 _LIVE_ACTIVATIONS = 4  # of a layer's size, that a paused replay holds
 _log = logging.getLogger(__name__)
@@ -28,7 +30,7 @@ _log = logging.getLogger(__name__)
 class PairedPasses:
     """For each batch, one pass through the dense model and one through the compressed.
 
-    Put each new layer in `replacements`, by the module that it replaces, before going on past it.
+    Put each new layer in `stand_ins`, by the module that it replaces, before going on past it.
     On an accelerator, the passes keep their activations on the host unless these surely fit.
     """
 
@@ -42,7 +44,7 @@ class PairedPasses:
     ) -> None:
         """`layers` are those that will be replaced."""
         self.model, self.batches, self._reseed = model, batches, reseed
-        self.replacements: dict[nn.Module, nn.Module] = {}
+        self.stand_ins: dict[nn.Module, nn.Module] = {}
         self._modules = [own.module for layer in layers for own in (layer, *layer.tied)]
         self._replays: dict[int, list[Replay]] = {}
         self._call = copy.copy(model.call)
@@ -67,20 +69,20 @@ class PairedPasses:
             if k not in self._replays:
                 reseed("start")
                 tape = record(self._call, self.batches[k], self._modules, reseed)
-                both = None, self.replacements
+                both = None, self.stand_ins
                 self._replays[k] = [Replay(tape, self._call, own, reseed) for own in both]
             if self._replays[k]:
                 return [own.input_of(module) for own in self._replays[k]]
         except NotReplayableError as obstacle:
             _log.info("batch %d is run again for each layer, which is slower: %s", k, obstacle)
             self._replays[k] = []
-        return [self._input_by_running(module, k, own) for own in ({}, self.replacements)]
+        return [self._input_by_running(module, k, own) for own in ({}, self.stand_ins)]
 
     def _input_by_running(
-        self, module: nn.Module, k: int, replacements: Mapping[Any, Any]
+        self, module: nn.Module, k: int, stand_ins: Mapping[Any, Any]
     ) -> torch.Tensor | None:
         found: list[torch.Tensor] = []
-        layer = replacements.get(module) or functools.partial(call_dense, module)
+        layer = stand_ins.get(module) or functools.partial(call_dense, module)
 
         def keep(x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
             if not found:
@@ -88,6 +90,6 @@ class PairedPasses:
             return layer(x, *args, **kwargs)
 
         self._reseed(f"pass-{k}-start")
-        with intercepted({**replacements, module: keep}):
+        with intercepted({**stand_ins, module: keep}):
             self._call(self.batches[k])
         return next(iter(found), None)

@@ -15,23 +15,20 @@ import torch
 from torch import nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from tnlayers.compress._errors import RejectedBatchError, brief, raise_if_out_of_memory
-from tnlayers.compress._model import (
+from tnlayers.compress._blame import passed_on
+from tnlayers.compress._calling import (
     Caller,
     OperationMode,
-    Reseed,
     call_dense,
     intercepted,
-    is_close,
     is_random,
-    leaves,
-    map_tensors,
     name_of,
-    passed_on,
     storage_of,
     targets_of,
-    tensors_in,
 )
+from tnlayers.compress._errors import RejectedBatchError, brief, raise_if_out_of_memory
+from tnlayers.compress._rehearsal import Reseed
+from tnlayers.compress._trees import is_close, leaves, map_tensors, tensors_in
 
 
 class NotReplayableError(Exception):
@@ -139,7 +136,7 @@ def record(call: Caller, batch: Any, layers: Collection[nn.Module], reseed: Rese
 
 
 class Replay:
-    """One way through a tape. It takes `replacements` as they are when it meets their layers.
+    """One way through a tape. It takes `stand_ins` as they are when it meets their layers.
 
     With `None` for them it is the dense pass, and checks that it computes what was recorded. A
     replay follows the recorded pass's branches; it raises where a shape shows that it cannot.
@@ -149,11 +146,11 @@ class Replay:
         self,
         steps: list[_Step],
         call: Caller,
-        replacements: Mapping[nn.Module, nn.Module] | None,
+        stand_ins: Mapping[nn.Module, nn.Module] | None,
         reseed: Reseed,
     ) -> None:
         self._steps, self._call, self._reseed = steps, call, reseed
-        self._replacements = replacements
+        self._replacements = stand_ins
         self._place = 0
         self._values: dict[_Slot, torch.Tensor] = {}
 

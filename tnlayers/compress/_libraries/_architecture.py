@@ -12,11 +12,12 @@ from typing import Any
 import torch
 from torch import nn
 
+from tnlayers.compress._blame import is_ours
 from tnlayers.compress._errors import LimitError
 from tnlayers.compress._libraries import _diffusers, _timm, _torch, _torchvision, _transformers
 from tnlayers.compress._libraries._construction import Construction, without_warnings
 from tnlayers.compress._libraries._description import Description
-from tnlayers.compress._model import is_ours, tensors_in
+from tnlayers.compress._trees import tensors_in
 
 _MOST_COMPUTED = 2**31  # entries of the tensors that a constructor has to compute
 _LIBRARIES: dict[str, Any] = {

@@ -11,8 +11,10 @@ from typing import Any
 
 import torch
 
+from tnlayers.compress._blame import passed_on
+from tnlayers.compress._calling import OperationMode, is_random
 from tnlayers.compress._errors import LimitError
-from tnlayers.compress._model import OperationMode, is_random, passed_on, tensors_in
+from tnlayers.compress._trees import tensors_in
 
 _warnings_lock = threading.RLock()  # Python has one list of filters for all threads.
 

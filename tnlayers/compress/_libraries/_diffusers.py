@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from tnlayers._extras import require
+from tnlayers.compress._blame import by_model
 from tnlayers.compress._libraries._description import Builder, Description
-from tnlayers.compress._model import by_model
 
 
 def describe(model: Any) -> Iterator[Description]:

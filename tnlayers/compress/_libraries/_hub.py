@@ -12,9 +12,9 @@ from typing import Any
 from torch import nn
 
 from tnlayers._extras import require
+from tnlayers.compress._blame import by_model, is_ours
 from tnlayers.compress._errors import brief
 from tnlayers.compress._libraries._timm import preprocessing
-from tnlayers.compress._model import by_model, is_ours
 
 # On a model: the folder that it was read from, or the options that it was downloaded with.
 SOURCE = "_tnlayers_source"

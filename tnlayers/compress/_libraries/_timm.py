@@ -12,9 +12,9 @@ from typing import Any
 from torch import nn
 
 from tnlayers._extras import require
+from tnlayers.compress._blame import by_model, is_ours
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._libraries._description import Builder, ConfigOption, Description
-from tnlayers.compress._model import by_model, is_ours
 
 # On a model: the constructor's arguments that `write_config` changed.
 _MODEL_ARGS = "_tnlayers_model_args"

@@ -10,9 +10,11 @@ from typing import Any
 
 from torch import nn
 
+from tnlayers.compress._blame import by_model
+from tnlayers.compress._edits import narrowing_of, undoing
 from tnlayers.compress._libraries._description import Builder, Description
-from tnlayers.compress._model import by_model, dense_equivalents, narrowing_of
 from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._compression import dense_arguments
 
 _FAMILIES = (
     "activation batchnorm conv dropout flatten instancenorm linear normalization padding pooling "
@@ -35,9 +37,9 @@ def _describe_module(module: Any) -> dict[str, Any]:
     if type(module) is nn.Sequential:
         return {"parts": {name: _describe_module(part) for name, part in module._modules.items()}}
     if narrowing_of(module):
-        module = dense_equivalents([module])[module]
+        module = undoing(module).modules[""]
     if isinstance(module, FactorizedLayer):
-        return {"class": module.dense_type.__name__, "arguments": module._arguments(module)}
+        return {"class": module.dense_type.__name__, "arguments": dense_arguments(module)}
     if _ALLOWED.get(type(module).__name__) is not type(module):
         raise _NotAllowedError
     names = inspect.signature(type(module)).parameters

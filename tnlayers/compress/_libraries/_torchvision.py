@@ -9,8 +9,9 @@ from typing import Any
 from torch import nn
 
 from tnlayers._extras import require
+from tnlayers.compress._blame import by_model
 from tnlayers.compress._libraries._description import Builder, Description
-from tnlayers.compress._model import by_model, put_in
+from tnlayers.compress._modules import put_in
 
 
 def _class_counts(model: nn.Module) -> list[int]:

@@ -14,25 +14,16 @@ import torch.nn.functional as F
 from torch import nn
 
 from tnlayers._extras import require
-from tnlayers.compress._errors import (
-    GenerationError,
-    brief,
-    raise_if_out_of_memory,
-)
+from tnlayers.compress._blame import by_model, is_ours
+from tnlayers.compress._calling import Caller, input_volume
+from tnlayers.compress._errors import GenerationError, brief, raise_if_out_of_memory
 from tnlayers.compress._libraries._description import (
     Builder,
     ConfigOption,
     Description,
     scaled_width,
 )
-from tnlayers.compress._model import (
-    Caller,
-    TracedModel,
-    by_model,
-    input_volume,
-    is_ours,
-    map_tensors,
-)
+from tnlayers.compress._trees import map_tensors
 
 _LONGEST = 96  # tokens of an answer
 _WINDOW = 512
@@ -285,9 +276,3 @@ def _own_answers(model: Any, inputs: Mapping[str, Any]) -> dict[str, torch.Tenso
     is_end = torch.isin(ids, torch.tensor(-1 if ends is None else ends, device=ids.device))
     is_end[:, 0] = False  # Some decoders start on their end token.
     return {"decoder_input_ids": ids, "decoder_attention_mask": (is_end.cumsum(1) == 0).long()}
-
-
-def is_language_model(model: TracedModel) -> bool:
-    """Whether it is a causal language model that is called in the usual way."""
-    call = model.call
-    return writes_text(call.model) and call.forward is None and model.outputs.kind == "logits"

@@ -6,5 +6,3 @@ has no layer of tnlayers, a wrapper changes nothing.
 
 from tnlayers.compress._loaders._hooks import install_hooks
 from tnlayers.compress._loaders._peft import lora_targets
-
-__all__ = ["install_hooks", "lora_targets"]

@@ -12,12 +12,7 @@ from typing import Any
 
 from torch import nn
 
-from tnlayers.compress._loaders._wrapping import (
-    as_path,
-    require_loadable,
-    require_weights,
-    wrap,
-)
+from tnlayers.compress._loaders._wrapping import as_path, require_loadable, require_weights, wrap
 from tnlayers.compress._saving import (
     PLAN_KEY,
     apply_plan,

@@ -11,13 +11,13 @@ from typing import Any
 
 from torch import nn
 
+from tnlayers.compress._analysis import listed
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._loaders._wrapping import wrap
-from tnlayers.compress._model import conv1d_types, listed, require_module
-from tnlayers.nn._base import FactorizedLayer
+from tnlayers.compress._modules import conv1d_types, require_module
+from tnlayers.nn import FactorizedLayer, FactorizedLinear
 from tnlayers.nn._experts import ExpertStack
 from tnlayers.nn._hosted import Hosted
-from tnlayers.nn._linear_base import FactorizedLinear
 from tnlayers.nn._pair import LinearPair
 
 _ALL = "all-linear"

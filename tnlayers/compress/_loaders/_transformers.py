@@ -17,23 +17,17 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._edits import COMPOSITES, tnlayers_modules
+from tnlayers.compress._errors import CompressionError, WrongModelError
 from tnlayers.compress._libraries import is_hub_id, note_source
 from tnlayers.compress._loaders._vocabulary import resize_token_embeddings
-from tnlayers.compress._loaders._wrapping import (
-    as_path,
-    require_loadable,
-    require_weights,
-    wrap,
-)
-from tnlayers.compress._model import shared_parameters, tnlayers_modules
+from tnlayers.compress._loaders._wrapping import as_path, require_loadable, require_weights, wrap
+from tnlayers.compress._modules import shared_parameters
 from tnlayers.compress._report import set_report
 from tnlayers.compress._saving import (
     PLAN_KEY,
     TRIPWIRE,
-    WrongModelError,
     apply_plan,
-    build_templates,
     current_manifest,
     make_plan,
     placeholders,
@@ -42,6 +36,7 @@ from tnlayers.compress._saving import (
     require_plain_factors,
     require_sane_config,
     saved_over,
+    stored_changes,
     stored_plan,
     write_json,
 )
@@ -85,7 +80,7 @@ def _has(model: nn.Module, name: str) -> bool:
 
 def _fits(model: nn.Module, name: str, entry: Mapping[str, Any]) -> bool:
     try:
-        build_templates({name: {key: entry[key] for key in entry.keys() - {"tied_to"}}}, model)
+        stored_changes(model, {name: {key: entry[key] for key in entry.keys() - {"tied_to"}}})
     except WrongModelError:
         return False
     return True
@@ -100,7 +95,7 @@ def _for_class(layers: Mapping[str, Any], model: Any, skips_mismatches: bool) ->
     for saved_name, entry in layers.items():
         name, others = rename(saved_name), map(rename, entry["aliases"])
         entry = entry | {"aliases": [other for other in others if _has(model, other)]}
-        is_inside = name.rpartition(".")[0] in kept
+        is_inside = kept.get(name.rpartition(".")[0], {}).get("class") in COMPOSITES
         if is_inside or (_has(model, name) and (not skips_mismatches or _fits(model, name, entry))):
             kept[name] = entry
     for entry in kept.values():

@@ -12,11 +12,11 @@ from typing import Any
 
 from torch import nn
 
-from tnlayers.compress._model import change_in_place, dense_equivalents, install, tnlayers_modules
-from tnlayers.nn._base import FactorizedLayer
+from tnlayers.compress._edits import install, tnlayers_modules, undoing
+from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._compression import take_vocabulary, vocabulary_factor
 from tnlayers.nn._hosted import Hosted
 from tnlayers.nn._lowrank import LowRank
-from tnlayers.nn._pair import linear_with
 
 
 def _vocabulary_layers(model: Any) -> dict[str, Any]:
@@ -38,29 +38,6 @@ def _host_or_self(model: nn.Module, name: str) -> str:
     return parent if isinstance(model.get_submodule(parent), Hosted) else name
 
 
-def _narrow_layer(layer: Any, outer: Any) -> nn.Module:
-    if layer.dense_type is nn.Linear:
-        return linear_with(layer.out_factor, outer.bias)
-    tokens, rank = layer.in_factor.shape
-    table = nn.Embedding(tokens, rank, layer.padding_idx, device="meta")
-    table.weight = layer.in_factor
-    return table
-
-
-def _take_over(layer: Any, outer: Any, narrow: Any) -> None:
-    count = len(narrow.weight)
-    if layer.dense_type is nn.Linear:
-        layer.out_factor, outer.bias = narrow.weight, narrow.bias
-        outer.out_features = layer.out_features = layer.second.out_features = count
-    else:
-        layer.in_factor = narrow.weight
-        outer.num_embeddings = layer.num_embeddings = count
-    if isinstance(outer, Hosted):
-        outer._weight_shape = count, *outer._weight_shape[1:]
-    if layer._deferred is not None:
-        layer._defer()
-
-
 def resize_token_embeddings(original: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
     layers = _vocabulary_layers(model) if tnlayers_modules(model) else {}
     if not layers or all(value is None for value in (*args, *kwargs.values())):
@@ -70,7 +47,7 @@ def resize_token_embeddings(original: Any, model: Any, *args: Any, **kwargs: Any
             f"the rows of a {type(others[0]).__name__} cannot be resized, so it is dense again",
             stacklevel=3,
         )
-        change_in_place(model, dense_equivalents(others))
+        undoing(model, others).in_place(model)
         return resize_token_embeddings(original, model, *args, **kwargs)
     # transformers has to find the narrow layer where it looks, which may be a host's place.
     places = {name: _host_or_self(model, name) for name in layers}
@@ -78,14 +55,14 @@ def resize_token_embeddings(original: Any, model: Any, *args: Any, **kwargs: Any
     install(
         model,
         {
-            places[name]: _narrow_layer(layer, before[places[name]])
+            places[name]: vocabulary_factor(layer, before[places[name]])
             for name, layer in layers.items()
         },
     )
     try:
         original(model, *args, **kwargs)
         for name, layer in layers.items():
-            _take_over(layer, before[places[name]], model.get_submodule(places[name]))
+            take_vocabulary(layer, before[places[name]], model.get_submodule(places[name]))
     finally:
         install(model, before)
     return model.get_input_embeddings()

@@ -11,8 +11,9 @@ from typing import Any
 
 from torch import nn
 
+from tnlayers.compress._blame import by_model
+from tnlayers.compress._edits import tnlayers_modules
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import by_model, tnlayers_modules
 from tnlayers.compress._saving import damaged, finish_saving
 
 

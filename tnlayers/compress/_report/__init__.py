@@ -10,19 +10,3 @@ from tnlayers.compress._report._report import (
     report_from_dict,
     set_report,
 )
-
-__all__ = [
-    "HTML_HEAD",
-    "REPORT_ATTRIBUTE",
-    "Change",
-    "LayerReport",
-    "LossCurve",
-    "Report",
-    "notes",
-    "printable",
-    "report",
-    "report_from_dict",
-    "set_report",
-    "title",
-    "total_rows",
-]

@@ -24,7 +24,8 @@ class LayerReport:
     """One layer: its relative `error` under the norm of its fit, or the `reason` it is dense.
 
     `error_share` is its estimated share of the output's error. A layer that is `tied_to` another
-    shares its weight, which is counted with that one.
+    shares its weight, which is counted with that one. The `rank` of a narrowed layer is the number
+    of units that it keeps; if it loses both inputs and outputs, those two numbers.
     """
 
     name: str
@@ -74,3 +75,4 @@ class ReportFields:
     language: dict[str, Any] | None = None
     agreement_is_centred: bool = False
     skipped: Sequence[str] = ()
+    policy: dict[str, Any] | None = None

@@ -40,6 +40,8 @@ class Report(ReportFields):
         seconds: how long compression took.
         warnings: what the user should know before relying on the result.
         skipped: each step that was left out or undone, with the reason.
+        policy: the kind of model that it was taken for, and the settings that follow from that.
+            They are for reading, and their names may change.
         distillation: the `steps` taken on how many `samples`, the `best_step`, whose state was
             kept, and the held-out `divergence_before` and `divergence_after`; or `None`.
         curve: the estimated loss against the share that is kept, as `points`, and at this `result`.

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from tnlayers.compress._model import role_of
+from tnlayers.compress._modules import role_of
 from tnlayers.compress._report._fields import Change, LayerReport
 
 _FOLD_ABOVE = 24

@@ -12,7 +12,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from tnlayers.compress._errors import LimitError
-from tnlayers.compress._model import branches, leaves
+from tnlayers.compress._trees import branches, leaves
 
 MOST_JSON_BYTES = 2**28
 _MOST_MODES = 64

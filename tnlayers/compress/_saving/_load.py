@@ -13,7 +13,16 @@ import torch
 from safetensors import safe_open
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError, LimitError, brief, raise_if_out_of_memory
+from tnlayers.compress._blame import is_ours
+from tnlayers.compress._calling import usable_device
+from tnlayers.compress._edits import Changes, install
+from tnlayers.compress._errors import (
+    CompressionError,
+    LimitError,
+    WrongModelError,
+    brief,
+    raise_if_out_of_memory,
+)
 from tnlayers.compress._libraries import (
     CONFIG_FILES,
     MODULES,
@@ -26,19 +35,14 @@ from tnlayers.compress._libraries import (
     open_pretrained,
     processor_files_in,
 )
-from tnlayers.compress._model import install, is_ours, named_tensors, usable_device
+from tnlayers.compress._modules import named_tensors
 from tnlayers.compress._report import Report, report_from_dict, set_report
 from tnlayers.compress._saving._folder import MANIFEST, read_whole
 from tnlayers.compress._saving._limits import most_tensors, require_inside, require_sane_config
-from tnlayers.compress._saving._manifest import (
-    damaged,
-    describe_layers,
-    read_json,
-    read_manifest,
-)
+from tnlayers.compress._saving._manifest import damaged, read_json, read_manifest
 from tnlayers.compress._saving._ownership import current_manifest, is_superseded
 from tnlayers.compress._saving._plan import PLAN_KEY, TRIPWIRE, apply_settings, stored_plan
-from tnlayers.compress._saving._templates import WrongModelError, build_templates
+from tnlayers.compress._saving._stored_edits import describe_layers, stored_changes, stored_layer
 from tnlayers.compress._saving._weights import read_weights, verify_weights
 from tnlayers.core._kernels import Device
 from tnlayers.nn._pair import current_keys
@@ -70,7 +74,7 @@ def load(
     path = _downloaded(str(folder), revision) if is_hub_id(folder) else Path(folder)
     try:
         read = read_whole(path, functools.partial(_read, path, model, device))
-        install(read.model, read.layers)
+        read.changes.in_place(read.model)
         if read.tensors is not None:
             _assign(read.model, read.tensors, read.frozen, device)
     except (RuntimeError, MemoryError) as error:
@@ -87,7 +91,7 @@ class _Read(NamedTuple):
     """All that a folder holds for `model`, which has not been changed yet."""
 
     model: nn.Module
-    layers: Mapping[str, nn.Module]
+    changes: Changes
     tensors: Mapping[str, torch.Tensor] | None  # `None` if it has them already
     frozen: set[str]
     report: dict[str, Any] | None = None
@@ -177,12 +181,12 @@ def _by_its_library(path: Path, model: nn.Module | None, device: Device) -> _Rea
             opened = open_pretrained(path)
         opened.to(device)
     if model is None:
-        return _Read(opened, {}, None, set())
+        return _Read(opened, Changes({}), None, set())
     tensors, state = named_tensors(opened), opened.state_dict()
     with _explained(path, type(opened).__name__):
-        layers = build_templates(describe_layers(opened), model)
-        _check_tensors(model, layers, tensors, tensors.keys() - state.keys())
-    return _Read(model, layers, tensors, set())
+        changes = stored_changes(model, describe_layers(opened))
+        _check_tensors(model, changes.modules, tensors, tensors.keys() - state.keys())
+    return _Read(model, changes, tensors, set())
 
 
 def _by_manifest(
@@ -196,9 +200,13 @@ def _by_manifest(
         )
     with _explained(path, manifest["model"]):
         tensors = read_weights(path, manifest, device)
-        if model is None and not is_bare:
-            model = _build(path, manifest["base"], manifest["files"], tensors)
-        layers = build_templates(manifest["layers"], model)
+        if is_bare:
+            changes = Changes({"": stored_layer("", manifest["layers"][""])})
+        else:
+            if model is None:
+                model = _build(path, manifest["base"], manifest["files"], tensors)
+            changes = stored_changes(model, manifest["layers"])
+        layers = dict(changes.modules)
         known = {
             key
             for name, own in layers.items()
@@ -211,7 +219,7 @@ def _by_manifest(
         _check_tensors(model, layers, tensors, set(manifest["optional"]))
         if manifest.get("report") is not None:
             report_from_dict(manifest["report"])
-    return _Read(model, layers, tensors, frozen)
+    return _Read(model, Changes(layers, changes.attributes), tensors, frozen)
 
 
 def read_report(path: Path) -> Report:

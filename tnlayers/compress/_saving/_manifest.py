@@ -11,15 +11,11 @@ from typing import Any
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import aliases, factor_ids, layer_classes, narrowing_of, width_of
 from tnlayers.compress._saving._card import CARD
 from tnlayers.compress._saving._folder import MANIFEST, finish_saving
 from tnlayers.compress._saving._limits import require_inside, require_small_json
-from tnlayers.nn import FactorizedLayer
-from tnlayers.nn._composite import Composite
 
-FORMAT_VERSION = 2
-PLAIN = "Plain"  # a module of the model's own class, which is only narrowed
+FORMAT_VERSION = 3
 
 _FIELDS = {
     "model": str,
@@ -118,38 +114,3 @@ def plain_settings(module: nn.Module) -> dict[str, Any]:
 
     public = ((k, v) for k, v in vars(module).items() if k[0] != "_" and k not in _UNSAVED_SETTINGS)
     return {key: value for key, value in public if plain(value)}
-
-
-def _width(module: nn.Module, side: str) -> int:
-    if isinstance(module, FactorizedLayer):
-        module = module.dense_type(**module._arguments(module), device="meta")
-    return width_of(module, side)
-
-
-def describe_layers(model: nn.Module) -> dict[str, Any]:
-    """The class and the constructor's arguments of each module of tnlayers, by its first name."""
-    described: dict[str, Any] = {}
-    holders: dict[frozenset[int], str] = {}
-    for layer, (name, *others) in aliases(model).items():
-        if isinstance(layer, Composite):
-            described[name] = layer._recipe() | {"aliases": others}
-        elif isinstance(layer, FactorizedLayer) and type(layer) in layer_classes().values():
-            holder = holders.setdefault(factor_ids(layer), name)
-            notes = {
-                "deferred": layer._deferred is not None,
-                "tied_to": holder if holder != name and layer._is_tied else None,
-                "padding_in_factors": getattr(layer, "padding_idx", None) is not None
-                and layer.padding_row is None,
-            }
-            described[name] = {
-                "class": type(layer).__name__,
-                "arguments": layer._arguments(layer) | layer._options(),
-                "replaces": layer._replaces,
-                "aliases": others,
-            } | {key: value for key, value in notes.items() if value}
-        if narrowing := narrowing_of(layer):
-            entry = described.setdefault(name, {"class": PLAIN, "aliases": others})
-            entry["narrowed"] = {
-                side: note | {"size": _width(layer, side)} for side, note in narrowing.items()
-            }
-    return described

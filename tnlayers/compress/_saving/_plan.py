@@ -15,21 +15,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.compress._errors import CompressionError, brief
-from tnlayers.compress._model import install, tnlayers_modules
+from tnlayers.compress._edits import tnlayers_modules
+from tnlayers.compress._errors import CompressionError, WrongModelError, brief
 from tnlayers.compress._saving._limits import require_small_json
-from tnlayers.compress._saving._manifest import (
-    FORMAT_VERSION,
-    describe_layers,
-    plain_settings,
-    require_version,
-)
-from tnlayers.compress._saving._templates import WrongModelError, layers_to_match
+from tnlayers.compress._saving._manifest import FORMAT_VERSION, plain_settings, require_version
+from tnlayers.compress._saving._stored_edits import changes_to_match, describe_layers
+from tnlayers.nn import FactorizedLayer, FactorizedRNN
 from tnlayers.nn._attention import SplitAttention
-from tnlayers.nn._base import FactorizedLayer
 from tnlayers.nn._experts import ExpertStack
 from tnlayers.nn._hosted import Hosted
-from tnlayers.nn._recurrent import FactorizedRNN
 
 PLAN_KEY = "_tnlayers"
 # transformers looks for the weights under this name, and so raises even where shapes may differ.
@@ -98,7 +92,7 @@ def apply_plan(model: nn.Module, plan: Mapping[str, Any], source: Any) -> None:
     """Give a freshly built model the saved modules, with no values yet."""
     try:
         require_version(plan["format_version"], source)
-        install(model, layers_to_match(model, plan["layers"]))
+        changes_to_match(model, plan["layers"]).in_place(model)
         apply_settings(model, plan.get("settings", {}))
     except WrongModelError as error:
         raise CompressionError(

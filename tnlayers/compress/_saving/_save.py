@@ -14,6 +14,8 @@ from safetensors import SafetensorError
 from torch import nn
 
 from tnlayers._version import __version__
+from tnlayers.compress._blame import is_ours
+from tnlayers.compress._calling import gathered
 from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._libraries import (
     build_architecture,
@@ -25,18 +27,11 @@ from tnlayers.compress._libraries import (
     processor_folder,
     weights_stem,
 )
-from tnlayers.compress._model import gathered, install, is_ours, parse_bytes
 from tnlayers.compress._report import REPORT_ATTRIBUTE, report
 from tnlayers.compress._saving._card import CARD, model_card
 from tnlayers.compress._saving._folder import MANIFEST, files_in, staged
 from tnlayers.compress._saving._limits import require_sane_layer
-from tnlayers.compress._saving._manifest import (
-    FORMAT_VERSION,
-    checksum,
-    describe_layers,
-    plain_settings,
-    write_json,
-)
+from tnlayers.compress._saving._manifest import FORMAT_VERSION, checksum, plain_settings, write_json
 from tnlayers.compress._saving._ownership import (
     displaced_by,
     is_model_file,
@@ -51,8 +46,9 @@ from tnlayers.compress._saving._plan import (
     placeholders,
     require_plain_factors,
 )
-from tnlayers.compress._saving._templates import build_templates
+from tnlayers.compress._saving._stored_edits import describe_layers, stored_changes
 from tnlayers.compress._saving._weights import collect_tensors, is_weights, write_weights
+from tnlayers.compress._sizes import parse_bytes
 
 _log = logging.getLogger(__name__)
 
@@ -193,7 +189,7 @@ def _base(model: nn.Module, layers: dict[str, Any]) -> tuple[dict[str, Any] | No
     for description in descriptions(model):
         try:
             rebuilt = build_architecture(description, lambda name: True)
-            install(rebuilt, build_templates(layers, rebuilt))
+            stored_changes(rebuilt, layers).in_place(rebuilt)
         except Exception as error:  # A guess at the constructor's arguments can fail in any way.
             if is_ours(error) and not isinstance(error, CompressionError):
                 raise

@@ -13,7 +13,7 @@ from torch import nn
 
 from tnlayers._extras import require
 from tnlayers.compress._errors import CompressionError, brief
-from tnlayers.compress._model import named_tensors
+from tnlayers.compress._modules import named_tensors
 from tnlayers.compress._saving._manifest import checksum, damaged, write_json
 from tnlayers.core._kernels import Device
 

@@ -1,6 +1,6 @@
 """Layer statistics: the moments of inputs and gradients, and the weighted norms that they give."""
 
-from tnlayers.compress._statistics._collect import collect_statistics, compensates
+from tnlayers.compress._statistics._collect import collect_statistics, share_memory
 from tnlayers.compress._statistics._memory import require_memory
 from tnlayers.compress._statistics._moments import (
     Moment,
@@ -10,17 +10,3 @@ from tnlayers.compress._statistics._moments import (
     input_weight,
 )
 from tnlayers.compress._statistics._statistics import Statistics, require_finite_input, rows_wanted
-
-__all__ = [
-    "Moment",
-    "Statistics",
-    "centred",
-    "collect_statistics",
-    "compensates",
-    "damped",
-    "input_damping",
-    "input_weight",
-    "require_finite_input",
-    "require_memory",
-    "rows_wanted",
-]

@@ -4,45 +4,24 @@ from __future__ import annotations
 
 import functools
 import itertools
-import logging
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
+from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._calibration import Calibration
+from tnlayers.compress._calling import HOST, gradients_of, intercepted, with_autograd
 from tnlayers.compress._errors import NoGradientError
-from tnlayers.compress._libraries import is_language_model
-from tnlayers.compress._model import (
-    Layer,
-    TracedModel,
-    gradients_of,
-    intercepted,
-    is_pre_norm,
-    is_tokens,
-    with_autograd,
-)
-from tnlayers.compress._runtime import Executor, SeededRandom
+from tnlayers.compress._executor import Executor, SeededRandom, free_bytes
+from tnlayers.compress._policy import Policy
+from tnlayers.compress._progress import track
 from tnlayers.compress._skipped import skip
 from tnlayers.compress._statistics._memory import plan_passes
-from tnlayers.compress._statistics._moments import hedge_for
+from tnlayers.compress._statistics._moments import unseen_damping_for
 from tnlayers.compress._statistics._observer import Observer
 from tnlayers.compress._statistics._statistics import Statistics
-
-_WITH_GRADIENTS = 0.4  # of the batches
-_log = logging.getLogger(__name__)
-
-
-def compensates(model: TracedModel, layers: Sequence[Layer]) -> bool:
-    """Whether each fit is to make up for the layers before it.
-
-    The later blocks of a language model, or of any pre-norm transformer, undo part of an earlier
-    one's error by themselves. Made to give their dense outputs, they no longer do.
-    """
-    result = not (is_language_model(model) or is_pre_norm(model, layers))
-    _log.info("error compensation is %s", "on" if result else "off, and gains are corrected")
-    return result
 
 
 class _Fed(NamedTuple):
@@ -113,43 +92,59 @@ def _feed_forwards(
             observer.end_batch(k)
 
 
-def _with_gradients(model: TracedModel, batches: Sequence[Any]) -> int:
+def _with_gradients(model: TracedModel, batches: Sequence[Any], policy: Policy) -> int:
     """How many of the batches get a backward pass. It is dear, but only it finds the padding."""
     if any(map(model.outputs.paddings, batches)):
         return len(batches)
-    return max(math.ceil(len(batches) * _WITH_GRADIENTS), 8)
+    return max(math.ceil(len(batches) * policy.gradient_share), 8)
+
+
+def share_memory(
+    layers: Sequence[Layer], max_memory: int | None, executor: Executor
+) -> list[list[list[Layer]]]:
+    """Limit the cache, and return the passes in which these layers are to be observed."""
+    limit = max_memory or executor.once(lambda: free_bytes(executor.device)) / 4
+    is_host = executor.device.type == "cpu"
+    # On an accelerator, the model's activations and weights have to pass through too.
+    passes = plan_passes(layers, limit / 2 if max_memory and not is_host else limit)
+    # What the cache holds in main memory competes there with the next pass.
+    executor.cache.room = 0 if len(passes) > 1 and is_host else max_memory or free_bytes(HOST) / 4
+    return passes
 
 
 def collect_statistics(
-    model: TracedModel | None,
+    model: TracedModel,
     calibration: Calibration,
     layers: Sequence[Layer],
-    is_compensated: bool,
+    policy: Policy,
     max_memory: int | None,
     executor: Executor,
 ) -> tuple[Statistics, list[str]]:
     """The statistics of `layers`, and any warnings."""
-    passes = plan_passes(layers, max_memory, executor)
-    if model is None or not calibration.fit:
-        return Statistics(layers, 0.0, 0, executor), []
-    reads_text = is_tokens(model.sample)
-    every = model.sample_equivalents(calibration.fit) * model.output_rows
-    hedge = hedge_for(reads_text, is_compensated, every)
-    count, own = _with_gradients(model, calibration.fit), calibration.own_text
+    passes = share_memory(layers, max_memory, executor)
+    if not calibration.fit:
+        return Statistics(layers, executor.cache, executor.device), []
+    damping = unseen_damping_for(
+        policy, model.sample_equivalents(calibration.fit) * model.output_rows
+    )
+    count, own = _with_gradients(model, calibration.fit, policy), calibration.own_text
     batches, forwards = [*calibration.fit[:count], *own[:1]], [*calibration.fit[count:], *own[1:]]
-    if is_compensated:
+    if policy.compensates:
         forwards = []  # The fit gathers its own moments of the inputs, and estimates need fewer.
     numbered = list(enumerate([*batches, *forwards]))
     predictions = model.sample_equivalents(batches) * model.output_rows
-    statistics = Statistics(layers, hedge, predictions, executor)
+    statistics = Statistics(layers, executor.cache, executor.device, damping, predictions)
     mse_weight = model.outputs.mse_weight(predictions)
 
     def observe(groups: list[list[Layer]], title: str) -> tuple[bool, bool]:
         """Whether any layer got a gradient, and whether a backward pass failed."""
-        observers = [Observer(group, len(numbered), reads_text, executor) for group in groups]
+        observers = [
+            Observer(group, len(numbered), policy, executor.random, executor.device)
+            for group in groups
+        ]
 
         def feed(share: Sequence[tuple[int, Any]]) -> _Fed:
-            tracked = executor.track(share, title)
+            tracked = track(share, title)
             both_ways = itertools.islice(tracked, sum(k < len(batches) for k, _ in share))
             fed = _feed(model, both_ways, observers, mse_weight, executor.random)
             _feed_forwards(model, tracked, observers, executor.random)
@@ -157,10 +152,10 @@ def collect_statistics(
 
         fed = executor.total(executor.split(numbered, feed))
         output_rows, has_gradients = 0 if fed.failures else fed.output_rows, False
-        while observers:  # Each is freed as soon as its moments are stashed.
+        while observers:  # Each is freed as soon as its moments are in the cache.
             observer = observers.pop()
-            observer.put_inputs(statistics)
-            has_gradients |= observer.put_gradients(statistics, output_rows)
+            observer.put_inputs(statistics, executor.total)
+            has_gradients |= observer.put_gradients(statistics, executor.total, output_rows)
         return has_gradients, bool(fed.failures)
 
     results = []

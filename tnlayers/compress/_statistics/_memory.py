@@ -4,11 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import torch
-
+from tnlayers.compress._analysis import Layer, by_input
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import Layer, by_input
-from tnlayers.compress._runtime import Executor, free_bytes
 
 
 def _bytes_of(group: list[Layer]) -> int:
@@ -31,13 +28,8 @@ def require_memory(layers: Sequence[Layer], max_memory: int | None) -> None:
         )
 
 
-def plan_passes(
-    layers: Sequence[Layer], max_memory: int | None, executor: Executor
-) -> list[list[list[Layer]]]:
-    """For each pass over the calibration, the groups of layers that it observes."""
-    limit = max_memory or executor.once(lambda: free_bytes(executor.device)) / 4
-    if max_memory and executor.device.type != "cpu":
-        limit /= 2  # The model's activations and weights have to pass through too.
+def plan_passes(layers: Sequence[Layer], limit: float) -> list[list[list[Layer]]]:
+    """For each pass over the calibration, groups of layers whose moments take `limit` bytes."""
     passes: list[list[list[Layer]]] = []
     left = 0.0
     for group in _groups(layers):
@@ -46,7 +38,4 @@ def plan_passes(
             left = limit
         passes[-1].append(group)
         left -= _bytes_of(group)
-    # What is stashed in main memory competes there with the next pass.
-    competes = len(passes) > 1 and executor.device.type == "cpu"
-    executor.limit_stash(0 if competes else max_memory or free_bytes(torch.device("cpu")) / 4)
     return passes

@@ -6,14 +6,13 @@ from typing import Any
 
 import torch
 
+from tnlayers.compress._policy import Policy
 from tnlayers.core._fit import Metric, ModeWeight
 from tnlayers.core._kernels import add_diagonal, tiny
 
 # Fractions of the typical diagonal entry, chosen by the divergence on held-out calibration.
 _LEAST_DAMPING = 1e-3
 _GRADIENT_DAMPING = 0.3
-# Calibration is one kind of input among many, and its moments hide what the others need.
-_HEDGE = 0.15
 _FEW_PREDICTIONS = 192  # So few images lack most classes.
 _OUTLIER = 3  # times the ninth decile
 
@@ -75,21 +74,21 @@ def damped(moment: torch.Tensor, fraction: float) -> ModeWeight:
     return ModeWeight(add_diagonal(moment, scale[..., None]) if is_full else moment + scale)
 
 
-def hedge_for(reads_text: bool, is_compensated: bool, predictions: float) -> float:
+def unseen_damping_for(policy: Policy, predictions: float) -> float:
     """The damping that stands for the inputs which a calibration of so many predictions lacks."""
-    if reads_text:
-        return _HEDGE
-    return 0.0 if is_compensated else min(max(_FEW_PREDICTIONS / max(predictions, 1), _HEDGE), 1)
+    if policy.reads_text or not policy.unseen_damping:
+        return policy.unseen_damping
+    return min(max(_FEW_PREDICTIONS / max(predictions, 1), policy.unseen_damping), 1)
 
 
-def input_damping(moment: torch.Tensor, rows: int, hedge: float) -> float:
+def input_damping(moment: torch.Tensor, rows: int, unseen_damping: float) -> float:
     # Fewer samples than features leave directions unseen, and a fit would discard them for free.
-    unseen = 0.75 * moment.shape[-1] / rows if moment.dim() == 3 else _GRADIENT_DAMPING
-    return _LEAST_DAMPING + unseen + hedge
+    undersampled = 0.75 * moment.shape[-1] / rows if moment.dim() == 3 else _GRADIENT_DAMPING
+    return _LEAST_DAMPING + undersampled + unseen_damping
 
 
-def input_weight(moment: torch.Tensor, rows: int, hedge: float) -> ModeWeight:
-    return damped(moment, input_damping(moment, rows, hedge))
+def input_weight(moment: torch.Tensor, rows: int, unseen_damping: float) -> ModeWeight:
+    return damped(moment, input_damping(moment, rows, unseen_damping))
 
 
 def gradient_weight(moment: torch.Tensor, predictions: float) -> ModeWeight:

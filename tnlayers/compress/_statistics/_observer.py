@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 
-from tnlayers.compress._model import Layer, call_dense
-from tnlayers.compress._runtime import Executor
+from tnlayers.compress._analysis import Layer
+from tnlayers.compress._calling import call_dense, placed
+from tnlayers.compress._executor import SeededRandom
+from tnlayers.compress._policy import Policy
 from tnlayers.compress._statistics._moments import Moment
 from tnlayers.compress._statistics._statistics import (
     InputMoment,
@@ -54,12 +57,18 @@ class Observer:
     """Watches layers that have the same input rows, over `batches` batches."""
 
     def __init__(
-        self, layers: list[Layer], batches: int, is_text: bool, executor: Executor
+        self,
+        layers: list[Layer],
+        batches: int,
+        policy: Policy,
+        random: SeededRandom,
+        device: torch.device,
     ) -> None:
-        self.layers, self._rows, self._executor = layers, layers[0].rows, executor
+        self.layers, self._rows = layers, layers[0].rows
+        self._random, self._place = random, functools.partial(placed, device=device)
         # Batches of text differ in length, and a quota should not thin out the long ones.
-        spare = 3 if is_text else 1
-        self._quota = math.ceil(spare * rows_wanted(layers[0]) / batches)
+        spare = 3 if policy.reads_text else 1
+        self._quota = math.ceil(spare * rows_wanted(layers[0], policy) / batches)
         self._inputs = Moment(self._rows.is_wide)
         self._gradients = {layer: Moment(layer.rows.is_tall) for layer in layers}
         self._sum: Any = 0.0
@@ -105,7 +114,7 @@ class Observer:
         """Some of the live rows, and how many each stands for."""
         index = live.nonzero()[:, 0]
         key = "observe", batch, self.layers[0].number
-        chosen = self._executor.random.subsample(index, self._quota, *key)
+        chosen = self._random.subsample(index, self._quota, *key)
         return chosen, len(index) / max(len(chosen), 1)
 
     def _receive(
@@ -119,7 +128,7 @@ class Observer:
         pending.live |= live
         chosen, weight = self._sample(live, batch)
         if len(chosen):
-            rows = layer.rows.by_group(self._executor.place(gradient[chosen]))
+            rows = layer.rows.by_group(self._place(gradient[chosen]))
             self._gradients[layer].add(rows.mul_(weight**0.5))
         return True
 
@@ -131,24 +140,23 @@ class Observer:
             live = pending.live | ~pending.live.any()
             self._live[batch] = live.cpu()
             if self._rows.is_lookup:
-                ids = self._executor.place(self._rows.inputs(pending.x, live.to(pending.x.device)))
+                ids = self._place(self._rows.inputs(pending.x, live.to(pending.x.device)))
                 self._sum = self._sum + torch.bincount(ids, minlength=self._rows.features)
                 self._population += len(ids)
             elif len(live):
                 chosen, weight = self._sample(live, batch)
-                rows = self._executor.place(
-                    self._rows.inputs(pending.x, chosen.to(pending.x.device))
-                )
+                rows = self._place(self._rows.inputs(pending.x, chosen.to(pending.x.device)))
                 self._sum = self._sum + weight * rows.sum(1)
                 self._population += int(live.sum())
                 self._inputs.add(rows.mul_(weight**0.5))
 
-    def put_inputs(self, statistics: Statistics) -> None:
+    def put_inputs(self, statistics: Statistics, total: Callable[[Any], Any]) -> None:
+        """`total` adds a value up over the processes."""
         own, moment, mean = None, None, None
         if self._population:
             second = self._inputs.total() if self._inputs.count else 0
             own = _InputSums(self._sum, second, self._population, self._inputs.count)
-        sums = self._executor.total(own)
+        sums = total(own)
         if sums is not None and isinstance(sums.second, torch.Tensor):
             moment = InputMoment(sums.second.div_(sums.population), sums.sampled)
             mean = sums.first / sums.population
@@ -157,13 +165,15 @@ class Observer:
             moment = InputMoment(sums.first, sums.population)
         statistics.put_inputs(self.layers[0], moment, mean, self._live)
 
-    def put_gradients(self, statistics: Statistics, output_rows: int) -> bool:
+    def put_gradients(
+        self, statistics: Statistics, total: Callable[[Any], Any], output_rows: int
+    ) -> bool:
         """Returns whether any layer got a usable gradient."""
         has_gradients = False
         for layer, moment in self._gradients.items():
             own = {"sum": moment.total()} if moment.count else {}
-            total = self._executor.total(own).get("sum")
-            if output_rows and total is not None and total.isfinite().all() and total.any():
-                statistics.put_gradients(layer, total / output_rows)
+            found = total(own).get("sum")
+            if output_rows and found is not None and found.isfinite().all() and found.any():
+                statistics.put_gradients(layer, found / output_rows)
                 has_gradients = True
         return has_gradients

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import torch
 
+from tnlayers.compress._analysis import Layer, expert_group, is_transposed
+from tnlayers.compress._calling import HOST
 from tnlayers.compress._errors import CompressionError
-from tnlayers.compress._model import HOST, Layer, expert_group, is_transposed
-from tnlayers.compress._runtime import Executor, cacheable
+from tnlayers.compress._executor import Cache, cacheable
+from tnlayers.compress._policy import Policy
 from tnlayers.compress._statistics._moments import (
     centred,
     gradient_weight,
@@ -45,8 +47,9 @@ class _Scales(NamedTuple):
     gradients: float
 
 
-def rows_wanted(layer: Layer) -> int:
-    return 16384 if layer.rows.is_wide else max(12 * layer.rows.features, 16384)
+def rows_wanted(layer: Layer, policy: Policy) -> int:
+    features = 0 if layer.rows.is_wide else layer.rows.features
+    return max(2 * policy.rows_per_feature * features, policy.moment_rows)
 
 
 def require_finite_input(moment: torch.Tensor, layer: Layer) -> None:
@@ -58,14 +61,25 @@ def require_finite_input(moment: torch.Tensor, layer: Layer) -> None:
 
 
 class Statistics:
-    """The statistics of all layers. They are large, so each is stashed until it is asked for."""
+    """The statistics of all layers. They are large, so each waits in the cache until it is used.
+
+    Of a layer that has none, the norm is that of its weight's relative error.
+    """
 
     def __init__(
-        self, layers: Sequence[Layer], hedge: float, predictions: float, executor: Executor
+        self,
+        layers: Sequence[Layer],
+        cache: Cache,
+        device: torch.device,
+        unseen_damping: float = 0.0,
+        predictions: float = 0.0,
     ) -> None:
-        self._layers, self._executor = layers, executor
+        self._layers, self._cache, self.device = layers, cache, device
         self._predictions = predictions  # from which the gradients came
-        self.hedge = hedge  # damping that stands for the inputs which the calibration lacks
+        self.unseen_damping = unseen_damping
+
+    def _fetch(self, key: str) -> Any:
+        return self._cache.get(key, self.device)
 
     def put_inputs(
         self,
@@ -75,32 +89,32 @@ class Statistics:
         live: Mapping[int, torch.Tensor],
     ) -> None:
         for name, value in (("inputs", moment), ("mean", mean), ("live", live)):
-            self._executor.stash(f"{name}-{layer.input_group}", value)
+            self._cache.put(f"{name}-{layer.input_group}", value)
 
     def put_gradients(self, layer: Layer, moment: torch.Tensor | None) -> None:
-        self._executor.stash(f"gradients-{layer.number}", moment)
+        self._cache.put(f"gradients-{layer.number}", moment)
 
     def live_rows(self, layer: Layer) -> dict[int, torch.Tensor]:
         """By batch, the mask of the layer's rows that a gradient reached: all but the padding."""
-        return self._executor.fetch(f"live-{layer.input_group}", HOST) or {}
+        return self._cache.get(f"live-{layer.input_group}", HOST) or {}
 
-    def is_starved(self, layer: Layer) -> bool:
+    def is_undersampled(self, layer: Layer) -> bool:
         """Whether it saw so few rows that its norm is mostly damping, and errs unlike others'."""
         return sum(int(live.sum()) for live in self.live_rows(layer).values()) < layer.rows.features
 
     def mean(self, layer: Layer) -> torch.Tensor | None:
-        return self._executor.fetch(f"mean-{layer.input_group}") if layer.absorbs_mean else None
+        return self._fetch(f"mean-{layer.input_group}") if layer.absorbs_mean else None
 
     def input_sizes(self, layer: Layer) -> torch.Tensor | None:
         """The root mean square of each input feature, (groups, features)."""
-        moment: InputMoment | None = self._executor.fetch(f"inputs-{layer.input_group}")
+        moment: InputMoment | None = self._fetch(f"inputs-{layer.input_group}")
         if moment is None or layer.rows.is_lookup:
             return None
         second = moment.second
         return (second.diagonal(0, 1, 2) if second.dim() == 3 else second).sqrt()
 
     def _mean_square(self, key: str) -> float | None:
-        found = self._executor.fetch(key)
+        found = self._fetch(key)
         moment = found.second if isinstance(found, InputMoment) else found
         if moment is None:
             return None
@@ -111,7 +125,7 @@ class Statistics:
         """For each expert, the scales of the average one beside it. Their units are unrelated."""
         groups: dict[Any, list[Layer]] = {}
         for layer in self._layers:
-            if layer.is_routed and not layer.rows.is_lookup:
+            if layer.use.is_routed and not layer.rows.is_lookup:
                 groups.setdefault(expert_group(layer), []).append(layer)
         priors: dict[Layer, _Scales] = {}
         for group in groups.values():
@@ -125,7 +139,7 @@ class Statistics:
         return priors
 
     def _input_weight(self, layer: Layer, like: torch.Tensor) -> ModeWeight:
-        moment: InputMoment | None = self._executor.fetch(f"inputs-{layer.input_group}")
+        moment: InputMoment | None = self._fetch(f"inputs-{layer.input_group}")
         if moment is None:
             prior = self._expert_priors.get(layer)
             shape = layer.rows.groups, layer.rows.features
@@ -136,13 +150,13 @@ class Statistics:
             return ModeWeight((uses / uses.sum() + 1 / uses.numel()) / 2)
         mean = self.mean(layer)
         second = moment.second if mean is None else centred(moment.second, mean)
-        return input_weight(second, moment.rows, self.hedge)
+        return input_weight(second, moment.rows, self.unseen_damping)
 
     def _observed(self, layer: Layer) -> Metric | None:
-        gradients = self._executor.fetch(f"gradients-{layer.number}")
+        gradients = self._fetch(f"gradients-{layer.number}")
         if (prior := self._expert_priors.get(layer)) is not None:
             # An expert that the calibration rarely reached may matter on other inputs.
-            floor = layer.matrix(self._executor.device).new_tensor(_EXPERT_FLOOR * prior.gradients)
+            floor = layer.matrix(self.device).new_tensor(_EXPERT_FLOOR * prior.gradients)
             if gradients is None:
                 gradients = floor.expand(layer.rows.groups, layer.rows.width)
             else:
@@ -163,7 +177,7 @@ class Statistics:
         losses = []
         for layer in self._layers[:: len(self._layers) // 16 + 1]:
             if (metric := self._observed(layer)) is not None:
-                losses.append(float(metric.normsq(layer.matrix(self._executor.device))))
+                losses.append(float(metric.normsq(layer.matrix(self.device))))
         return statistics.median(losses or [1.0]) or 1.0
 
     def __getitem__(self, layer: Layer) -> LayerStatistics:
@@ -171,7 +185,7 @@ class Statistics:
         metrics = {member: metric for member, metric in observed.items() if metric is not None}
         if list(metrics) == [layer]:
             return LayerStatistics(metrics[layer], self.mean(layer))
-        weight = layer.matrix(self._executor.device)
+        weight = layer.matrix(self.device)
         if metrics:
             aligned = [
                 Metric(metric.columns, metric.rows) if is_transposed(member, layer) else metric

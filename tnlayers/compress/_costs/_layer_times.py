@@ -1,0 +1,102 @@
+"""The time of every choice, from timings of a few of them."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from tnlayers.compress._analysis import Layer
+from tnlayers.compress._costs._stopwatch import Stopwatch
+from tnlayers.compress._executor import digest
+from tnlayers.compress._methods import Choice, Form, changes_for
+from tnlayers.compress._modules import light_copy
+from tnlayers.compress._progress import track
+
+_PLACES = (0, 0.2, 0.5, 1)  # along the ranks of a format
+
+
+@dataclass(frozen=True)
+class LayerTimes:
+    """In nanoseconds. By default nothing was timed."""
+
+    whole: int = 0  # of the dense model
+    dense: Mapping[str, int] = field(default_factory=dict)  # by the layer's name
+    # Of a layer together with those that are tied to it.
+    timed: Mapping[Layer, Mapping[Choice, int]] = field(default_factory=dict)
+
+    def priced(self, layer: Layer, choice: Choice) -> Choice:
+        """The choice, with its time in its cost."""
+        own = sum(self.dense.get(member.name, 0) for member in (layer, *layer.tied))
+        saving = choice.input_saving
+        if choice.cut is not None:
+            # A dense layer's time is close to proportional to its width.
+            share = choice.cut.kept / choice.cut.width
+            upstream = sum(self.dense.get(name, 0) for name in choice.cut.producers)
+            saving = saving and saving._replace(latency=round(own * (1 - share)))
+            own = round((own + upstream) * share) - upstream
+        elif choice.form is not None and self.timed:
+            timed = self.timed[layer].items()
+            points = sorted((c.cost.params, time) for c, time in timed if c.format == choice.format)
+            sizes, times = zip(*points, strict=True)
+            own = round(np.interp(choice.cost.params, sizes, np.maximum.accumulate(times)))
+        cost = choice.cost._replace(latency=own)
+        return dataclasses.replace(choice, cost=cost, input_saving=saving)
+
+
+def _to_time(choices: Iterable[Choice]) -> list[Choice]:
+    uncut = (choice for choice in choices if choice.cut is None)
+    formats = (list(own) for _, own in itertools.groupby(uncut, lambda choice: choice.format))
+    picks = (own[round(place * (len(own) - 1))] for own in formats for place in _PLACES)
+    return list(dict.fromkeys(picks))
+
+
+def time_layers(
+    choices: Mapping[Layer, Iterable[Choice]],
+    stopwatch: Stopwatch,
+    once: Callable[[Callable[[], Any], str], Any],
+) -> LayerTimes:
+    """`once(measure, key)` gives every process, and a resumed run, the same timings."""
+    timed = {layer: _to_time(own) for layer, own in choices.items()}
+    owners = {member: layer for layer in timed for member in (layer, *layer.tied)}
+    names = {layer.number: [choice.name for choice in own] for layer, own in timed.items()}
+
+    def measure() -> tuple[float, dict[str, list[float]]]:
+        ticks = track(list(owners), "Timing layers")
+
+        def rivals(member: Layer, x: torch.Tensor) -> list[nn.Module]:
+            next(ticks, None)
+            return [own.form.blanks()[member] for own in timed[owners[member]] if own.form]
+
+        whole, _ = stopwatch.beside_dense(None, 3)
+        kinds = {own: repr((own.module, [c.form for c in timed[owners[own]]])) for own in owners}
+        seconds = stopwatch.by_layer(kinds, rivals, 3, 0.05)
+        list(ticks)
+        return whole, {layer.name: own for layer, own in seconds.items()}
+
+    whole, seconds = once(measure, f"timings-{digest(names)}")
+
+    def total(layer: Layer, k: int) -> int:
+        members = (own.name for own in (layer, *layer.tied))
+        return sum(round(1e9 * seconds[name][k]) for name in members if name in seconds)
+
+    dense = {name: round(1e9 * own[0]) for name, own in seconds.items()}
+    return LayerTimes(
+        max(round(1e9 * whole), sum(dense.values())),
+        dense,
+        {layer: {c: total(layer, k) for k, c in enumerate(own, 1)} for layer, own in timed.items()},
+    )
+
+
+def measured_share(model: nn.Module, forms: Collection[Form], stopwatch: Stopwatch) -> float:
+    """The share of its time that the user's `model` keeps with these forms in it."""
+    blanks = {layer: own for form in forms for layer, own in form.blanks().items()}
+    changed = light_copy(changes_for(model, forms, blanks).on_copy(model, is_light=True))
+    dense, small = stopwatch.beside_dense(stopwatch.reference.on(changed), 5)
+    return small / dense

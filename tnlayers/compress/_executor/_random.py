@@ -1,0 +1,50 @@
+"""Random numbers by key, so that a step's result does not depend on which steps ran before it."""
+
+from __future__ import annotations
+
+import contextlib
+import random
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from tnlayers.compress._executor._cache import digest
+from tnlayers.compress._executor._globals import globals_kept
+
+
+class SeededRandom:
+    def __init__(self, seed: int, devices: Iterable[torch.device]) -> None:
+        self.seed = seed
+        self._accelerators = [device for device in devices if device.type != "cpu"]
+
+    def generator(self, *key: Any) -> torch.Generator:
+        return torch.Generator().manual_seed(int(digest(self.seed, *key), 16) >> 1)
+
+    def subsample(self, index: torch.Tensor, most: int, *key: Any) -> torch.Tensor:
+        """At most `most` entries of `index`, in their order."""
+        if len(index) <= most:
+            return index
+        chosen = torch.randperm(len(index), generator=self.generator(*key), device="cpu")[:most]
+        return index[chosen.sort().values.to(index.device)]
+
+    def reseed(self, key: str) -> None:
+        """Seed the global generators, from which a user's model may draw."""
+        seed = self.generator(key).initial_seed()
+        self._seed_torch(seed)
+        random.seed(seed)
+        np.random.seed(seed % 2**32)  # noqa: NPY002
+
+    @contextlib.contextmanager
+    def forked(self) -> Iterator[None]:
+        """Seeded generators of torch, with all global state put back afterwards."""
+        with globals_kept(self._accelerators):
+            self._seed_torch(self.seed)
+            yield
+
+    def _seed_torch(self, seed: int) -> None:
+        torch.default_generator.manual_seed(seed)
+        for device in self._accelerators:
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)

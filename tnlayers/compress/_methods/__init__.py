@@ -1,0 +1,24 @@
+"""The ways of making a layer cheaper. `_protocol.py` says what each of them has to offer."""
+
+from tnlayers.compress._methods._changes import changes_for
+from tnlayers.compress._methods._dense import Refit, dense_stand_ins
+from tnlayers.compress._methods._factorize import choices_in, forced_choice, template_of
+from tnlayers.compress._methods._listing import (
+    METHODS,
+    Offers,
+    list_offers,
+    producers_in,
+    rehearse_methods,
+    with_objections,
+)
+from tnlayers.compress._methods._narrow import StockPlans
+from tnlayers.compress._methods._protocol import (
+    LEAST_SAVING,
+    Choice,
+    Cost,
+    Curve,
+    Fit,
+    Form,
+    Objections,
+    StandIns,
+)

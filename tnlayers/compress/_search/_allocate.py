@@ -1,0 +1,94 @@
+"""The plan of least estimated loss within the budgets, among the choices that run well."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from tnlayers.compress._analysis import Layer
+from tnlayers.compress._errors import BudgetError
+from tnlayers.compress._methods import Choice, Cost
+from tnlayers.compress._search._budget import BAND, Budget
+from tnlayers.compress._search._knapsack import Knapsack, Losses, Plan
+
+# Ranks that are not multiples of 8 come in only if the result would be this far below its budget.
+_SLACK = 0.02
+_CURVE_STEP = 0.02
+# Under keep_macs, up to this many times the loss is taken to avoid layers that lose time.
+_LOSS_FOR_SPEED = 2.0
+
+
+def slack(budgets: Sequence[Budget], plan: Plan) -> float:
+    """How far the plan stays below the budget that binds, as a share of the dense model."""
+    return min((budget.room - budget.spent(plan)) / budget.total for budget in budgets)
+
+
+def _solve(problem: Knapsack, loss: np.ndarray, budgets: Sequence[Budget]) -> np.ndarray | None:
+    rooms = {budget.resource: budget.room for budget in budgets}
+    room = np.array([rooms.get(name, 2**62) for name in Cost._fields])
+    # With several budgets, the sweep is repeated over blends of them.
+    parts, found = (1, 20, 8)[len(budgets) - 1], []
+    for shares in itertools.product(range(parts + 1), repeat=len(budgets)):
+        price = np.array(shares) / parts @ np.array([budget.price for budget in budgets])
+        if sum(shares) == parts and (pick := problem.sweep(loss, price, room)) is not None:
+            found.append(problem.fill(pick, loss, price, room))
+    return min(found, key=problem.total_loss, default=None)
+
+
+def _best_plan(losses: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> Plan | None:
+    problem = Knapsack(losses)
+    aligned = _solve(problem, np.where(problem.aligned, problem.loss, np.inf), budgets)
+    free = _solve(problem, problem.loss, budgets)
+    if aligned is None or free is None:
+        return next((problem.plan(own) for own in (aligned, free) if own is not None), None)
+    # On a small model, multiples of 8 are too coarse to land near the budget or the optimum.
+    is_far_below = slack(budgets, problem.plan(aligned)) > _SLACK
+    is_far_worse = problem.total_loss(free) < 0.8 * problem.total_loss(aligned)
+    return problem.plan(free if is_far_below or is_far_worse else aligned)
+
+
+def _without(
+    losses: Mapping[Layer, Losses], unwanted: Callable[[Choice], bool]
+) -> dict[Layer, Losses]:
+    return {
+        layer: {choice: loss for choice, loss in own.items() if not unwanted(choice)}
+        for layer, own in losses.items()
+    }
+
+
+def _usable_plan(losses: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> Plan | None:
+    usable = _without(losses, lambda choice: choice.is_degenerate)
+    return _best_plan(usable, budgets) or _best_plan(losses, budgets)
+
+
+def allocate(losses: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> Plan:
+    """The choices of least total estimated loss that meet the budgets.
+
+    Whoever limits MACs wants speed, so slow choices are then avoided.
+    """
+    if (best := _usable_plan(losses, budgets)) is None:
+        asked = " and ".join(f"keep_{budget.resource}={budget.keep:g}" for budget in budgets)
+        raise BudgetError(f"{asked} cannot be met together by any choice of formats; raise one")
+    limits_macs = {budget.resource for budget in budgets} - {"params"} == {"macs"}
+    if not limits_macs or not any(choice.is_slow for choice in best.values()):
+        return best
+    fast = _usable_plan(_without(losses, lambda choice: choice.is_slow), budgets)
+
+    def total(plan: Plan) -> float:
+        return sum(losses[layer][choice] for layer, choice in plan.items())
+
+    if fast is None or total(fast) > _LOSS_FOR_SPEED * total(best) or slack(budgets, fast) > BAND:
+        return best
+    return fast
+
+
+def loss_curve(losses: Mapping[Layer, Losses], budget: Budget) -> list[tuple[float, float]]:
+    """Pairs of a share that is kept and the least estimated loss there, in rising order of size."""
+    problem, points = Knapsack(losses), {}
+    for log_rate in np.arange(-4, 10, 0.05) if losses else ():
+        pick = problem.cheapest(problem.loss, 10**log_rate * budget.price)
+        kept = float(budget.fixed / budget.total + problem.spent(pick) @ budget.price)
+        points[round(kept / _CURVE_STEP)] = kept, problem.total_loss(pick) * problem.loss_unit
+    return sorted(points.values())

@@ -1,0 +1,209 @@
+"""Correcting each layer's estimated losses by the loss measured on held-out calibration."""
+
+from __future__ import annotations
+
+import logging
+import math
+import statistics
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tnlayers.compress._analysis import Layer, TracedModel
+from tnlayers.compress._calling import input_volume, is_tokens, sample_count, slice_batch
+from tnlayers.compress._executor import Executor, digest
+from tnlayers.compress._fitting import Evaluator
+from tnlayers.compress._methods import Choice, StandIns
+from tnlayers.compress._modules import role_of
+from tnlayers.compress._policy import Policy
+from tnlayers.compress._progress import track
+from tnlayers.compress._search._estimate import Estimate
+from tnlayers.compress._search._knapsack import Losses, Plan
+from tnlayers.compress._skipped import skip
+from tnlayers.compress._statistics import Statistics
+
+_LEAST_ROWS, _OUTPUT_ROWS = 8, 512
+_MOST_TRIALS = 48  # in a round
+_MOST_MACS = 3 * 10**12  # of a round; beyond it, trials take fewer samples
+_FAR = math.log(3)
+# One trial that happens to do no harm must not make every smaller size look free.
+_LEAST_CORRECTION = math.log(0.15)
+
+_STAGES = 4
+_LEAST_STAGE = 4  # layers
+_STAGE_STEP = 0.6  # A stage's loss grows faster than its estimate, so a whole step overshoots.
+
+_log = logging.getLogger(__name__)
+
+_Trial = tuple[tuple[Layer, Choice], ...]
+
+
+def trial_evaluator(
+    model: TracedModel, held_out: Sequence[Any], layers: Iterable[Layer], policy: Policy
+) -> Evaluator:
+    """On as many of the held-out batches as each trial can afford."""
+    affordable = _MOST_MACS / _MOST_TRIALS / max(model.macs, 1)
+    rows = min(max(affordable * model.output_rows, _LEAST_ROWS), _OUTPUT_ROWS)
+    wanted = min(rows / max(model.output_rows, 1), policy.trial_samples)
+    batches: list[Any] = []
+    # Short samples come first: for their cost, they hold more documents.
+    for batch in sorted(held_out, key=lambda own: input_volume(own) / sample_count(own)):
+        missing = wanted - model.sample_equivalents(batches)
+        if missing <= 0:
+            break
+        if model.is_separable and is_tokens(batch):
+            each = model.sample_equivalents([batch]) / sample_count(batch)
+            batch = slice_batch(batch, 0, math.ceil(missing / each))
+        batches.append(batch)
+    return Evaluator(model, batches, layers)
+
+
+def _to_try(estimate: Estimate, chosen: Choice) -> Choice:
+    if chosen.form is None:
+        # It stays dense; what matters is the loss of the first step away from that.
+        smaller = [
+            each for each in estimate.losses if each.cost.params <= 0.75 * chosen.cost.params
+        ]
+        chosen = min(smaller or estimate.losses, key=estimate.losses.__getitem__)
+    return estimate.nearest_fitted(chosen)
+
+
+def _corrected(losses: Losses, log_ratios: Mapping[float, float], usual: float) -> Losses:
+    """`log_ratios` maps the logarithm of an estimate to that of the measured loss over it."""
+    if not log_ratios:
+        return losses
+    xs = sorted(log_ratios)
+    ys = [max(log_ratios[x] - usual, _LEAST_CORRECTION) for x in xs]
+    logs = np.log(np.maximum(list(losses.values()), 1e-300))
+    corrected = np.exp(logs + np.interp(logs, xs, ys))
+    return dict(zip(losses, corrected.tolist(), strict=True))
+
+
+def _grouped(due: Plan, statistics: Statistics) -> list[_Trial]:
+    """Each layer alone; or, if those are too many, together with its like in the blocks nearby."""
+    roles: dict[Any, list[tuple[Layer, Choice]]] = {}
+    for layer, choice in due.items():
+        role = role_of(layer.name), layer.dense.weight.shape, statistics.is_undersampled(layer)
+        roles.setdefault(role, []).append((layer, choice))
+    step = math.ceil(len(due) / _MOST_TRIALS)
+    return [tuple(own[k : k + step]) for own in roles.values() for k in range(0, len(own), step)]
+
+
+class Trials:
+    """Holds `losses`: the estimates, as corrected by all that has been tried so far."""
+
+    def __init__(
+        self,
+        estimates: Mapping[Layer, Estimate],
+        statistics: Statistics,
+        evaluator: Evaluator,
+        policy: Policy,
+        executor: Executor,
+    ) -> None:
+        self._estimates, self._statistics, self._policy = estimates, statistics, policy
+        self._log_scales = dict.fromkeys(estimates, 0.0)
+        self._evaluator, self._executor = evaluator, executor
+        self.losses = {
+            layer: own.after_thorough_fit(own.losses) for layer, own in estimates.items()
+        }
+        self._tried: dict[Layer, list[float]] = {layer: [] for layer in estimates}
+        self._log_ratios: dict[Layer, dict[float, float]] = {layer: {} for layer in estimates}
+
+    def _log_estimate(self, layer: Layer, choice: Choice) -> float:
+        return math.log(max(self._estimates[layer].losses[choice], 1e-300))
+
+    def _measure(self, trial: _Trial) -> float | None:
+        """The loss that these choices cause; `None` if it is lost in rounding."""
+        stand_ins: StandIns = {}
+        for layer, choice in trial:
+            stand_ins |= self._estimates[layer].stand_ins(choice)
+        distance = self._evaluator.distance(stand_ins)
+        is_clear = distance.error > 1e-9 * distance.energy and 0 < distance.loss < math.inf
+        return self._evaluator.model.outputs.mean_loss(distance) if is_clear else None
+
+    def _due(self, plan: Plan) -> Plan:
+        """The choices to try: those that are far from all that their layer was tried at."""
+        due = {}
+        for layer, estimate in self._estimates.items():
+            choice = _to_try(estimate, plan[layer])
+            place = self._log_estimate(layer, choice)
+            if all(abs(place - tried) > _FAR for tried in self._tried[layer]):
+                due[layer] = choice
+        return due
+
+    def _measured(
+        self, trials: Iterable[_Trial], title: str
+    ) -> Iterator[tuple[_Trial, float | None]]:
+        keys = {
+            trial: f"trial-{digest([(layer.number, each.name) for layer, each in trial])}"
+            for trial in trials
+        }
+        results = self._executor.map(keys, self._measure)
+        for _ in track(list(keys), title):
+            yield next(results)
+
+    def _run(self, due: Plan, title: str) -> None:
+        for trial, measured in self._measured(_grouped(due, self._statistics), title):
+            expected = sum(self._estimates[layer].losses[each] for layer, each in trial)
+            for layer, choice in trial:
+                place = self._log_estimate(layer, choice)
+                self._tried[layer].append(place)
+                if measured is not None and expected > 0:
+                    self._log_ratios[layer][place] = math.log(measured / expected)
+                    _log.debug("%r loses %.3g times its estimate", layer.name, measured / expected)
+
+    def _run_stages(self, plan: Plan) -> None:
+        """Try all the chosen layers of a stage, a run of blocks, at once.
+
+        The next blocks mend one early layer's error, but not if they are as damaged themselves.
+        """
+        layers, stages = list(self._estimates), dict[_Trial, list[Layer]]()
+        for k in range(_STAGES):
+            stage = layers[k * len(layers) // _STAGES : (k + 1) * len(layers) // _STAGES]
+            changed = [layer for layer in stage if plan[layer].form is not None]
+            if trial := tuple((own, _to_try(self._estimates[own], plan[own])) for own in changed):
+                stages[trial] = stage
+        log_ratios = {}
+        for trial, measured in self._measured(stages, "Trying stages"):
+            expected = sum(self.losses[layer][each] for layer, each in trial)
+            if measured is not None and expected > 0:
+                log_ratios[trial] = math.log(measured / expected)
+        for trial, log_ratio in log_ratios.items():
+            excess = log_ratio - statistics.fmean(log_ratios.values())
+            for layer in stages[trial]:
+                self._log_scales[layer] += _STAGE_STEP * excess
+
+    def _correct(self) -> None:
+        ratios = [ratio for own in self._log_ratios.values() for ratio in own.values()]
+        usual = statistics.median(ratios or [0.0])
+        for layer, estimate in self._estimates.items():
+            corrected = _corrected(estimate.losses, self._log_ratios[layer], usual)
+            scale = math.exp(self._log_scales[layer])
+            corrected = {choice: scale * loss for choice, loss in corrected.items()}
+            self.losses[layer] = estimate.after_thorough_fit(corrected)
+
+    def plan(self, choose: Callable[[Mapping[Layer, Losses]], Plan]) -> Plan:
+        """Allocate, try each layer near its chosen size, correct its estimates, allocate again.
+
+        A layer whose choice moves far from all that was tried is tried again there.
+        """
+        plan = choose(self.losses)
+        if len(self._estimates) < 2:
+            return plan
+        if not self._evaluator.batches:
+            skip("No trials corrected the estimated losses: they need inputs to hold out.")
+            return plan
+        for round_number in range(self._policy.trial_rounds):
+            due = self._due(plan)
+            if not due:
+                break
+            self._run(due, "Trying again" if round_number else "Trying layers")
+            self._correct()
+            plan = choose(self.losses)
+        has_stages = len(self._estimates) >= _STAGES * _LEAST_STAGE
+        for _ in range(self._policy.stage_rounds * has_stages):
+            self._run_stages(plan)
+            self._correct()
+            plan = choose(self.losses)
+        return plan

@@ -1,0 +1,121 @@
+"""Step 1: find the layers, see how the model calls them, and list what may become of each."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from tnlayers.compress._analysis import (
+    Layer,
+    Structure,
+    TracedModel,
+    find_structure,
+    has_idle,
+    is_pre_norm,
+    open_by_behaviour,
+    trace_model,
+    working_copy,
+)
+from tnlayers.compress._calibration import CalibrationReader, first_batches
+from tnlayers.compress._calling import Caller, describe_batch, is_tokens
+from tnlayers.compress._costs import Stopwatch, time_layers
+from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._executor import Executor, placement_for
+from tnlayers.compress._libraries import writes_text
+from tnlayers.compress._methods import StockPlans, list_offers
+from tnlayers.compress._modules import light_copy
+from tnlayers.compress._policy import Policy, decide_policy
+from tnlayers.compress._request import Job
+from tnlayers.compress._search import SearchSpace, make_search_space
+from tnlayers.compress._statistics import require_memory
+from tnlayers.compress._steps._identity import behaviour_of, identify_task
+
+# A compressed model routes a little differently, and should still meet its budget.
+_ROUTING_MARGIN = 0.99
+
+
+class Inputs(NamedTuple):
+    call: Caller  # on the working copy
+    reader: CalibrationReader
+    leading: list[Any]  # the first batches, given or guessed; none if there is no input at all
+    example: Any  # another batch to time the model on, or `None`
+
+
+@dataclass(frozen=True)
+class Analysed:
+    inputs: Inputs
+    traced: TracedModel
+    structure: Structure
+    policy: Policy
+
+
+class Listed(NamedTuple):
+    space: SearchSpace
+    stopwatch: Stopwatch
+    stock: StockPlans | None
+
+
+def open_inputs(job: Job, executor: Executor) -> Inputs:
+    call = job.caller(working_copy(job.model))
+    reader = CalibrationReader(job.calibration, call)
+
+    def first() -> tuple[list[Any], Any]:
+        if job.request.min_agreement is not None and not reader.has_data:
+            raise CompressionError("min_agreement is measured on real inputs; pass calibration")
+        return first_batches(reader, call, job.example_inputs)
+
+    return Inputs(call, reader, *executor.once(first))
+
+
+def _policy_for(traced: TracedModel, layers: Sequence[Layer]) -> Policy:
+    call = traced.call
+    is_causal = writes_text(call.model) and call.forward is None and traced.outputs.kind == "logits"
+    return decide_policy(
+        is_tokens(traced.sample), is_causal, is_causal or is_pre_norm(traced, layers)
+    )
+
+
+def analyse(job: Job, inputs: Inputs, executor: Executor) -> Analysed:
+    call, _, leading, example = inputs
+    executor.each(open_by_behaviour, call, leading)
+    structure = find_structure(job.model, call.model, job.selection)
+    placement = placement_for(call, job.request.max_memory, executor.device)
+    is_timed = "latency" in job.request.keeps
+    traced, layers = executor.each(
+        trace_model, job.model, call, structure.layers, leading[0], example, is_timed, placement
+    )
+    structure = executor.each(dataclasses.replace(structure, layers=layers).with_flows, traced)
+
+    def seen() -> Any:
+        return describe_batch(traced.timed_batch), behaviour_of(traced, [traced.sample], executor)
+
+    identify_task(job, structure, executor, seen)
+    return Analysed(inputs, traced, structure, executor.each(_policy_for, traced, layers))
+
+
+def list_choices(job: Job, analysed: Analysed, executor: Executor) -> Listed:
+    """A budget that is out of reach fails here."""
+    request, traced, call = job.request, analysed.traced, analysed.inputs.call
+    structure = analysed.structure.with_ties_joined()
+    keeps = dict(request.keeps or {"params": 1.0})
+    if "macs" in keeps and traced.surveyed:
+        keeps["macs"] *= _ROUTING_MARGIN
+    is_timed = "latency" in keeps
+    stopwatch = Stopwatch(traced, call, call.on(light_copy(job.model)), 7 if is_timed else 3)
+    timing = functools.partial(time_layers, stopwatch=stopwatch, once=executor.once)
+    stock = StockPlans(structure) if request.stock else None
+    offers = list_offers(structure, None if stock is None else stock[0])
+    try:
+        space = make_search_space(
+            offers, keeps, job.model, traced.macs, timing if is_timed else None, stock
+        )
+    except CompressionError as error:
+        doubts = " ".join(analysed.inputs.reader.convert.warnings)
+        if has_idle(structure.layers) and doubts:
+            error.args = (f"{str(error).rstrip('.')}. {doubts}",)
+        raise
+    require_memory(space.replaceable, request.max_memory)
+    return Listed(space, stopwatch, stock)

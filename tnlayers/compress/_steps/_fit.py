@@ -1,0 +1,82 @@
+"""Step 4: fit the chosen forms, and then improve them together."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+
+from tnlayers.compress._analysis import Layer
+from tnlayers.compress._calling import HOST, AgreementSums
+from tnlayers.compress._distill import distill
+from tnlayers.compress._executor import Executor
+from tnlayers.compress._fitting import (
+    Evaluator,
+    Fitted,
+    PairedPasses,
+    find_gains,
+    fit_layers,
+    gain_parameters,
+    inner_ranges,
+    key_of,
+    with_equal_ranges,
+    with_values,
+)
+from tnlayers.compress._measuring import Outcome
+from tnlayers.compress._methods import Form, StandIns
+from tnlayers.compress._request import Job
+from tnlayers.compress._steps._calibrate import Calibrated
+from tnlayers.compress._steps._search import Chosen
+
+
+def _fit_layers(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Executor) -> Fitted:
+    traced, batches, policy = calibrated.traced, calibrated.calibration.fit, calibrated.policy
+    passes = None
+    if batches and policy.compensates:
+        layers, reseed = list(chosen.tasks), executor.random.reseed
+        passes = PairedPasses(traced, batches, layers, job.request.max_memory, reseed)
+    return fit_layers(chosen.tasks, calibrated.statistics, passes, policy, executor)
+
+
+def _with_gains(
+    calibrated: Calibrated, forms: Mapping[Layer, Form], stand_ins: StandIns, executor: Executor
+) -> StandIns:
+    traced, calibration, policy = calibrated.traced, calibrated.calibration, calibrated.policy
+    scaled = gain_parameters(forms, stand_ins)
+    gains = executor.once(
+        lambda: find_gains(traced, calibration, stand_ins, list(scaled), policy, executor.random),
+        f"gains-{key_of(forms)}",
+    )
+    pairs = zip(scaled.values(), gains, strict=False)
+    return with_values(stand_ins, {parameter: parameter * gain for parameter, gain in pairs})
+
+
+def fit(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Executor) -> Outcome:
+    traced, calibration, forms = calibrated.traced, calibrated.calibration, chosen.forms
+    fitted = _fit_layers(job, calibrated, chosen, executor)
+    stand_ins, distillation, warnings = fitted.stand_ins, None, list[str]()
+    if calibrated.policy.gain_steps and calibration.fit:
+        stand_ins = _with_gains(calibrated, forms, stand_ins, executor)
+    if (steps := job.request.distill_steps) and stand_ins:
+        layers, key = calibrated.listed.space.layers, f"distill-{key_of(forms)}-{steps}"
+        stand_ins, distillation, warnings = distill(
+            traced, layers, stand_ins, calibration, steps, key, executor
+        )
+    ranges = executor.once(lambda: inner_ranges(traced, calibration.fit, stand_ins))
+    fitted = fitted._replace(stand_ins=with_equal_ranges(stand_ins, ranges))
+    warnings = [*calibrated.warnings, *chosen.warnings, *warnings]
+    return Outcome(chosen.plan, forms, fitted, chosen.curve, distillation, warnings)
+
+
+def held_out_agreement(calibrated: Calibrated, executor: Executor) -> Callable[[Outcome], float]:
+    """What `min_agreement` is a floor on."""
+    evaluator = Evaluator(calibrated.traced, calibrated.calibration.all_held_out)
+
+    def agreement(outcome: Outcome) -> float:
+        if not outcome.forms:
+            return 0.0  # A model in which nothing was replaced agrees, but it is no result.
+        share = functools.partial(evaluator.agreement_sums, outcome.fitted.stand_ins)
+        sums = executor.total(executor.split(range(len(evaluator.batches)), share), HOST)
+        found = AgreementSums(calibrated.traced.outputs.kind, sums).result()
+        return 0.0 if found is None else found.value
+
+    return agreement

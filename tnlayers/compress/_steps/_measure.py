@@ -1,0 +1,60 @@
+"""Step 5: build the result, check it, and measure it beside the dense model."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import nn
+
+from tnlayers.compress._calling import for_speed
+from tnlayers.compress._edits import Changes
+from tnlayers.compress._executor import Executor
+from tnlayers.compress._measuring import (
+    Outcome,
+    make_report,
+    measure_model,
+    require_as_fitted,
+    require_running,
+)
+from tnlayers.compress._methods import changes_for
+from tnlayers.compress._modules import light_copy
+from tnlayers.compress._report import Report
+from tnlayers.compress._request import Job
+from tnlayers.compress._skipped import skipped_so_far
+from tnlayers.compress._steps._calibrate import Calibrated
+
+
+class Compressed(NamedTuple):
+    model: nn.Module  # a copy of the user's, with the changes made; a light one for `inplace`
+    changes: Changes
+    report: Report
+    # What else `stock=True` does to a model that has the changes.
+    adopt: Callable[[nn.Module], None] = lambda model: None
+
+
+def measure(job: Job, calibrated: Calibrated, outcome: Outcome, executor: Executor) -> Compressed:
+    (space, stopwatch, stock), traced = calibrated.listed, calibrated.traced
+    calibration, policy, stand_ins = (
+        calibrated.calibration,
+        calibrated.policy,
+        outcome.fitted.stand_ins,
+    )
+    changes = changes_for(job.model, outcome.forms.values(), stand_ins)
+    result = changes.on_copy(job.model, is_light=job.inplace)
+    adopt = (lambda model: None) if stock is None else stock.adoption(outcome.plan)
+    adopt(result)
+
+    # A copy is run, so that nothing which a forward keeps stays in the result.
+    small = job.caller(light_copy(result))
+    fast = for_speed(small, traced.call.placement)
+    executor.split(calibrated.checked, functools.partial(require_running, traced, fast))
+    executor.once(lambda: require_as_fitted(calibrated.rehearsal, result, fast, stand_ins))
+    outcome = outcome._replace(skipped=[*skipped_so_far(), *outcome.skipped])
+
+    def report() -> Report:
+        measured = measure_model(small, space.layers, outcome, calibration, stopwatch, policy)
+        return make_report(job, result, space.layers, outcome, calibration, measured, policy)
+
+    return Compressed(result, changes, executor.once(report), adopt)

@@ -1,0 +1,1 @@
+"""What the layers run on: chunks, layouts, graph tracing, shapes and rebuilt weights."""
