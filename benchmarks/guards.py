@@ -22,7 +22,7 @@ from tnlayers.compress._statistics import _statistics
 SWITCHES = {
     "Whole method": None,
     "No gradient weighting": (_statistics.Statistics, "put_gradients", lambda *args: None),
-    "No trials": (_trials.Trials, "choice", lambda self, choose: choose(self.losses)),
+    "No trials": (_trials.Trials, "plan", lambda self, choose: choose(self.losses)),
     "No error compensation": (_fit, "gather_compensation", lambda *args: None),
 }
 # A causal language model gets no error compensation to begin with.

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import dataclasses
 import sys
 import tempfile
 from pathlib import Path
@@ -22,9 +23,16 @@ from _timing import hardware, markdown
 
 import tnlayers
 from tnlayers.compress._distill import _student
-from tnlayers.compress._search import _trials
+from tnlayers.compress._steps import _analyse
 
 STEPS = 40
+
+
+def with_policy(**changes) -> tuple:
+    def decide(*args, usual=_analyse.decide_policy):
+        return dataclasses.replace(usual(*args), **changes)
+
+    return _analyse, "decide_policy", decide
 
 
 def compressed(task, batches: list, patches: list[tuple], **options) -> torch.nn.Module:
@@ -46,8 +54,8 @@ def text(data: Path, resume: Path) -> str:
 
     dense = states(task.model)
     variants = {
-        "losses as estimated": ([(_trials, "_ROUNDS", 0)], 0),
-        "corrected once by measured error": ([(_trials, "_ROUNDS", 1)], 0),
+        "losses as estimated": ([with_policy(trial_rounds=0)], 0),
+        "corrected once by measured error": ([with_policy(trial_rounds=1)], 0),
         "allocated and checked again (the default)": ([], 0),
         f"and {STEPS} steps of distillation on the outputs": (
             [(_student, "_FEATURE_WEIGHT", 0.0)],

@@ -1,10 +1,14 @@
 """Independent measures, and small trained-looking models."""
 
 import itertools
+from pathlib import Path
 
 import torch
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
 
 
 def error(approximation, truth):
@@ -115,3 +119,14 @@ def compress(*args, **options):
 def same_weights(a, b):
     first, second = a.state_dict(), b.state_dict()
     return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
+
+
+def pairwise(cases, options=lambda case: case):
+    """A few of `cases`, in which any two of their `options` that ever come together do so."""
+    pairs = [set(itertools.combinations(enumerate(map(str, options(own))), 2)) for own in cases]
+    missing, kept = set().union(*pairs), set()
+    while missing:
+        best = max(range(len(cases)), key=lambda k: len(pairs[k] & missing))
+        missing -= pairs[best]
+        kept.add(best)
+    return [cases[k] for k in sorted(kept)]

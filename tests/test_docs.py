@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 
 import tnlayers
-from tests.shipping.models import llama, sentences, tokenizer
+from tests.models import llama, sentences, tokenizer
 from tnlayers import cli
 
 ROOT = Path(__file__).parent.parent

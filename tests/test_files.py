@@ -14,9 +14,9 @@ import torch
 import transformers
 
 import tnlayers as tl
+from tests.compress.saving.test_folder import wav2vec2
 from tests.helpers import gpt, params
-from tests.shipping.models import sentence_model, sentences, tokenizer
-from tests.shipping.test_folder import wav2vec2
+from tests.models import sentence_model, sentences, tokenizer
 from tnlayers import cli
 from tnlayers._inputs import text
 from tnlayers._inputs.audio import read_audio

@@ -83,3 +83,17 @@ def test_no_two_classes_share_a_name():
     classes = (node for _, tree in sources() for node in tree.body)
     names = Counter(node.name.lstrip("_") for node in classes if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_compress_uses_no_private_member_of_a_layer():
+    private, used = set(), set()
+    for name, tree in sources():
+        for node in ast.walk(tree):
+            if name.startswith("tnlayers.nn") and isinstance(node, ast.ClassDef):
+                private |= {getattr(own, "name", None) for own in node.body}
+                private |= {own.id for own in ast.walk(node) if isinstance(own, ast.Name)}
+            if name.startswith("tnlayers.compress") and isinstance(node, ast.Attribute):
+                is_own = isinstance(node.value, ast.Name) and node.value.id == "self"
+                used |= set() if is_own or node.attr.endswith("__") else {node.attr}
+    assert {"_fit", "_deferred"} <= private
+    assert [name for name in used & private if name.startswith("_")] == []

@@ -7,7 +7,7 @@ import transformers
 
 import tnlayers as tl
 from tests.helpers import gpt
-from tests.shipping.models import bert, sentences, tokenizer
+from tests.models import bert, sentences, tokenizer
 from tnlayers import cli
 from tnlayers._inputs.calibration import CalibrationFiles
 from tnlayers._inputs.models import Pretrained

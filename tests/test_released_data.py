@@ -1,7 +1,6 @@
 """What the releases wrote still opens. Version 1's folders and checkpoint are tested elsewhere."""
 
 import json
-from pathlib import Path
 
 import pytest
 import timm
@@ -10,17 +9,18 @@ import transformers
 from safetensors.torch import load_file
 
 import tnlayers as tl
-from tests.fixtures import Assorted, Speller, Zoo
-from tests.helpers import error, factorized, params
+from tests.fixtures import Assorted, Speller, Stacked, Zoo
+from tests.helpers import FIXTURES, error, factorized, params
 from tests.lightning.modules import Plain, loader, trainer
-from tests.shipping.models import logits
+from tests.models import logits
 from tnlayers.lightning import CompressionCallback, load_from_checkpoint
 
-V1, V2 = (Path(__file__).parent / "fixtures" / version for version in ("v1", "v2"))
+V1, V2, V3 = (FIXTURES / version for version in ("v1", "v2", "v3"))
 MODELS = {
     "zoo": (V1, Zoo, "expected.safetensors", "zoo"),
     "speller": (V1, Speller, "speller.safetensors", "logits"),
     "assorted": (V2, Assorted, "outputs.safetensors", "assorted"),
+    "stacked": (V3, Stacked, "outputs.safetensors", "stacked"),
 }
 OUTPUTS = load_file(V2 / "outputs.safetensors")
 
@@ -44,7 +44,11 @@ def pickled(folder):
 def test_a_folder_and_a_state_dict_load(name):
     model = loaded(name)
     assert_gives_its_output(name, model)
-    assert_gives_its_output(name, tl.decompress(model))
+    dense = tl.decompress(model)
+    if name == "stacked":  # Its attribute was set for the fixture alone, and changes its output.
+        assert (dense.gain, model.gain) == (1, 2)
+        dense.gain = 2
+    assert_gives_its_output(name, dense)
     for parameter in model.parameters():
         parameter.detach().zero_()
     model.load_state_dict(torch.load(MODELS[name][0] / "state_dicts.pt")[name])
@@ -67,7 +71,7 @@ def test_every_pickled_layer_can_be_truncated():
         assert params(layer.truncate(rank=1)) < size and error(layer.weight, before) < 1
 
 
-@pytest.mark.parametrize(("folder", "name"), [(V1, "speller"), (V2, "assorted")])
+@pytest.mark.parametrize(("folder", "name"), [(V1, "speller"), (V2, "assorted"), (V3, "stacked")])
 def test_a_pickled_report_opens(folder, name):
     saved = pickled(folder)
     assert str(saved["report"]) == str(tl.report(saved[name]))
@@ -100,11 +104,16 @@ def test_a_sentence_folder_opens():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_checkpoint_opens_and_resumes_to_its_next_stage(tmp_path):
-    module = load_from_checkpoint(Plain(16), V2 / "staged.ckpt")
-    torch.testing.assert_close(module.net(torch.ones(24)), OUTPUTS["staged"])
+@pytest.mark.parametrize("folder", [V2, V3], ids=["v2", "v3"])
+def test_a_checkpoint_opens_and_resumes_to_its_next_stage(folder, tmp_path):
+    module = load_from_checkpoint(Plain(16), folder / "staged.ckpt")
+    torch.testing.assert_close(
+        module.net(torch.ones(24)), load_file(folder / "outputs.safetensors")["staged"]
+    )
     resumed, callback = Plain(16), CompressionCallback([0.7, 0.5], at_epochs=[1, 3])
-    trainer(tmp_path, callback, max_epochs=4).fit(resumed, loader(), ckpt_path=V2 / "staged.ckpt")
+    trainer(tmp_path, callback, max_epochs=4).fit(
+        resumed, loader(), ckpt_path=folder / "staged.ckpt"
+    )
     assert params(resumed) <= 0.5 * params(Plain(16)) < params(module)
 
 
@@ -112,5 +121,5 @@ def test_the_version_is_above_that_of_every_release():
     def numbers(version):
         return [int(part) for part in version.split(".")[:3]]
 
-    for path in V1.parent.glob("*/*/tnlayers.json"):
+    for path in FIXTURES.glob("v[12]/*/tnlayers.json"):
         assert numbers(json.loads(path.read_text())["written_by"]) < numbers(tl.__version__)

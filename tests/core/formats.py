@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+import pytest
 import torch
 
 import tnlayers.core as tn
+from tests.helpers import pairwise
 
 DTYPES = [torch.float32, torch.float64, torch.complex128]
 
@@ -78,6 +80,13 @@ class Kind:
 KINDS = [
     Kind(name, batch, dtype) for name in FORMATS for batch in (False, True) for dtype in DTYPES
 ]
+
+
+def with_kinds(names, kinds):
+    """The test's cases: each operation in each format, batched and not, and in each dtype."""
+    every = [(name, kind) for name in names for kind in kinds]
+    cases = pairwise(every, lambda own: (own[0], own[1].format, own[1].batch, own[1].dtype))
+    return pytest.mark.parametrize(("name", "kind"), cases, ids=str)
 
 
 def nodes(t):

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tnlayers.core as tn
-from tests.core.formats import DTYPES, NETWORKS, Kind, check, close, expand, modes_of
+from tests.core.formats import DTYPES, NETWORKS, Kind, check, close, expand, modes_of, with_kinds
 from tests.helpers import error
 
 SHAPE = (3, 4, 2, 5)
@@ -54,14 +54,12 @@ BINARY = {
 }
 
 
-@every
-@pytest.mark.parametrize("name", UNARY)
+@with_kinds(UNARY, KINDS)
 def test_unary(name, kind):
     check(*UNARY[name], kind.make(*SHAPE), gradient_slack=1e3)
 
 
-@every
-@pytest.mark.parametrize("name", BINARY)
+@with_kinds(BINARY, KINDS)
 def test_binary(name, kind):
     for other in (kind.format, "blend"):
         check(*BINARY[name], kind.make(*SHAPE), kind.make(*SHAPE, format=other), gradient_slack=1e3)

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 
 import tnlayers.core as tn
-from tests.core.formats import FORMATS, KINDS, Kind, check
+from tests.core.formats import FORMATS, KINDS, Kind, check, with_kinds
 
 SHAPE = (3, 5, 4)
 every = pytest.mark.parametrize("kind", KINDS, ids=str)
@@ -180,8 +180,7 @@ BINARY = {
 }
 
 
-@every
-@pytest.mark.parametrize("name", UNARY)
+@with_kinds(UNARY, KINDS)
 def test_unary(name, kind):
     check(*UNARY[name], kind.make(*SHAPE))
 
@@ -189,8 +188,7 @@ def test_unary(name, kind):
 ROUNDED_TWICE = ("rounded hadamard_sum", "reduce")
 
 
-@every
-@pytest.mark.parametrize("name", BINARY)
+@with_kinds(BINARY, KINDS)
 def test_binary(name, kind):
     for other in (kind.format, FORMATS[FORMATS.index(kind.format) - 1]):
         a, b = kind.make(*SHAPE), kind.make(*SHAPE, format=other)

@@ -12,14 +12,12 @@ from torch import nn
 import tnlayers as tl
 from tests.devices.guest_device import GUEST, meter
 from tests.helpers import compress
-from tests.shipping.models import llama, logits, sentences, tokenizer
+from tests.models import llama, logits, sentences, tokenizer
 from tnlayers import cli, core
 from tnlayers.compress._analysis._discover import find_layers
 from tnlayers.compress._analysis._traced import trace_model
-from tnlayers.compress._calibration import complete_calibration
 from tnlayers.compress._calibration._amount import batch_size
-from tnlayers.compress._calibration._read import Reserve
-from tnlayers.compress._calibration._source import Calibration
+from tnlayers.compress._calibration._no_data import own_text
 from tnlayers.compress._calling._caller import Caller
 from tnlayers.compress._calling._dispatch import _reserve_tied_addresses
 from tnlayers.compress._calling._placement import HOST, Placement
@@ -142,7 +140,6 @@ def test_neither_calibration_nor_depth_raises_the_peak():
 def test_a_language_model_s_own_text_stays_within_the_limit():
     def peak(depth, tokens):
         model, limit = llama(num_hidden_layers=depth), 200_000
-        reserve = Reserve(0, 0, limit)
         with open_executor(
             HOST, GUEST, seed=0, resume=None, distributed=False, progress=False
         ) as run:
@@ -152,8 +149,7 @@ def test_a_language_model_s_own_text_stays_within_the_limit():
             )
             gc.collect()
             before = meter.peak = meter.held
-            data = Calibration("data", fit=[ids] * (tokens // 8))
-            own = complete_calibration(data, traced, layers, reserve, run).own_text
+            own, _ = own_text(traced, 0.15 * tokens, batch_size(layers, limit), run.random)
         assert own and max(len(batch["input_ids"]) for batch in own) <= batch_size(layers, limit)
         return meter.peak - before
 
@@ -255,9 +251,9 @@ def test_saving_and_loading(tmp_path):
 
 
 def test_the_upload_is_not_timed(monkeypatch):
-    from tnlayers.compress._runtime import _timing
+    from tnlayers.compress._costs import _stopwatch
 
-    sent, in_turns = [], _timing.in_turns
+    sent, in_turns = [], _stopwatch.in_turns
 
     def metered(*args):
         before = meter.sent
@@ -265,7 +261,7 @@ def test_the_upload_is_not_timed(monkeypatch):
         sent.append(meter.sent - before)
         return times
 
-    monkeypatch.setattr(_timing, "in_turns", metered)
+    monkeypatch.setattr(_stopwatch, "in_turns", metered)
     compress(mlp().to(GUEST), rows())
     assert sent and not any(sent)
 

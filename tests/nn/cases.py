@@ -8,6 +8,7 @@ from torch import nn
 
 import tnlayers as tl
 from examples.custom_format import BlockLinear
+from tests.helpers import pairwise
 
 
 @dataclass
@@ -22,6 +23,18 @@ class Case:
     @property
     def dense_cls(self):
         return getattr(nn, re.search(r"Linear|Conv.*|Embedding.*", self.cls.__name__)[0])
+
+    @property
+    def choices(self):
+        """The format, the kind of layer, and its arguments whatever its number of axes."""
+        kind = self.dense_cls.__name__
+        padding = self.options.get("padding")
+        settings = [
+            *self.options,
+            padding if isinstance(padding, str) else "",
+            self.args[2:] == (1,),
+        ]
+        return self.cls.__name__.removesuffix(kind), kind, (self.args[:2], settings)
 
     @property
     def takes_ids(self):
@@ -75,8 +88,7 @@ PLAIN = [
     *(Case(cls, (6, 8, 3)) for cls in TRANSPOSED),
     *(Case(cls, (36, 12)) for cls in (*EMBEDDING, tl.TTEmbeddingBag)),
 ]
-ALL = [
-    *PLAIN,
+_VARIANTS = [
     *(Case(cls, (131, 17), {"bias": False}) for cls in LINEAR),
     *(Case(cls, *own) for n in CONV for cls in CONV[n] for own in conv_arguments(n)),
     *(
@@ -97,3 +109,6 @@ ALL = [
     ),
     *(Case(tl.TTEmbeddingBag, (9, 6), {"mode": m, "padding_idx": 2}) for m in ("sum", "max")),
 ]
+
+
+ALL = [*PLAIN, *pairwise(_VARIANTS, lambda case: (*case.choices, case.options.get("mode")))]

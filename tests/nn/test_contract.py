@@ -1,6 +1,7 @@
 """What every layer must do, checked against the `torch.nn` layer that it replaces."""
 
 import copy
+import itertools
 import math
 import pickle
 
@@ -8,9 +9,10 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import error, macs, params
+from tests.helpers import error, macs, pairwise, params
 from tests.nn.cases import ALL, PLAIN
-from tnlayers.nn import _embedding_base, _linear, _pixels, _plans
+from tnlayers.nn import _embedding_base, _linear, _plans
+from tnlayers.nn._machinery import _pixels
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same' with even kernel")
 every = pytest.mark.parametrize("case", ALL, ids=str)
@@ -102,8 +104,11 @@ def test_from_dense_recovers_a_weight_of_its_own_format(case):
     assert params(layer) <= params(original)
 
 
-@plain
-@pytest.mark.parametrize("eps", [0.2, 0.7])
+@pytest.mark.parametrize(
+    ("case", "eps"),
+    pairwise(list(itertools.product(PLAIN, [0.2, 0.7])), lambda own: (*own[0].choices, own[1])),
+    ids=str,
+)
 def test_from_dense_meets_eps_with_or_without_a_rank(case, eps):
     dense = case.dense()
     layer = case.cls.from_dense(dense, eps=eps)

@@ -1,18 +1,22 @@
 """Every layer under torch's compilers, exporters, transforms and parallel wrappers."""
 
 import copy
+import itertools
 
 import pytest
 import torch
 from torch import nn
 
 import tnlayers as tl
+from tests.helpers import pairwise
 from tests.nn.cases import ALL, PLAIN, Case
 
 plain = pytest.mark.parametrize("case", PLAIN, ids=str)
-# Each class once, and each argument once.
-VARIED = [*PLAIN, *(c for c in ALL[len(PLAIN) :] if c.cls.__name__[:2] == "TT")]
-varied = pytest.mark.parametrize("case", VARIED, ids=str)
+# Each class once, and each set of arguments once.
+VARIED = [
+    *PLAIN,
+    *{str(c.choices[2]): c for c in ALL[len(PLAIN) :] if c.choices[0] == "TT"}.values(),
+]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
 
@@ -60,8 +64,11 @@ def test_the_default_compiler_runs_a_network():
         torch.testing.assert_close(torch.compile(model, fullgraph=True)(ids), model(ids))
 
 
-@varied
-@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize(
+    ("case", "strict"),
+    pairwise(list(itertools.product(VARIED, [False, True])), lambda own: (*own[0].choices, own[1])),
+    ids=str,
+)
 def test_export_takes_any_batch_size(case, strict):
     layer, shapes = case.layer(), ({0: torch.export.Dim("batch")},)
     program = torch.export.export(layer, (case.input(3),), dynamic_shapes=shapes, strict=strict)

@@ -10,7 +10,7 @@ from torch.optim import swa_utils
 
 import tnlayers as tl
 from tests.helpers import error
-from tests.shipping.models import logits, shrunk, t5
+from tests.models import logits, shrunk, t5
 
 LAYERS = {
     "linear": lambda: (tl.SkeletonLinear, nn.Linear(300, 40), torch.randn(5, 300)),

@@ -78,14 +78,17 @@ class Knapsack:
     def __init__(self, losses: Mapping[Layer, Losses]) -> None:
         self._layers, self._choices = list(losses), [list(own) for own in losses.values()]
         self._links, self._rows = _links(self._layers, self._choices), np.arange(len(losses))
+        self._overlapping = [link for link in self._links if link.overlap.any()]
         shape = len(losses), max(map(len, self._choices), default=1)
         self.loss, self.aligned = np.full(shape, np.inf), np.zeros(shape, dtype=bool)
+        self._cuttable = np.zeros(shape, dtype=bool)
         self._cost = np.zeros((*shape, len(Cost())), dtype=np.int64)
         for row, own in enumerate(losses.values()):
             self.loss[row, : len(own)] = [
                 max(v, 0) if v < math.inf else 1e300 for v in own.values()
             ]
             self.aligned[row, : len(own)] = [choice.is_aligned for choice in own]
+            self._cuttable[row, : len(own)] = [bool(choice.input_saving) for choice in own]
             self._cost[row, : len(own)] = [choice.cost for choice in own]
         finite = self.loss[np.isfinite(self.loss)]
         self.loss_unit = max(float(np.median(finite)) if finite.size else 0, 1e-30)
@@ -101,7 +104,7 @@ class Knapsack:
 
     def spent(self, pick: np.ndarray) -> np.ndarray:
         total = self._cost[self._rows, pick].sum(0)
-        for link in self._links:
+        for link in self._overlapping:
             overlaps = link.overlap[link.cutting == pick[link.layer]]
             total += overlaps[:, link.cuttable == pick[link.earlier]].sum((0, 1))
         return total
@@ -128,7 +131,7 @@ class Knapsack:
         low, high = -40.0, 60.0
         if is_over(high):
             return None
-        for _ in range(50):
+        for _ in range(36):
             middle = (low + high) / 2
             low, high = (middle, high) if is_over(middle) else (low, middle)
         return self.cheapest(loss, 10**high * price)
@@ -139,7 +142,7 @@ class Knapsack:
         for link in self._links:
             for overlap in link.overlap[link.cutting == pick[link.layer]]:
                 cost[link.earlier, link.cuttable] += overlap
-                allowed[link.earlier] &= np.isin(range(allowed.shape[1]), link.cuttable)
+                allowed[link.earlier] &= self._cuttable[link.earlier]
             is_current = link.cuttable == pick[link.earlier]
             cost[link.layer, link.cutting] += link.overlap[:, is_current].sum(1)
             allowed[link.layer, link.cutting] &= is_current.any()
