@@ -22,6 +22,7 @@ from tnlayers.compress import CompressionError, Report, compress_model, report, 
 from tnlayers.compress._executor import ProcessGroup
 from tnlayers.compress._export import export_onnx
 from tnlayers.compress._modules import select_formats
+from tnlayers.compress._policy import EFFORTS
 from tnlayers.compress._report import HTML_HEAD, printable
 from tnlayers.compress._request import make_request
 from tnlayers.compress._saving import check_destination, read_report, require_writable
@@ -29,8 +30,8 @@ from tnlayers.compress._saving import check_destination, read_report, require_wr
 __all__ = ["main"]
 
 _PASSED_ON = (
-    "keep_params keep_macs keep_latency min_agreement stock distill_steps device max_memory resume "
-    "seed"
+    "keep_params keep_macs keep_latency min_agreement effort stock distill_steps device max_memory "
+    "resume seed"
 )
 _MOST_NAMED = 100
 _POOR_AGREEMENT = 0.7
@@ -84,6 +85,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--min-agreement", type=_fraction, metavar="F", help="a quality floor, in place of a budget"
+    )
+    add(
+        "--effort", choices=EFFORTS, default="normal", help="time against quality (default: normal)"
     )
     add("--distill-steps", type=int, default=0, metavar="N", help="steps of training (default: 0)")
     _add_calibration(compress)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import nn
@@ -54,6 +54,7 @@ def compress_model(
     keep_macs: float | None = None,
     keep_latency: float | None = None,
     min_agreement: float | None = None,
+    effort: Literal["quick", "normal", "thorough"] = "normal",
     example_inputs: Any = None,
     forward: Forward | None = None,
     include: Patterns = None,
@@ -88,6 +89,8 @@ def compress_model(
             one given is met; with none, `keep_params=0.75`. Time is measured where the model is.
         min_agreement: in place of a budget, the smallest model is found that agrees this well with
             the dense one on held-out calibration. It takes about six fits.
+        effort: "quick" is for choosing a budget. "thorough" also distils, for a time that it states
+            at the start, and then trains the layers that stay dense too.
         example_inputs: one batch on which time is measured, by default the first of the
             calibration. Without calibration, it also gives the shapes.
         forward: `forward(model, batch)`, for a model that is called in an unusual way.

@@ -6,6 +6,7 @@ import dataclasses
 import logging
 from dataclasses import dataclass
 
+EFFORTS = ("quick", "normal", "thorough")
 _log = logging.getLogger(__name__)
 
 
@@ -13,6 +14,7 @@ _log = logging.getLogger(__name__)
 class Policy:
     """It is decided once, and the report keeps it. `docs/method.md` has the measurements."""
 
+    effort: str = "normal"
     reads_text: bool = False
     is_language_model: bool = False  # a causal one, which is called in the usual way
     # The later blocks of a pre-norm transformer undo part of an earlier one's error by themselves.
@@ -26,29 +28,52 @@ class Policy:
     # What a language model writes itself, as a share of the data, stands for other kinds of text.
     own_text_share: float = 0.0
     # The batches that get a backward pass, which triples their time.
-    gradient_share: float = 0.4
+    gradient_share: float = 0.18
+    # Whether the inputs of the other batches count too. Without them, wide layers are much damped.
+    reads_all_inputs: bool = True
     # The rows that a narrow layer's moment is taken over; a wide one takes a multiple of its width.
     moment_rows: int = 16384
     # Damping for the inputs that the calibration lacks, as a share of a typical feature's energy.
     unseen_damping: float = 0.0
 
     # The iterations of the quick fits behind the estimates; at 1 a fit has converged.
-    estimate_effort: float = 0.06
+    estimate_effort: float = 0.025
     # Each round measures the layers whose choice has moved far from where they were last tried.
     trial_rounds: int = 3
-    trial_samples: int = 32
+    trial_samples: int = 16
+    trial_rows: int = 256
     # Only where the fit compensates for nothing does a trial of many layers show its result.
     stage_rounds: int = 0
 
+    # The batches that error compensation reads, of those that the statistics were given.
+    fit_share: float = 0.5
     # The iterations of a final fit; and the least, for a large layer that causes little loss.
-    fit_effort: float = 0.4
-    least_fit_effort: float = 0.11
-    # Steps of gain correction, of one batch each. They stand in for error compensation.
+    fit_effort: float = 0.25
+    least_fit_effort: float = 0.09
+    # Steps of gain correction, which stands in for error compensation; and the rows of each.
     gain_steps: int = 0
+    gain_rows: int = 256
+
+    @property
+    def trial_settings(self) -> tuple[float, ...]:
+        return self.reads_all_inputs, self.estimate_effort, self.trial_samples, self.trial_rows
+
+    @property
+    def fit_settings(self) -> tuple[float, ...]:
+        """All that differs between efforts, and changes a fit."""
+        return (
+            self.reads_all_inputs,
+            self.fit_share,
+            self.fit_effort,
+            self.least_fit_effort,
+            self.gain_steps,
+        )
 
 
-def decide_policy(reads_text: bool, is_language_model: bool, is_pre_norm: bool) -> Policy:
-    policy = Policy(reads_text, is_language_model, not (is_language_model or is_pre_norm))
+def decide_policy(
+    effort: str, reads_text: bool, is_language_model: bool, is_pre_norm: bool
+) -> Policy:
+    policy = Policy(effort, reads_text, is_language_model, not (is_language_model or is_pre_norm))
     if reads_text or not policy.compensates:
         policy = dataclasses.replace(policy, unseen_damping=0.15)
     if not policy.compensates:
@@ -57,6 +82,18 @@ def decide_policy(reads_text: bool, is_language_model: bool, is_pre_norm: bool) 
         # Each token is a prediction. The estimates are close to begin with, and trials are dear.
         policy = dataclasses.replace(
             policy, least_predictions=18432, own_text_share=0.15, trial_rounds=1
+        )
+    if effort == "quick":
+        policy = dataclasses.replace(
+            policy,
+            reads_all_inputs=False,
+            trial_rounds=0,
+            stage_rounds=0,
+            estimate_effort=0.012,
+            fit_share=0.2,
+            fit_effort=0.06,
+            least_fit_effort=0.03,
+            gain_steps=0,
         )
     _log.info("error compensation is %s; %s", "on" if policy.compensates else "off", policy)
     return policy

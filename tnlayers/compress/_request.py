@@ -15,6 +15,7 @@ from torch import nn
 from tnlayers.compress._analysis import Selection
 from tnlayers.compress._calling import Caller, Forward, Placement, usable_device
 from tnlayers.compress._errors import BudgetError, CompressionError
+from tnlayers.compress._policy import EFFORTS
 from tnlayers.compress._search import parse_budgets
 from tnlayers.compress._sizes import parse_bytes
 from tnlayers.core._kernels import is_count
@@ -24,6 +25,7 @@ from tnlayers.core._kernels import is_count
 class Request:
     keeps: dict[str, float]  # by resource; empty under `min_agreement`
     min_agreement: float | None
+    effort: str
     stock: bool
     distill_steps: int
     device: torch.device | None
@@ -59,6 +61,7 @@ def make_request(
     keep_macs: Any,
     keep_latency: Any,
     min_agreement: Any,
+    effort: Any,
     stock: Any,
     distill_steps: Any,
     device: Any,
@@ -79,6 +82,10 @@ def make_request(
                 f"keep_{next(iter(keeps))}, not both"
             )
         keeps, min_agreement = {}, float(min_agreement)
+    if not isinstance(effort, str) or effort not in EFFORTS:
+        raise CompressionError(
+            f"effort must be one of {', '.join(map(repr, EFFORTS))}; got {effort!r}"
+        )
     if not isinstance(stock, bool):
         raise CompressionError(f"stock must be True or False, got {stock!r}")
     if not is_count(distill_steps) or distill_steps < 0:
@@ -90,6 +97,7 @@ def make_request(
     return Request(
         keeps=keeps,
         min_agreement=min_agreement,
+        effort=effort,
         stock=stock,
         distill_steps=int(distill_steps),
         device=usable_device(device),

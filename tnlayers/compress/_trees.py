@@ -137,3 +137,8 @@ def rounding_of(tree: Any) -> float:
 def is_close(expected: Any, found: Any) -> bool:
     """Whether two outputs are equal, but for rounding."""
     return relative_gap(expected, found) <= rounding_of(expected)
+
+
+def is_finite(tensor: torch.Tensor) -> bool:
+    """The sum tells nearly always, and needs no memory."""
+    return bool(tensor.sum().isfinite()) or bool(tensor.isfinite().all())

@@ -17,7 +17,7 @@ from torch import nn
 from torch.fx import Proxy
 
 from tnlayers.core import Tensor, maxvol
-from tnlayers.core._kernels import eye, working
+from tnlayers.core._kernels import eye, product, working
 from tnlayers.nn._base import Factors, Layout, draw_normal
 from tnlayers.nn._embedding_base import FactorizedEmbedding
 from tnlayers.nn._lowrank import LowRank
@@ -85,7 +85,7 @@ class Skeleton(Ordered, LowRank):
 
     def _approximation(self, factors: Factors) -> torch.Tensor:
         left, right = factors
-        return left @ right.mT
+        return product(left, right.mT)
 
     def _assign(
         self, factors: Factors, like: torch.Tensor, sizes: torch.Tensor | None = None
@@ -105,7 +105,7 @@ class Skeleton(Ordered, LowRank):
         basis = torch.linalg.qr(pivoted.detach() * scales).Q
         pivots, coefficients = maxvol(basis, max_iters=_SWAPS)
         coefficients = coefficients / scales * scales.take_along_dim(pivots[..., None], 1).mT
-        whole = other @ pivoted.take_along_dim(pivots[..., None], 1).mT
+        whole = product(other, pivoted.take_along_dim(pivots[..., None], 1).mT)
         is_pivot = torch.zeros_like(pivoted[..., 0]).scatter(1, pivots, 1)
         others = is_pivot.argsort(dim=1, stable=True)[:, : size - self.rank]
         coefficients = coefficients.take_along_dim(others[..., None], 1)

@@ -30,4 +30,9 @@ from tnlayers.compress._analysis._structure import Structure, find_structure
 from tnlayers.compress._analysis._survey import expert_group, has_idle, survey
 from tnlayers.compress._analysis._ties import fitted_as, is_transposed
 from tnlayers.compress._analysis._trace import trace_layers
-from tnlayers.compress._analysis._traced import TracedModel, trace_model
+from tnlayers.compress._analysis._traced import (
+    FEW_TOKENS,
+    TracedModel,
+    takes_channels_last,
+    trace_model,
+)

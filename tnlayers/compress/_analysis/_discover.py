@@ -23,6 +23,7 @@ from tnlayers.compress._modules import (
     named_tensors,
     sharers,
 )
+from tnlayers.compress._trees import is_finite
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
 from tnlayers.nn._composite import Composite
@@ -51,7 +52,7 @@ def check_weights(model: nn.Module) -> None:
             continue
         # A buffer may be a mask, and hold infinities on purpose.
         is_parameter = isinstance(tensor, nn.Parameter)
-        if bool((~tensor.isfinite() if is_parameter else tensor.isnan()).any()):
+        if not is_finite(tensor) and (is_parameter or bool(tensor.isnan().any())):
             raise CompressionError(
                 f"the model's {name!r} holds NaN or infinite values; load a sound checkpoint"
             )

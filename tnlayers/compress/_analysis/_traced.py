@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,21 +18,27 @@ from tnlayers.compress._calling import (
     Caller,
     Outputs,
     Placement,
+    channels_last,
     concatenate,
     count_macs,
+    first_tokens,
     for_speed,
     input_volume,
+    is_images,
+    is_tokens,
     output_tensors,
     sample_count,
     shares_first_axis,
     slice_batch,
+    watching_values,
 )
 from tnlayers.compress._errors import RejectedBatchError
 from tnlayers.compress._modules import light_copy
-from tnlayers.compress._trees import map_tensors
+from tnlayers.compress._trees import is_close, map_tensors
 
+FEW_TOKENS = 64
 _TIMED_SAMPLES = 32
-_TIMED_MACS = 6 * 10**10
+_TIMED_MACS = 2 * 10**10
 _log = logging.getLogger(__name__)
 
 
@@ -44,6 +51,7 @@ class TracedModel:
     macs: int
     output_rows: int
     is_separable: bool  # Batches may be split and regrouped along their first axis.
+    is_causal: bool = False  # The start of a text is a text too.
     # For a model whose work depends on the data: the batches over which `macs` is a mean.
     surveyed: Sequence[Any] = ()
 
@@ -58,6 +66,15 @@ class TracedModel:
     def sample_equivalents(self, batches: Iterable[Any]) -> float:
         """How many inputs like `sample` these batches amount to."""
         return sum(map(input_volume, batches)) / max(input_volume(self.sample), 1)
+
+    def about(self, batch: Any, rows: float) -> Any:
+        """The first texts of a batch, that give about so many output rows. Others stay whole."""
+        if not self.is_separable or not is_tokens(batch):
+            return batch
+        if self.is_causal:
+            batch = first_tokens(batch, math.ceil(rows))
+        each = self.sample_equivalents([batch]) * max(self.output_rows, 1) / sample_count(batch)
+        return slice_batch(batch, 0, math.ceil(rows / each))
 
     def rows(self, batch: Any) -> list[torch.Tensor]:
         """The model's output, as `Outputs.rows` gives it."""
@@ -98,6 +115,7 @@ def trace_model(
     example: Any,
     times_whole_batch: bool,
     placement: Placement | None,
+    is_causal: bool = False,
 ) -> tuple[TracedModel, list[Layer]]:
     """Run `call`, a working copy of `model`, on `batch`.
 
@@ -105,9 +123,11 @@ def trace_model(
     """
     plain, call = call, for_speed(call, placement)
     # On a copy, since a model may size its state by the first batch that it gets.
-    is_separable = _is_separable(call.on(light_copy(model)), batch)
+    is_separable = _is_separable(
+        call.on(light_copy(model)), first_tokens(batch, FEW_TOKENS) if is_causal else batch
+    )
     sample = slice_batch(batch, 0, 1) if is_separable else batch
-    layers = follow_reads(plain, layers, sample)
+    layers = follow_reads(plain if placement else call, layers, sample)
     layers, outputs, rows = trace_layers(call, layers, sample)
     macs = count_macs(call, sample)
     timed = batch if example is None else example
@@ -116,8 +136,28 @@ def trace_model(
         is_away = placement is not None and plain.placement is None
         affordable = 1 if is_away else max(_TIMED_MACS // max(macs, 1), 1)
         timed = slice_batch(timed, 0, min(affordable, _TIMED_SAMPLES))
+    if is_causal and example is None and not times_whole_batch:
+        tokens = max(_TIMED_MACS * input_volume(sample) / max(macs, 1), FEW_TOKENS)
+        timed = first_tokens(timed, 2 ** round(math.log2(tokens)))
     if example is not None:
         call(timed)
     # The timing is of the model, and not of the upload.
     timed = map_tensors(lambda tensor: tensor.to(plain.device), timed)
-    return TracedModel(call, outputs, sample, timed, macs, rows, is_separable), layers
+    return TracedModel(call, outputs, sample, timed, macs, rows, is_separable, is_causal), layers
+
+
+def takes_channels_last(model: TracedModel) -> bool:
+    """Whether images may come in the layout that runs fastest, and the model cannot tell.
+
+    A `view` may fail on that layout, perhaps in a branch that only some images take.
+    """
+    if not is_images(model.sample):
+        return False
+    # With one sample, more views are possible than with several.
+    batch = concatenate([model.sample] * 2) if model.is_separable else model.sample
+    try:
+        with watching_values(batch) as reads:
+            usual = model.call(batch)
+        return not reads.found and is_close(usual, model.call(channels_last(batch)))
+    except RejectedBatchError:
+        return False

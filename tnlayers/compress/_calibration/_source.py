@@ -17,8 +17,8 @@ from torch.utils.data import Dataset, IterableDataset
 from tnlayers.compress._calibration._batches import BatchConverter, batches_of
 from tnlayers.compress._calling import (
     Caller,
+    first_tokens,
     input_volume,
-    is_tokens,
     regroup,
     sample_count,
     samples_of,
@@ -226,9 +226,7 @@ def _of_many_documents(batches: Iterable[list[Any]]) -> Iterator[Any]:
         yield from rest
 
     for k, window in enumerate(windows()):
-        shapes = {tensor.shape for tensor in tensors_in(window)}
-        is_cut = k % _LONG_EVERY and len(shapes) == 1 and is_tokens(window)
-        yield map_tensors(lambda t: t[:, :_SHORT_TEXT], window) if is_cut else window
+        yield first_tokens(window, _SHORT_TEXT) if k % _LONG_EVERY else window
 
 
 class _Supply:

@@ -3,8 +3,10 @@
 from tnlayers.compress._calling._agreement import Agreement, AgreementSums
 from tnlayers.compress._calling._batches import (
     batch_signature,
+    channels_last,
     concatenate,
     describe_batch,
+    first_tokens,
     input_volume,
     is_images,
     is_tokens,
@@ -18,7 +20,7 @@ from tnlayers.compress._calling._caller import Caller, Forward
 from tnlayers.compress._calling._dispatch import dispatch, dispatch_of, gather, gathered
 from tnlayers.compress._calling._gradients import gradients_of, with_autograd
 from tnlayers.compress._calling._interception import call_dense, intercepted
-from tnlayers.compress._calling._loss import training_loss
+from tnlayers.compress._calling._loss import BLOCK, training_loss
 from tnlayers.compress._calling._macs import count_macs
 from tnlayers.compress._calling._operations import (
     OperationMode,
@@ -30,4 +32,5 @@ from tnlayers.compress._calling._operations import (
 )
 from tnlayers.compress._calling._outputs import Distance, Outputs, output_tensors
 from tnlayers.compress._calling._placement import HOST, Placement, placed, usable_device
-from tnlayers.compress._calling._precision import for_speed
+from tnlayers.compress._calling._precision import for_speed, rough_passes
+from tnlayers.compress._calling._value_reads import shapes_of, watching_values

@@ -40,6 +40,12 @@ def slice_batch(batch: Any, start: int, stop: int) -> Any:
     return map_tensors(lambda t: t[start:stop], batch)
 
 
+def first_tokens(batch: Any, count: int) -> Any:
+    """Of a batch whose tensors all run over the same tokens; any other batch as it is."""
+    is_plain = is_tokens(batch) and len({tensor.shape for tensor in tensors_in(batch)}) == 1
+    return map_tensors(lambda t: t[:, :count].contiguous(), batch) if is_plain else batch
+
+
 def batch_signature(batch: Any) -> str:
     """Equal for batches that differ only in their values and number of samples."""
     return repr(map_tensors(lambda t: (t.shape[1:], t.dtype), batch))
@@ -84,3 +90,9 @@ def regroup(pieces: list[Any], size: int | None) -> list[Any]:
             batches.append(filling[key])
         filling[key].append(piece)
     return [group[0] if len(group) == 1 else concatenate(group) for group in batches]
+
+
+def channels_last(batch: Any) -> Any:
+    if not is_images(batch):
+        return batch
+    return map_tensors(lambda x: x.contiguous(memory_format=torch.channels_last), batch)

@@ -9,6 +9,7 @@ from typing import TypeVar
 import torch
 
 from tnlayers.compress._blame import by_model, is_ours
+from tnlayers.compress._calling._precision import rough_passes
 from tnlayers.compress._errors import (
     NoGradientError,
     RejectedBatchError,
@@ -40,7 +41,8 @@ def gradients_of(
 ) -> Sequence[torch.Tensor | None]:
     """As `torch.autograd.grad`. A model may have overwritten what this needs, for one."""
     try:
-        return by_model(torch.autograd.grad, outputs, inputs, given, allow_unused=True)
+        with rough_passes():  # No step needs more than the first digits of a gradient.
+            return by_model(torch.autograd.grad, outputs, inputs, given, allow_unused=True)
     except Exception as error:
         raise_if_out_of_memory(error)
         if is_ours(error) or _WRONG_GRADIENT.search(str(error)):

@@ -8,6 +8,7 @@ import torch
 
 # Scores that may or may not be logits are judged as logits, plus this much of their squared error.
 SCORES_MSE_WEIGHT = 0.1
+BLOCK = 2**18  # entries; the temporaries of a block stay in the cache
 
 
 def output_loss(dense: torch.Tensor, other: torch.Tensor, kind: str) -> torch.Tensor:
@@ -15,21 +16,29 @@ def output_loss(dense: torch.Tensor, other: torch.Tensor, kind: str) -> torch.Te
 
     `kind` is that of `Outputs`. What the dense model masks with minus infinity does not count.
     """
-    masked, total = dense.isneginf(), dense.new_zeros(())
-    if kind != "features":
-        log_p, log_q = dense.log_softmax(1), other.log_softmax(1)
-        total = 2 * (log_p.exp() * (log_p - log_q).masked_fill(masked, 0)).sum()
-    if kind == "logits":
-        return total
-    error = (dense - other).masked_fill(masked, 0).square().sum() / dense.shape[1]
-    return total + (error if kind == "features" else SCORES_MSE_WEIGHT * error)
+    total, step = dense.new_zeros(()), max(BLOCK // dense.shape[1], 1)
+    is_masked = dense.numel() > 0 and bool(dense.amin().isneginf())
+    for a, b in zip(dense.split(step), other.split(step), strict=True):
+        if kind != "features":
+            gap = a.log_softmax(1) - b.log_softmax(1)
+            total = (
+                total
+                + 2
+                * (a.softmax(1) * (gap.masked_fill(a.isneginf(), 0) if is_masked else gap)).sum()
+            )
+        if kind != "logits":
+            error = (a - b).masked_fill(a.isneginf(), 0).square().sum() / a.shape[1]
+            total = total + (error if kind == "features" else SCORES_MSE_WEIGHT * error)
+    return total
 
 
 def _loss_gradient(dense: torch.Tensor, other: torch.Tensor, kind: str) -> torch.Tensor:
     """The gradient of `output_loss` in `other`."""
     total: Any = 0.0
     if kind != "features":
-        total = other.softmax(1).sub_(dense.softmax(1)).mul_(2)
+        total, step = other.softmax(1), max(BLOCK // dense.shape[1], 1)
+        for own, truth in zip(total.split(step), dense.split(step), strict=True):
+            own.sub_(truth.softmax(1)).mul_(2)
     if kind == "logits":
         return total
     error = (other - dense).masked_fill_(dense.isneginf(), 0).mul_(2 / dense.shape[1])

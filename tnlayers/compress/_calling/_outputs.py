@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.compress._calling._loss import SCORES_MSE_WEIGHT, output_loss
+from tnlayers.compress._calling._loss import BLOCK, SCORES_MSE_WEIGHT, output_loss
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._trees import from_array, leaves, tensors_in
 from tnlayers.core._kernels import tiny, working
@@ -19,7 +19,6 @@ _IGNORED = ("loss", "past_key_values", "hidden_states", "attentions")
 # An output that has one of these is compared by that alone.
 _MAIN = ("logits", "sentence_embedding")
 _ARRAYS = torch.Tensor, np.ndarray
-_BLOCK = 2**18  # entries; the temporaries of a block stay in the cache
 _NO_LABEL = -100
 _FEW_ROWS = 64
 
@@ -182,7 +181,7 @@ class Outputs:
         if self.kind == "features":
             return signs(len(matrix)) / matrix.shape[1] ** 0.5
         result = torch.empty_like(matrix)
-        step = max(_BLOCK // matrix.shape[1], 1)
+        step = max(BLOCK // matrix.shape[1], 1)
         # Drawing a sign for every logit of a large vocabulary would cost more than the model.
         pool = signs(min(step, len(matrix)))
         for block, target in zip(matrix.split(step), result.split(step), strict=True):
@@ -201,15 +200,15 @@ class Outputs:
         for whole, changed in zip(dense, other, strict=False):
             if whole.shape != changed.shape:
                 continue  # A detector, say, that found other objects: nothing lines up.
-            step = max(_BLOCK // whole.shape[1], 1)
+            step = max(BLOCK // whole.shape[1], 1)
             for a, b in zip(whole.split(step), changed.split(step), strict=True):
                 total += self._block_distance(a, b)
         return total
 
     def _block_distance(self, a: torch.Tensor, b: torch.Tensor) -> Distance:
-        loss, masked = float(output_loss(a, b, self.kind)), a.isneginf()
-        if bool(masked.any()):
-            a, b = a.masked_fill(masked, 0), b.masked_fill(masked, 0)
+        loss = float(output_loss(a, b, self.kind))
+        if len(a) and bool(a.amin().isneginf()):
+            a, b = a.masked_fill(a.isneginf(), 0), b.masked_fill(a.isneginf(), 0)
         if self.kind == "logits":
             # A shift of all logits changes nothing, and can dwarf them.
             a, b = a - a.mean(1, keepdim=True), b - b.mean(1, keepdim=True)

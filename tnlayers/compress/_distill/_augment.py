@@ -32,9 +32,3 @@ def augmented(batch: Any, generator: torch.Generator) -> Any:
     if not is_images(batch):
         return batch
     return map_tensors(lambda images: random_views(images, generator), batch)
-
-
-def channels_last(batch: Any) -> Any:
-    if not is_images(batch):
-        return batch
-    return map_tensors(lambda x: x.contiguous(memory_format=torch.channels_last), batch)

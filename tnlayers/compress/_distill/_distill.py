@@ -5,17 +5,16 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
-from tnlayers.compress._analysis import Layer, TracedModel
+from tnlayers.compress._analysis import Layer, TracedModel, takes_channels_last
 from tnlayers.compress._calibration import Calibration
-from tnlayers.compress._calling import is_images, regroup, sample_count, samples_of
-from tnlayers.compress._distill._augment import augmented, channels_last
+from tnlayers.compress._calling import channels_last, regroup, sample_count, samples_of
+from tnlayers.compress._distill._augment import augmented
 from tnlayers.compress._distill._student import Student
-from tnlayers.compress._errors import RejectedBatchError
 from tnlayers.compress._executor import Executor, SeededRandom
 from tnlayers.compress._fitting import Evaluator
 from tnlayers.compress._methods import StandIns
@@ -59,24 +58,6 @@ def _batches(model: TracedModel, calibration: Calibration, random: SeededRandom)
         yield from regroup([pieces[k] for k in order], size)
 
 
-def _takes_channels_last(model: TracedModel) -> bool:
-    """Whether images may come in the layout that trains fastest; a `view` in a model may not."""
-    if not is_images(model.sample):
-        return False
-    try:
-        usual, other = model.rows(model.sample), model.rows(channels_last(model.sample))
-    except RejectedBatchError:
-        return False
-    distance = model.outputs.distance(usual, other)
-    return distance.error <= 1e-6 * distance.energy
-
-
-def _augmentation(model: TracedModel) -> Callable[[Any, torch.Generator], Any]:
-    if _takes_channels_last(model):
-        return lambda batch, generator: channels_last(augmented(batch, generator))
-    return augmented
-
-
 def distill(
     model: TracedModel,
     layers: Sequence[Layer],
@@ -106,16 +87,18 @@ def distill(
         losses, best, state = saved
         student.restore(state)
 
-    done, augment = checks[len(losses) - 1], _augmentation(model)
+    done = checks[len(losses) - 1]
     batches = _batches(model, calibration, executor.random)
     batches = itertools.islice(batches, done * executor.workers, None)
+    if takes_channels_last(model):
+        batches = map(channels_last, batches)
     warnings = []
     for step in track(range(done, steps), "Distilling"):
         # Two rises in a row mean that it is learning its batches by heart, or diverging.
         if len(losses) > 2 and losses[-3] < losses[-2] < losses[-1]:
             break
         views = [
-            functools.partial(augment, next(batches), executor.random.generator("views", step, k))
+            functools.partial(augmented, next(batches), executor.random.generator("views", step, k))
             for k in range(executor.workers)
         ]
         if not student.step(step, views, executor):

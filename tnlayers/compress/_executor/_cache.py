@@ -123,6 +123,10 @@ class Cache:
                 "give resume= a folder on another disk"
             ) from error
 
+    def release(self, key: str) -> None:
+        """Free the memory of a value that this run needs no more."""
+        self.room += sum(t.untyped_storage().nbytes() for t in tensors_in(self._held.pop(key, ())))
+
     def keep(self, key: str, value: Any) -> None:
         """As `put`, for a value that an earlier run may have left."""
         if not self.has(key):

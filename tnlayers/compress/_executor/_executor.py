@@ -18,6 +18,7 @@ from tnlayers.compress._executor._random import SeededRandom
 from tnlayers.compress._progress import showing_progress
 from tnlayers.compress._skipped import add_skipped, collecting_skipped
 from tnlayers.compress._trees import map_tensors
+from tnlayers.core._kernels import fast_products
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -187,6 +188,7 @@ def open_executor(
         torch.no_grad(),
         torch.autocast(model_device.type, enabled=False),
         random.forked(),
+        fast_products(),
         showing_progress(progress and not group.rank),
         contextlib.closing(Cache(resume)) as cache,
     ):

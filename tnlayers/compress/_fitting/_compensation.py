@@ -23,6 +23,7 @@ from tnlayers.compress._fitting._streams import PairedPasses
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._statistics import Statistics, require_finite_input, rows_wanted
 from tnlayers.core._fit import ModeWeight
+from tnlayers.core._kernels import product
 
 _VALIDATING = 6  # One batch in this many validates the regression, before it joins the others.
 _VALIDATION_ROWS = 2048
@@ -120,7 +121,7 @@ def gather_compensation(
             if sample is None:
                 continue
             if is_output_gap:
-                sample = sample._replace(gap=sample.gap @ weight.mT)
+                sample = sample._replace(gap=product(sample.gap, weight.mT))
             if k % _VALIDATING == 1:
                 validation[k] = sample.to(HOST)
             else:
@@ -144,7 +145,7 @@ def gather_compensation(
         def blocks() -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
             for pair in zip(*(own.split(_BLOCK_ROWS, 1) for own in rows), strict=True):
                 x, gap = (placed(own, executor.device) for own in pair)
-                gap = gap if is_output_gap else gap @ weight.mT
+                gap = gap if is_output_gap else product(gap, weight.mT)
                 if layer.absorbs_mean:
                     x, gap = x - moments.mean[:, None], gap - moments.drift[:, None]
                 yield x, gap

@@ -82,7 +82,7 @@ def fit_layers(
 ) -> Fitted:
     """Fit each layer, in the order given. With no `passes`, none is compensated."""
     fitted = Fitted({}, {}, {})
-    name = key_of({layer: task.form for layer, task in tasks.items()})
+    name = key_of({layer: task.form for layer, task in tasks.items()}, policy.fit_settings)
 
     def solutions(group: list[Layer]) -> Iterator[tuple[Layer, Solution]]:
         @functools.cache

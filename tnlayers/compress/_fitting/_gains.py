@@ -16,7 +16,14 @@ import torch
 
 from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._calibration import Calibration
-from tnlayers.compress._calling import HOST, gradients_of, intercepted, training_loss, with_autograd
+from tnlayers.compress._calling import (
+    HOST,
+    Distance,
+    gradients_of,
+    intercepted,
+    training_loss,
+    with_autograd,
+)
 from tnlayers.compress._errors import NoGradientError
 from tnlayers.compress._executor import SeededRandom
 from tnlayers.compress._fitting._evaluator import Evaluator
@@ -31,7 +38,7 @@ from tnlayers.core._kernels import working
 _PACE = 0.08  # the share of the loss that the first step would remove, if the loss were linear
 _MOMENTUM = 0.5
 _MOST_CHANGE = 0.3
-_CHECK_BATCHES, _CHECK_ROWS = 6, 512
+_CHECK_BATCHES, _CHECK_ROWS = 6, 1024
 _log = logging.getLogger(__name__)
 
 
@@ -106,19 +113,6 @@ def _descend(
     return (1 + changes).tolist()
 
 
-def _raises_perplexity(
-    model: TracedModel,
-    batches: Sequence[Any],
-    before: Mapping[Layer, Any],
-    after: Mapping[Layer, Any],
-) -> bool:
-    evaluator, total = Evaluator(model, batches), LogLoss()
-    for k, batch in enumerate(batches):
-        logits = (evaluator.rows_with(own, k)[0] for own in (before, after))
-        total = add_log_loss(total, batch, *logits)
-    return total.compressed > total.dense
-
-
 def _objection(
     model: TracedModel,
     held_out: Sequence[Any],
@@ -136,14 +130,23 @@ def _objection(
         layer: functools.partial(_scaled_call, stand_ins[layer], gain)
         for layer, gain in gains.items()
     }
-    evaluator = Evaluator(model, batches)
-    before, after = evaluator.distance(stand_ins), evaluator.distance(corrected)
-    if not model.outputs.mean_loss(after) < model.outputs.mean_loss(before):
+    evaluator, log_loss = Evaluator(model, batches), LogLoss()
+    distances = [Distance(), Distance()]
+    for k, batch in enumerate(batches):
+        dense, both = (
+            model.rows(batch),
+            [evaluator.rows_with(own, k) for own in (stand_ins, corrected)],
+        )
+        for side, rows in enumerate(both):
+            distances[side] += model.outputs.distance(dense, rows)
+        if policy.is_language_model:
+            log_loss = add_log_loss(log_loss, batch, both[0][0], both[1][0])
+    before, after = map(model.outputs.mean_loss, distances)
+    if not after < before:
         return "it did not lower the divergence on held-out calibration"
     # Closer to the dense model is not always better at predicting the user's text.
-    if policy.is_language_model and _raises_perplexity(model, held_out, stand_ins, corrected):
-        return "it raised the perplexity on held-out calibration"
-    return None
+    is_worse = log_loss.compressed > log_loss.dense
+    return "it raised the perplexity on held-out calibration" if is_worse else None
 
 
 def find_gains(
@@ -163,7 +166,7 @@ def find_gains(
         return []
     every = [*calibration.fit, *calibration.own_text]
     order = torch.randperm(len(every), generator=random.generator("gains"), device=HOST)
-    batches = [every[k] for k in order[: policy.gain_steps].tolist()]
+    batches = [model.about(every[k], policy.gain_rows) for k in order[: policy.gain_steps].tolist()]
     try:
         gains = _descend(model, batches, stand_ins, layers)
     except NoGradientError as error:

@@ -14,8 +14,10 @@ import torch
 
 from tnlayers.compress._statistics import Moment, centred, damped, input_damping, input_weight
 from tnlayers.core._fit import Metric, ModeWeight
+from tnlayers.core._kernels import eye, gaussian, product
 
-_RIDGES = (1, 4, 16, 64, 256)  # times the damping of the norm
+_RIDGES = (2, 16, 128)  # times the damping of the norm
+_PROBES = 64
 
 
 class FitProblem(NamedTuple):
@@ -44,7 +46,7 @@ class GapMoments(NamedTuple):
     def through(self, weight: torch.Tensor) -> GapMoments:
         """From those of the gap in the input to those of the gap in the output."""
         drift = (weight @ self.drift[..., None])[..., 0]
-        return self._replace(cross=weight @ self.cross, drift=drift)
+        return self._replace(cross=product(weight, self.cross), drift=drift)
 
     def without_means(self) -> GapMoments:
         cross = self.cross - self.drift[:, :, None] * self.mean[:, None, :]
@@ -67,15 +69,13 @@ class GapSums:
         self._population = 0.0
 
     def add(self, x: torch.Tensor, gap: torch.Tensor, weight: float) -> None:
-        """Rows (groups, n, features), each of which stands for `weight` rows. `x` is used up."""
-        if self._cross is None:
-            self._cross = (gap.mT @ x).mul_(weight)
-        else:
-            self._cross.baddbmm_(gap.mT, x, alpha=weight)
+        """Rows (groups, n, features), each of which stands for `weight` rows."""
+        cross = product(gap.mT, x).mul_(weight)
+        self._cross = cross if self._cross is None else self._cross.add_(cross)
         self._mean = self._mean + weight * x.sum(1)
         self._drift = self._drift + weight * gap.sum(1)
         self._population += weight * x.shape[1]
-        self._second.add(x.mul_(weight**0.5))
+        self._second.add(x, weight)
 
     def total(self) -> GapMoments | None:
         if not self._second.count:
@@ -94,12 +94,18 @@ def best_ridge(
 
     The rows of one image or text are much alike, so their number says little about that.
     """
+    # (groups, outputs, probes). A few random mixtures of the outputs rank the ridges as all do.
+    groups, outputs, _ = moments.cross.shape
+    probes = eye(outputs, moments.cross).expand(groups, -1, -1)
+    if outputs > _PROBES:
+        probes = gaussian((groups, outputs, _PROBES), probes, torch.Generator().manual_seed(0))
+    probes = rows.apply(rows.unwhiten(probes))
+    moments = moments._replace(cross=product(probes.mT, moments.cross))
     best, least = 1.0, math.inf
     for ridge in _RIDGES:
         regression, total = moments.regression(ridge, unseen_damping), moments.second.new_zeros(())
         for own_x, own_gap in blocks():
-            residual = (own_gap - own_x @ regression).mT
-            total += (rows.apply(residual) * residual).sum()
+            total += (product(own_gap, probes) - product(own_x, regression)).square().sum()
         error = float(total)
         if not error < least:
             break

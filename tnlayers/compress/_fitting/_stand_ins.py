@@ -18,9 +18,9 @@ def by_module(stand_ins: Mapping[Layer, Any]) -> dict[nn.Module, Any]:
     return {layer.module: replacement for layer, replacement in stand_ins.items()}
 
 
-def key_of(forms: Mapping[Layer, Form]) -> str:
-    """The same for the same choices, in every process."""
-    return digest([(layer.number, repr(form)) for layer, form in forms.items()])
+def key_of(forms: Mapping[Layer, Form], *settings: Any) -> str:
+    """The same for the same choices and settings, in every process."""
+    return digest([(layer.number, repr(form)) for layer, form in forms.items()], settings)
 
 
 def with_values(stand_ins: StandIns, values: Mapping[Any, torch.Tensor]) -> StandIns:

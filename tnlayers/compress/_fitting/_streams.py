@@ -1,7 +1,7 @@
 """Each layer's input in the dense model, and under the stand_ins before it.
 
-Running the model again for each layer takes time in the square of the depth. So each batch's pass
-is recorded once, and replayed twice, a layer at a time. Only a pass that no tape can hold is run
+Running the model again for each layer takes time in the square of the depth. So a pass is
+recorded once, and replayed twice, a layer at a time. Only a pass that no tape can hold is run
 again for each layer.
 """
 
@@ -18,9 +18,9 @@ import torch
 from torch import nn
 
 from tnlayers.compress._analysis import Layer, TracedModel
-from tnlayers.compress._calling import Placement, call_dense, intercepted
+from tnlayers.compress._calling import Placement, call_dense, intercepted, shapes_of
 from tnlayers.compress._executor import free_bytes
-from tnlayers.compress._fitting._tape import NotReplayableError, Replay, record
+from tnlayers.compress._fitting._tape import NotReplayableError, Replay, Tape, record
 from tnlayers.compress._rehearsal import Reseed
 
 _LIVE_ACTIVATIONS = 4  # of a layer's size, that a paused replay holds
@@ -47,6 +47,7 @@ class PairedPasses:
         self.stand_ins: dict[nn.Module, nn.Module] = {}
         self._modules = [own.module for layer in layers for own in (layer, *layer.tied)]
         self._replays: dict[int, list[Replay]] = {}
+        self._tapes: dict[str, Tape] = {}  # the latest for each shape of batch
         self._call = copy.copy(model.call)
         if not self._fit_on_device(layers, max_memory):
             self._call.place((self._call.placement or Placement(self._call.device)).parking())
@@ -67,16 +68,25 @@ class PairedPasses:
 
         try:
             if k not in self._replays:
-                reseed("start")
-                tape = record(self._call, self.batches[k], self._modules, reseed)
-                both = None, self.stand_ins
-                self._replays[k] = [Replay(tape, self._call, own, reseed) for own in both]
+                batch, shapes = self.batches[k], shapes_of(self.batches[k])
+                if shapes not in self._tapes or not self._tapes[shapes].is_general:
+                    reseed("start")
+                    self._tapes[shapes] = record(self._call, batch, self._modules, reseed)
+                tape, both = self._tapes[shapes], (None, self.stand_ins)
+                self._replays[k] = [Replay(tape, batch, self._call, own, reseed) for own in both]
             if self._replays[k]:
                 return [own.input_of(module) for own in self._replays[k]]
         except NotReplayableError as obstacle:
             _log.info("batch %d is run again for each layer, which is slower: %s", k, obstacle)
-            self._replays[k] = []
+            self._give_up(k)
         return [self._input_by_running(module, k, own) for own in ({}, self.stand_ins)]
+
+    def _give_up(self, k: int) -> None:
+        """On this batch's tape, and so on the replays of all batches that share it."""
+        tape = next((own.tape for own in self._replays.get(k, ())), None)
+        self._tapes = {shapes: own for shapes, own in self._tapes.items() if own is not tape}
+        sharing = [j for j, own in self._replays.items() if own and own[0].tape is tape]
+        self._replays |= {j: [] for j in (k, *sharing)}
 
     def _input_by_running(
         self, module: nn.Module, k: int, stand_ins: Mapping[Any, Any]

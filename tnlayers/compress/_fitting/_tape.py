@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -25,6 +25,7 @@ from tnlayers.compress._calling import (
     name_of,
     storage_of,
     targets_of,
+    watching_values,
 )
 from tnlayers.compress._errors import RejectedBatchError, brief, raise_if_out_of_memory
 from tnlayers.compress._rehearsal import Reseed
@@ -57,6 +58,13 @@ class _Step:
     glimpse: torch.Tensor | None = None  # a few entries of its input
 
 
+class Tape(NamedTuple):
+    steps: list[_Step]
+    batch: Any  # on which it was recorded
+    inputs: list[_Slot]  # for that batch's tensors
+    is_general: bool  # It holds for every batch of the same shapes.
+
+
 def _glimpse(x: torch.Tensor) -> torch.Tensor | None:
     if x.layout is not torch.strided or x.is_nested:
         return None
@@ -64,12 +72,13 @@ def _glimpse(x: torch.Tensor) -> torch.Tensor | None:
 
 
 class _Recorder(OperationMode):
-    def __init__(self, reseed: Reseed) -> None:
+    def __init__(self, batch: Any, reseed: Reseed) -> None:
         super().__init__()
         self.steps: list[_Step] = []
         self.obstacle: str | None = None
         self._reseed, self._is_inside = reseed, False
         self._slots = WeakIdKeyDictionary()
+        self.inputs = [self._slots.setdefault(own, _Slot(own)) for own in tensors_in(batch)]
         self._made: set[int] = set()  # the storages that the pass has allocated
 
     def _on_tape(self, tree: Any) -> Any:
@@ -111,11 +120,12 @@ class _Recorder(OperationMode):
         return result
 
 
-def record(call: Caller, batch: Any, layers: Collection[nn.Module], reseed: Reseed) -> list[_Step]:
+def record(call: Caller, batch: Any, layers: Collection[nn.Module], reseed: Reseed) -> Tape:
     """The steps of one pass, up to the last call of one of `layers`."""
-    recorder = _Recorder(reseed)
+    recorder = _Recorder(batch, reseed)
     try:
-        with intercepted({own: functools.partial(recorder.layer, own) for own in layers}), recorder:
+        handlers = {own: functools.partial(recorder.layer, own) for own in layers}
+        with intercepted(handlers), watching_values(batch) as reads, recorder:
             call(batch)
     except RejectedBatchError as error:
         raise NotReplayableError(f"it cannot be recorded ({brief(error.__cause__)})") from error
@@ -132,7 +142,8 @@ def record(call: Caller, batch: Any, layers: Collection[nn.Module], reseed: Rese
     }
     for slot, step in last_use.items():
         step.freed.append(slot)
-    return steps
+    is_general = not reads.found and len(set(recorder.inputs)) == len(recorder.inputs)
+    return Tape(steps, batch, recorder.inputs, is_general)
 
 
 class Replay:
@@ -144,15 +155,17 @@ class Replay:
 
     def __init__(
         self,
-        steps: list[_Step],
+        tape: Tape,
+        batch: Any,
         call: Caller,
         stand_ins: Mapping[nn.Module, nn.Module] | None,
         reseed: Reseed,
     ) -> None:
-        self._steps, self._call, self._reseed = steps, call, reseed
-        self._replacements = stand_ins
+        self.tape, self._steps, self._call, self._reseed = tape, tape.steps, call, reseed
+        self._checks = stand_ins is None and batch is tape.batch
+        self._stand_ins = stand_ins
         self._place = 0
-        self._values: dict[_Slot, torch.Tensor] = {}
+        self._values = dict(zip(tape.inputs, tensors_in(batch), strict=True))
 
     def input_of(self, module: nn.Module) -> torch.Tensor | None:
         """Go on to the first call of `module`, and return its input; `None` if there is none."""
@@ -165,7 +178,7 @@ class Replay:
             self._take(place)
         self._place, step = stop, self._steps[stop]
         x = self._filled(step.args)[0]
-        if self._replacements is None and not is_close(step.glimpse, _glimpse(x)):
+        if self._checks and not is_close(step.glimpse, _glimpse(x)):
             raise NotReplayableError("it computes outside of torch's operations")
         return x
 
@@ -194,7 +207,7 @@ class Replay:
 
     def _layer(self, step: _Step, args: Any, kwargs: Any) -> torch.Tensor:
         module, (slot,) = step.function, step.outputs
-        layer = (self._replacements or {}).get(module) or functools.partial(call_dense, module)
+        layer = (self._stand_ins or {}).get(module) or functools.partial(call_dense, module)
         autocast = torch.autocast(args[0].device.type, step.autocast, step.autocast is not None)
         with self._call.context(), autocast:
             y = layer(*args, **kwargs)

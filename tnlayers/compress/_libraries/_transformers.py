@@ -200,13 +200,16 @@ def continue_text(
 ) -> torch.Tensor:
     """Sample from a causal language model until each prompt has `length` tokens."""
 
-    def watch(ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+    def draw(ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+        """Scores that leave one token. `torch.multinomial` can take longer than the model."""
         on_token()
-        return scores
+        shares = scores.softmax(1).cumsum(1)
+        token = torch.searchsorted(shares, torch.rand_like(shares[:, :1]) * shares[:, -1:])
+        return torch.zeros_like(scores).scatter_(1, token.clamp_max(scores.shape[1] - 1), 1.0)
 
     # Plain sampling, whatever the model's own settings are: its whole distribution is wanted.
     saved = model.generation_config
-    model.generation_config = type(saved)(do_sample=True, top_k=0, pad_token_id=0, use_cache=True)
+    model.generation_config = type(saved)(do_sample=False, pad_token_id=0, use_cache=True)
     try:
         with warnings.catch_warnings():
             # The weights may be on their way to the device of the prompts.
@@ -216,7 +219,7 @@ def continue_text(
                 prompts,
                 attention_mask=torch.ones_like(prompts),
                 max_new_tokens=length - prompts.shape[1],
-                logits_processor=[watch],
+                logits_processor=[draw],
             )
     except Exception as error:
         raise_if_out_of_memory(error)

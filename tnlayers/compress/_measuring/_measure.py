@@ -125,7 +125,7 @@ def _layer_times(
 
     # Alike layers at alike ranks take alike times.
     kinds = {layer: repr((layer.module, new.get(layer))) for layer in layers if layer.calls}
-    times = stopwatch.by_layer(kinds, rivals, 2, 0.002)
+    times = stopwatch.by_layer(kinds, rivals, 1, 0.002)
     return {layer: Change(1000 * own[0], 1000 * own[-1]) for layer, own in times.items()}
 
 

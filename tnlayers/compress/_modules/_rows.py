@@ -101,14 +101,15 @@ class ConvRows(Rows):
     def inputs(self, x: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
         layer = self.layer
         axes = len(layer.kernel_size)
-        windows = pad_input(layer, x.reshape(-1, *x.shape[-axes - 1 :]))
+        # (n, pixels…, channels): each tap of a patch is then one run of memory.
+        images = pad_input(layer, x.reshape(-1, *x.shape[-axes - 1 :])).movedim(1, -1).contiguous()
+        places = torch.arange(images.shape[:-1].numel(), device=x.device).view(images.shape[:-1])
         for axis, dilation in enumerate(layer.dilation):
             reach = dilation * (layer.kernel_size[axis] - 1) + 1
-            windows = windows.unfold(2 + axis, reach, layer.stride[axis])[..., ::dilation]
-        # A view (n, pixels…, channels, taps…), of which only the chosen patches are copied.
-        windows = windows.movedim(1, 1 + axes)
-        patches = windows[torch.unravel_index(index, windows.shape[: 1 + axes])]
-        return self.by_group(patches.flatten(1))
+            places = places.unfold(1 + axis, reach, layer.stride[axis])[..., ::dilation]
+        taps = places[torch.unravel_index(index, places.shape[: 1 + axes])].flatten(1)
+        patches = images.flatten(0, -2).index_select(0, taps.flatten()).unflatten(0, taps.shape)
+        return self.by_group(patches.mT.flatten(1))
 
     def outputs(self, y: torch.Tensor) -> torch.Tensor:
         return super().outputs(y.movedim(-len(self.layer.kernel_size) - 1, -1))

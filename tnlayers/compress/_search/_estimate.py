@@ -106,8 +106,9 @@ def estimate_losses(
                 )
         return _Record(curves, float(metric.normsq(weight)))
 
+    settings = typical_share, statistics.part, policy.estimate_effort
     keys = {
-        layer: f"estimates-{layer.number}-{digest([c.name for c in own], typical_share)}"
+        layer: f"estimates-{layer.number}-{digest([c.name for c in own], settings)}"
         for layer, own in choices.items()
     }
     records, estimates = executor.map(keys, estimate), {}

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tnlayers.compress._analysis import Layer, TracedModel
-from tnlayers.compress._calling import input_volume, is_tokens, sample_count, slice_batch
+from tnlayers.compress._calling import input_volume, sample_count
 from tnlayers.compress._executor import Executor, digest
 from tnlayers.compress._fitting import Evaluator
 from tnlayers.compress._methods import Choice, StandIns
@@ -23,7 +23,7 @@ from tnlayers.compress._search._knapsack import Losses, Plan
 from tnlayers.compress._skipped import skip
 from tnlayers.compress._statistics import Statistics
 
-_LEAST_ROWS, _OUTPUT_ROWS = 8, 512
+_LEAST_ROWS = 8
 _MOST_TRIALS = 48  # in a round
 _MOST_MACS = 3 * 10**12  # of a round; beyond it, trials take fewer samples
 _FAR = math.log(3)
@@ -44,7 +44,7 @@ def trial_evaluator(
 ) -> Evaluator:
     """On as many of the held-out batches as each trial can afford."""
     affordable = _MOST_MACS / _MOST_TRIALS / max(model.macs, 1)
-    rows = min(max(affordable * model.output_rows, _LEAST_ROWS), _OUTPUT_ROWS)
+    rows = min(max(affordable * model.output_rows, _LEAST_ROWS), policy.trial_rows)
     wanted = min(rows / max(model.output_rows, 1), policy.trial_samples)
     batches: list[Any] = []
     # Short samples come first: for their cost, they hold more documents.
@@ -52,10 +52,7 @@ def trial_evaluator(
         missing = wanted - model.sample_equivalents(batches)
         if missing <= 0:
             break
-        if model.is_separable and is_tokens(batch):
-            each = model.sample_equivalents([batch]) / sample_count(batch)
-            batch = slice_batch(batch, 0, math.ceil(missing / each))
-        batches.append(batch)
+        batches.append(model.about(batch, missing * max(model.output_rows, 1)))
     return Evaluator(model, batches, layers)
 
 
@@ -136,7 +133,7 @@ class Trials:
         self, trials: Iterable[_Trial], title: str
     ) -> Iterator[tuple[_Trial, float | None]]:
         keys = {
-            trial: f"trial-{digest([(layer.number, each.name) for layer, each in trial])}"
+            trial: f"trial-{digest([(layer.number, each.name) for layer, each in trial], self._policy.trial_settings)}"
             for trial in trials
         }
         results = self._executor.map(keys, self._measure)
@@ -190,6 +187,8 @@ class Trials:
         """
         plan = choose(self.losses)
         if len(self._estimates) < 2:
+            return plan
+        if not self._policy.trial_rounds:
             return plan
         if not self._evaluator.batches:
             skip("No trials corrected the estimated losses: they need inputs to hold out.")

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
 from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._calibration import Calibration
-from tnlayers.compress._calling import HOST, gradients_of, intercepted, with_autograd
+from tnlayers.compress._calling import HOST, gradients_of, intercepted, rough_passes, with_autograd
 from tnlayers.compress._errors import NoGradientError
 from tnlayers.compress._executor import Executor, SeededRandom, free_bytes
 from tnlayers.compress._policy import Policy
@@ -82,14 +81,21 @@ def _feed_forwards(
     batches: Iterable[tuple[int, Any]],
     observers: list[Observer],
     random: SeededRandom,
+    head: Layer | None = None,
 ) -> None:
     """Show the observers only the inputs, which takes less than half the time."""
     for k, batch in batches:
         random.reseed(f"observe-{k}")
-        with intercepted(_handlers(observers, Observer.watch_input)):
+        with intercepted(_handlers(observers, Observer.watch_input, head)):
             model.call(batch)
         for observer in observers:
             observer.end_batch(k)
+
+
+def _head(model: TracedModel, layers: Sequence[Layer]) -> Layer | None:
+    find: Any = getattr(model.call.model, "get_output_embeddings", lambda: None)
+    members = (own for layer in layers for own in (layer, *layer.tied))
+    return next((own for own in members if own.module is find() and len(own.calls) == 1), None)
 
 
 def _with_gradients(model: TracedModel, batches: Sequence[Any], policy: Policy) -> int:
@@ -128,29 +134,26 @@ def collect_statistics(
         policy, model.sample_equivalents(calibration.fit) * model.output_rows
     )
     count, own = _with_gradients(model, calibration.fit, policy), calibration.own_text
-    batches, forwards = [*calibration.fit[:count], *own[:1]], [*calibration.fit[count:], *own[1:]]
-    if policy.compensates:
-        forwards = []  # The fit gathers its own moments of the inputs, and estimates need fewer.
-    numbered = list(enumerate([*batches, *forwards]))
-    predictions = model.sample_equivalents(batches) * model.output_rows
+    first, rest = [*calibration.fit[:count], *own[:1]], [*calibration.fit[count:], *own[1:]]
+    # The fit of a compensated model gathers its own moments of the inputs, and needs no more here.
+    every, count = first if policy.compensates else first + rest, len(first)
+    numbered = list(enumerate(every))
+    predictions = model.sample_equivalents(every[:count]) * model.output_rows
     statistics = Statistics(layers, executor.cache, executor.device, damping, predictions)
-    mse_weight = model.outputs.mse_weight(predictions)
+    mse_weight, random = model.outputs.mse_weight(predictions), executor.random
 
-    def observe(groups: list[list[Layer]], title: str) -> tuple[bool, bool]:
+    def observers_of(groups: list[list[Layer]]) -> list[Observer]:
+        return [Observer(group, len(every), policy, random, executor.device) for group in groups]
+
+    def both_ways(groups: list[list[Layer]], title: str) -> tuple[bool, bool]:
         """Whether any layer got a gradient, and whether a backward pass failed."""
-        observers = [
-            Observer(group, len(numbered), policy, executor.random, executor.device)
-            for group in groups
-        ]
-
-        def feed(share: Sequence[tuple[int, Any]]) -> _Fed:
-            tracked = track(share, title)
-            both_ways = itertools.islice(tracked, sum(k < len(batches) for k, _ in share))
-            fed = _feed(model, both_ways, observers, mse_weight, executor.random)
-            _feed_forwards(model, tracked, observers, executor.random)
-            return fed
-
-        fed = executor.total(executor.split(numbered, feed))
+        observers = observers_of(groups)
+        fed = executor.total(
+            executor.split(
+                numbered[:count],
+                lambda own: _feed(model, track(own, title), observers, mse_weight, random),
+            )
+        )
         output_rows, has_gradients = 0 if fed.failures else fed.output_rows, False
         while observers:  # Each is freed as soon as its moments are in the cache.
             observer = observers.pop()
@@ -158,11 +161,34 @@ def collect_statistics(
             has_gradients |= observer.put_gradients(statistics, executor.total, output_rows)
         return has_gradients, bool(fed.failures)
 
-    results = []
-    for number, groups in enumerate(passes, 1):
-        key = f"observed-{groups[0][0].number}-{groups[-1][0].number}"
-        title = "Collecting statistics" + f" ({number} of {len(passes)})" * (len(passes) > 1)
-        results.append(executor.together(key, functools.partial(observe, groups, title)))
+    def forwards(groups: list[list[Layer]], title: str) -> None:
+        # A language model's logits can take half of its time, and no later layer reads them.
+        observers, head = (
+            observers_of(groups),
+            _head(model, layers) if policy.is_language_model else None,
+        )
+        executor.split(
+            numbered[count:],
+            lambda own: _feed_forwards(model, track(own, title), observers, random, head),
+        )
+        while observers:
+            observers.pop().put_inputs(statistics, executor.total)
+
+    def in_passes(observe: Callable[[list[list[Layer]], str], Any], title: str) -> list[Any]:
+        results = []
+        for number, groups in enumerate(passes, 1):
+            key = f"{observe.__name__}-{groups[0][0].number}-{groups[-1][0].number}"
+            part = f" ({number} of {len(passes)})" * (len(passes) > 1)
+            with rough_passes():
+                results.append(
+                    executor.together(key, functools.partial(observe, groups, title + part))
+                )
+        return results
+
+    results = in_passes(both_ways, "Collecting statistics")
+    if policy.reads_all_inputs and every[count:]:
+        statistics = statistics.extended()
+        in_passes(forwards, "Collecting more inputs")
     if any(found for found, _ in results) and not any(failed for _, failed in results):
         return statistics, []
     return statistics, [

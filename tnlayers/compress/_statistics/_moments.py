@@ -6,9 +6,10 @@ from typing import Any
 
 import torch
 
+from tnlayers.compress._calling import BLOCK
 from tnlayers.compress._policy import Policy
 from tnlayers.core._fit import Metric, ModeWeight
-from tnlayers.core._kernels import add_diagonal, tiny
+from tnlayers.core._kernels import add_diagonal, product, tiny
 
 # Fractions of the typical diagonal entry, chosen by the divergence on held-out calibration.
 _LEAST_DAMPING = 1e-3
@@ -29,13 +30,15 @@ class Moment:
         self._sum: torch.Tensor | None = None
         self._waiting: list[torch.Tensor] = []
 
-    def add(self, rows: torch.Tensor) -> None:
+    def add(self, rows: torch.Tensor, weight: float = 1.0) -> None:
+        """Each row stands for `weight` rows."""
         self.count += rows.shape[1]
         if self._diagonal:
-            squares = rows.square().sum(1)
-            self._sum = squares if self._sum is None else self._sum + squares
+            for block in rows.split(max(BLOCK // rows.shape[2], 1), 1):
+                squares = block.square().sum(1).mul_(weight)
+                self._sum = squares if self._sum is None else self._sum.add_(squares)
             return
-        self._waiting.append(rows)
+        self._waiting.append(rows * weight**0.5)
         # A product over few rows is bound by the memory traffic of the sum, so they wait for more.
         if sum(r.shape[1] for r in self._waiting) >= min(_BUFFER_ROWS, rows.shape[2] // 2):
             self._flush()
@@ -48,10 +51,11 @@ class Moment:
         groups, _, size = rows.shape
         if self._sum is None:
             self._sum = rows.new_zeros(groups, size, size)
+        columns = rows.mT.contiguous()
         # The sum is symmetric: only the blocks on and below the diagonal are computed.
         for start in range(0, size, _BLOCK):
             stop = start + _BLOCK
-            self._sum[:, start:stop, :stop] += rows[..., start:stop].mT @ rows[..., :stop]
+            self._sum[:, start:stop, :stop] += product(columns[:, start:stop], columns[:, :stop].mT)
 
     def total(self) -> torch.Tensor:
         self._flush()

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -15,12 +15,8 @@ from tnlayers.compress._calling import call_dense, placed
 from tnlayers.compress._executor import SeededRandom
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._statistics._moments import Moment
-from tnlayers.compress._statistics._statistics import (
-    InputMoment,
-    Statistics,
-    require_finite_input,
-    rows_wanted,
-)
+from tnlayers.compress._statistics._statistics import InputSums, Statistics, rows_wanted
+from tnlayers.compress._trees import is_finite
 
 
 class _Tap(torch.autograd.Function):
@@ -29,7 +25,7 @@ class _Tap(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, y: torch.Tensor, anchor: torch.Tensor, receive: Any) -> torch.Tensor:
         ctx.receive = receive
-        return y.clone()
+        return y.detach()
 
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[Any, ...]:
@@ -44,13 +40,6 @@ class _PendingInput:
 
     x: torch.Tensor
     live: torch.Tensor  # the rows that a gradient has reached so far
-
-
-class _InputSums(NamedTuple):
-    first: torch.Tensor  # of the input rows; for an embedding, how often each id came
-    second: torch.Tensor | int
-    population: int  # the rows that the sums stand for
-    sampled: int
 
 
 class Observer:
@@ -77,11 +66,15 @@ class Observer:
         self._pending: list[_PendingInput] = []
         self.is_listening = False  # Until then, a gradient is one that the model takes itself.
 
-    def watch_input(self, layer: Layer, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
-        """Answers a call of `layer` for which no gradient will come."""
+    def watch_input(
+        self, layer: Layer, head: Layer | None, x: torch.Tensor, *args: Any, **kwargs: Any
+    ) -> torch.Tensor:
+        """Answers a call of `layer` for which no gradient will come. Nothing reads `head`'s."""
         if layer is self.layers[0]:
             count = x.numel() if self._rows.is_lookup else self._rows.count_for(x)
             self._pending.append(_PendingInput(x.clone(), x.new_zeros(count, dtype=torch.bool)))
+        if layer is head:
+            return x.new_zeros(*x.shape[:-1], layer.rows.width)
         return call_dense(layer.module, x, *args, **kwargs)
 
     def repeat(
@@ -124,12 +117,14 @@ class Observer:
             return False
         gradient = layer.rows.outputs(gradient)
         # No gradient reaches a padding token, whatever the model's way of masking it.
-        live = (gradient != 0).any(1)
+        live = (gradient.amax(1) != 0) | (gradient.amin(1) != 0)
         pending.live |= live
         chosen, weight = self._sample(live, batch)
         if len(chosen):
-            rows = layer.rows.by_group(self._place(gradient[chosen]))
-            self._gradients[layer].add(rows.mul_(weight**0.5))
+            rows = layer.rows.by_group(
+                self._place(gradient if len(chosen) == len(live) else gradient[chosen])
+            )
+            self._gradients[layer].add(rows, weight)
         return True
 
     def end_batch(self, batch: int) -> None:
@@ -148,22 +143,15 @@ class Observer:
                 rows = self._place(self._rows.inputs(pending.x, chosen.to(pending.x.device)))
                 self._sum = self._sum + weight * rows.sum(1)
                 self._population += int(live.sum())
-                self._inputs.add(rows.mul_(weight**0.5))
+                self._inputs.add(rows, weight)
 
     def put_inputs(self, statistics: Statistics, total: Callable[[Any], Any]) -> None:
         """`total` adds a value up over the processes."""
-        own, moment, mean = None, None, None
+        own = None
         if self._population:
             second = self._inputs.total() if self._inputs.count else 0
-            own = _InputSums(self._sum, second, self._population, self._inputs.count)
-        sums = total(own)
-        if sums is not None and isinstance(sums.second, torch.Tensor):
-            moment = InputMoment(sums.second.div_(sums.population), sums.sampled)
-            mean = sums.first / sums.population
-            require_finite_input(moment.second, self.layers[0])
-        elif sums is not None:
-            moment = InputMoment(sums.first, sums.population)
-        statistics.put_inputs(self.layers[0], moment, mean, self._live)
+            own = InputSums(self._sum, second, self._population, self._inputs.count)
+        statistics.put_inputs(self.layers[0], total(own), self._live)
 
     def put_gradients(
         self, statistics: Statistics, total: Callable[[Any], Any], output_rows: int
@@ -173,7 +161,7 @@ class Observer:
         for layer, moment in self._gradients.items():
             own = {"sum": moment.total()} if moment.count else {}
             found = total(own).get("sum")
-            if output_rows and found is not None and found.isfinite().all() and found.any():
+            if output_rows and found is not None and is_finite(found) and found.any():
                 statistics.put_gradients(layer, found / output_rows)
                 has_gradients = True
         return has_gradients

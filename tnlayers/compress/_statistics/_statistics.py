@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
+import operator
 import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -21,6 +23,7 @@ from tnlayers.compress._statistics._moments import (
     input_weight,
     joint_metric,
 )
+from tnlayers.compress._trees import is_finite
 from tnlayers.core._fit import Metric, ModeWeight
 from tnlayers.core._kernels import add_diagonal, tiny
 
@@ -31,6 +34,24 @@ _EXPERT_FLOOR = 0.25  # of the average expert's gradients, added to each one's
 class InputMoment(NamedTuple):
     second: torch.Tensor  # the mean of `x xᵀ` over input rows; for an embedding, each id's count
     rows: int  # how many it was taken over
+    population: int  # the rows that those stand for
+
+
+class InputSums(NamedTuple):
+    first: torch.Tensor  # of the input rows; for an embedding, how often each id came
+    second: torch.Tensor | int
+    population: int  # the rows that the sums stand for
+    sampled: int
+
+
+def _with_first_part(
+    sums: InputSums | None, moment: InputMoment, mean: torch.Tensor | None
+) -> InputSums:
+    count = moment.population
+    first = InputSums(moment.second, 0, count, 0)
+    if mean is not None:
+        first = InputSums(count * mean, count * moment.second, count, moment.rows)
+    return first if sums is None else InputSums(*map(operator.add, first, sums))
 
 
 class LayerStatistics(NamedTuple):
@@ -53,7 +74,7 @@ def rows_wanted(layer: Layer, policy: Policy) -> int:
 
 
 def require_finite_input(moment: torch.Tensor, layer: Layer) -> None:
-    if not bool(moment.isfinite().all()):
+    if not is_finite(moment):
         raise CompressionError(
             f"the calibration drives the input of {layer.name!r} to NaN or infinity; check the "
             "inputs' scale, or run the model in a wider dtype"
@@ -76,38 +97,52 @@ class Statistics:
     ) -> None:
         self._layers, self._cache, self.device = layers, cache, device
         self._predictions = predictions  # from which the gradients came
-        self.unseen_damping = unseen_damping
+        self.unseen_damping, self.part = unseen_damping, ""
 
     def _fetch(self, key: str) -> Any:
         return self._cache.get(key, self.device)
 
     def put_inputs(
-        self,
-        layer: Layer,
-        moment: InputMoment | None,
-        mean: torch.Tensor | None,
-        live: Mapping[int, torch.Tensor],
+        self, layer: Layer, sums: InputSums | None, live: Mapping[int, torch.Tensor]
     ) -> None:
-        for name, value in (("inputs", moment), ("mean", mean), ("live", live)):
-            self._cache.put(f"{name}-{layer.input_group}", value)
+        """Those of the first part of the calibration; or, after `extended`, of the rest."""
+        name, moment, mean = layer.input_group, None, None
+        if self.part and (first := self._fetch(f"inputs-{name}")) is not None:
+            sums = _with_first_part(sums, first, self._fetch(f"mean-{name}"))
+            live = self._cache.get(f"live-{name}", HOST) | dict(live)
+            self._cache.release(f"inputs-{name}")
+        if sums is not None and isinstance(sums.second, torch.Tensor):
+            moment = InputMoment(sums.second.div_(sums.population), sums.sampled, sums.population)
+            mean = sums.first / sums.population
+            require_finite_input(moment.second, layer)
+        elif sums is not None:
+            moment = InputMoment(sums.first, sums.population, sums.population)
+        for kind, value in (("inputs", moment), ("mean", mean), ("live", live)):
+            self._cache.put(f"{kind}-{name}{self.part}", value)
+
+    def extended(self) -> Statistics:
+        """The same gradients, with inputs that further batches are about to add to."""
+        result = copy.copy(self)
+        result.part = "-extended"
+        return result
 
     def put_gradients(self, layer: Layer, moment: torch.Tensor | None) -> None:
         self._cache.put(f"gradients-{layer.number}", moment)
 
     def live_rows(self, layer: Layer) -> dict[int, torch.Tensor]:
         """By batch, the mask of the layer's rows that a gradient reached: all but the padding."""
-        return self._cache.get(f"live-{layer.input_group}", HOST) or {}
+        return self._cache.get(f"live-{layer.input_group}{self.part}", HOST) or {}
 
     def is_undersampled(self, layer: Layer) -> bool:
         """Whether it saw so few rows that its norm is mostly damping, and errs unlike others'."""
         return sum(int(live.sum()) for live in self.live_rows(layer).values()) < layer.rows.features
 
     def mean(self, layer: Layer) -> torch.Tensor | None:
-        return self._fetch(f"mean-{layer.input_group}") if layer.absorbs_mean else None
+        return self._fetch(f"mean-{layer.input_group}{self.part}") if layer.absorbs_mean else None
 
     def input_sizes(self, layer: Layer) -> torch.Tensor | None:
         """The root mean square of each input feature, (groups, features)."""
-        moment: InputMoment | None = self._fetch(f"inputs-{layer.input_group}")
+        moment: InputMoment | None = self._fetch(f"inputs-{layer.input_group}{self.part}")
         if moment is None or layer.rows.is_lookup:
             return None
         second = moment.second
@@ -129,7 +164,9 @@ class Statistics:
                 groups.setdefault(expert_group(layer), []).append(layer)
         priors: dict[Layer, _Scales] = {}
         for group in groups.values():
-            inputs = [self._mean_square(f"inputs-{layer.input_group}") for layer in group]
+            inputs = [
+                self._mean_square(f"inputs-{layer.input_group}{self.part}") for layer in group
+            ]
             gradients = [self._mean_square(f"gradients-{layer.number}") or 0.0 for layer in group]
             if len(group) > 1 and any(inputs) and any(gradients):
                 scales = _Scales(
@@ -139,7 +176,7 @@ class Statistics:
         return priors
 
     def _input_weight(self, layer: Layer, like: torch.Tensor) -> ModeWeight:
-        moment: InputMoment | None = self._fetch(f"inputs-{layer.input_group}")
+        moment: InputMoment | None = self._fetch(f"inputs-{layer.input_group}{self.part}")
         if moment is None:
             prior = self._expert_priors.get(layer)
             shape = layer.rows.groups, layer.rows.features

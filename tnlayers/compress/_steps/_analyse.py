@@ -70,12 +70,10 @@ def open_inputs(job: Job, executor: Executor) -> Inputs:
     return Inputs(call, reader, *executor.once(first))
 
 
-def _policy_for(traced: TracedModel, layers: Sequence[Layer]) -> Policy:
-    call = traced.call
-    is_causal = writes_text(call.model) and call.forward is None and traced.outputs.kind == "logits"
-    return decide_policy(
-        is_tokens(traced.sample), is_causal, is_causal or is_pre_norm(traced, layers)
-    )
+def _policy_for(effort: str, traced: TracedModel, layers: Sequence[Layer]) -> Policy:
+    is_language_model = traced.is_causal and traced.outputs.kind == "logits"
+    mends_itself = is_language_model or is_pre_norm(traced, layers)
+    return decide_policy(effort, is_tokens(traced.sample), is_language_model, mends_itself)
 
 
 def analyse(job: Job, inputs: Inputs, executor: Executor) -> Analysed:
@@ -84,16 +82,26 @@ def analyse(job: Job, inputs: Inputs, executor: Executor) -> Analysed:
     structure = find_structure(job.model, call.model, job.selection)
     placement = placement_for(call, job.request.max_memory, executor.device)
     is_timed = "latency" in job.request.keeps
+    is_causal = writes_text(call.model) and call.forward is None
     traced, layers = executor.each(
-        trace_model, job.model, call, structure.layers, leading[0], example, is_timed, placement
+        trace_model,
+        job.model,
+        call,
+        structure.layers,
+        leading[0],
+        example,
+        is_timed,
+        placement,
+        is_causal,
     )
+    policy = executor.each(_policy_for, job.request.effort, traced, layers)
     structure = executor.each(dataclasses.replace(structure, layers=layers).with_flows, traced)
 
     def seen() -> Any:
         return describe_batch(traced.timed_batch), behaviour_of(traced, [traced.sample], executor)
 
     identify_task(job, structure, executor, seen)
-    return Analysed(inputs, traced, structure, executor.each(_policy_for, traced, layers))
+    return Analysed(inputs, traced, structure, policy)
 
 
 def list_choices(job: Job, analysed: Analysed, executor: Executor) -> Listed:

@@ -8,7 +8,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from tnlayers.compress._analysis import Layer, TracedModel, close_host, has_idle, survey
+import torch
+
+from tnlayers.compress._analysis import (
+    FEW_TOKENS,
+    Layer,
+    TracedModel,
+    close_host,
+    has_idle,
+    survey,
+    takes_channels_last,
+)
 from tnlayers.compress._calibration import (
     Calibration,
     CalibrationReader,
@@ -20,7 +30,7 @@ from tnlayers.compress._calibration import (
     synthesize,
     warned_if_small,
 )
-from tnlayers.compress._calling import input_volume, slice_batch
+from tnlayers.compress._calling import channels_last, first_tokens, input_volume, slice_batch
 from tnlayers.compress._distill import samples_per_step
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._executor import Executor, cacheable
@@ -67,10 +77,21 @@ def _surveyed(analysed: Analysed, batches: Sequence[Any]) -> Analysed:
     return dataclasses.replace(analysed, traced=traced, structure=structure)
 
 
+def _opening(analysed: Analysed) -> list[Any]:
+    """Cheap batches to rehearse on. Two samples are enough for a batch norm in training mode."""
+    if not analysed.traced.is_separable:
+        return []
+    pair = slice_batch(analysed.inputs.leading[0], 0, 2)
+    if not analysed.traced.is_causal:
+        return [pair]
+    # One text alone often takes a path of its own.
+    return [first_tokens(own, FEW_TOKENS) for own in (pair, slice_batch(pair, 0, 1))]
+
+
 def _rehearsed(
     analysed: Analysed, batches: Sequence[Any], executor: Executor
-) -> tuple[Analysed, Rehearsal]:
-    """The same, unless a change fails its rehearsal."""
+) -> tuple[Analysed, Rehearsal, list[Any]]:
+    """The same, unless a change fails its rehearsal; and the batches that the result has to run."""
     traced, structure, reseed = analysed.traced, analysed.structure, executor.random.reseed
 
     def rehearse() -> tuple[Sampling, list[Objections]]:
@@ -86,8 +107,11 @@ def _rehearsed(
 
     sampling, found = executor.once(rehearse, f"rehearsal-{executor.name_for(task)}")
     rehearsal = sampling.rehearsal(structure.model, traced, batches, reseed)
+    # In half precision, any one batch may overflow.
+    is_half = any(own.dtype is torch.float16 for own in structure.model.parameters())
+    checked = list(batches) if is_half else [batches[k] for k in sampling.run]
     if not any(map(any, found)):
-        return analysed, rehearsal
+        return analysed, rehearsal, checked
     structure = with_objections(structure, found)
     refused = {name for own in found for name in own.to_any_change}
 
@@ -101,7 +125,7 @@ def _rehearsed(
         )
 
     structure = dataclasses.replace(structure, layers=list(map(closed, structure.layers)))
-    return dataclasses.replace(analysed, structure=structure), rehearsal
+    return dataclasses.replace(analysed, structure=structure), rehearsal, checked
 
 
 def _completed(
@@ -152,15 +176,18 @@ def calibrate(job: Job, first: Analysed, executor: Executor) -> Calibrated:
     )
     analysed = executor.each(_surveyed, first, [*calibration.fit, *calibration.held_out] or leading)
     traced = analysed.traced
-    # Two samples come first: they are cheap, and enough for a batch norm in training mode.
-    pair = [slice_batch(leading[0], 0, 2)] if traced.is_separable else []
-    checked = [*pair, *(calibration.as_given or leading), *calibration.held_out[:1]]
-    analysed, rehearsal = _rehearsed(analysed, checked, executor)
+    batches = [*_opening(analysed), *(calibration.as_given or leading), *calibration.held_out[:1]]
+    analysed, rehearsal, checked = _rehearsed(analysed, batches, executor)
     if listed is None or analysed is not first:
         listed = list_choices(job, analysed, executor)
 
     calibration = _completed(calibration, analysed, listed.space.layers, reserve, executor)
     require_calibration(job.request, calibration)
+    if executor.each(takes_channels_last, traced):
+        fit, held_out = (
+            [*map(channels_last, own)] for own in (calibration.fit, calibration.held_out)
+        )
+        calibration = dataclasses.replace(calibration, fit=fit, held_out=held_out)
     observed = listed.space.replaceable
     executor.identify(
         lambda: (

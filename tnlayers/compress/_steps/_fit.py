@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 
 from tnlayers.compress._analysis import Layer
@@ -27,12 +28,15 @@ from tnlayers.compress._request import Job
 from tnlayers.compress._steps._calibrate import Calibrated
 from tnlayers.compress._steps._search import Chosen
 
+_LEAST_BATCHES = 6
+
 
 def _fit_layers(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Executor) -> Fitted:
     traced, batches, policy = calibrated.traced, calibrated.calibration.fit, calibrated.policy
     passes = None
     if batches and policy.compensates:
         layers, reseed = list(chosen.tasks), executor.random.reseed
+        batches = batches[: max(math.ceil(policy.fit_share * len(batches)), _LEAST_BATCHES)]
         passes = PairedPasses(traced, batches, layers, job.request.max_memory, reseed)
     return fit_layers(chosen.tasks, calibrated.statistics, passes, policy, executor)
 
@@ -44,7 +48,7 @@ def _with_gains(
     scaled = gain_parameters(forms, stand_ins)
     gains = executor.once(
         lambda: find_gains(traced, calibration, stand_ins, list(scaled), policy, executor.random),
-        f"gains-{key_of(forms)}",
+        f"gains-{key_of(forms, policy.fit_settings)}",
     )
     pairs = zip(scaled.values(), gains, strict=False)
     return with_values(stand_ins, {parameter: parameter * gain for parameter, gain in pairs})
@@ -57,7 +61,10 @@ def fit(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Executor) ->
     if calibrated.policy.gain_steps and calibration.fit:
         stand_ins = _with_gains(calibrated, forms, stand_ins, executor)
     if (steps := job.request.distill_steps) and stand_ins:
-        layers, key = calibrated.listed.space.layers, f"distill-{key_of(forms)}-{steps}"
+        layers, key = (
+            calibrated.listed.space.layers,
+            f"distill-{key_of(forms, calibrated.policy.effort, steps)}",
+        )
         stand_ins, distillation, warnings = distill(
             traced, layers, stand_ins, calibration, steps, key, executor
         )

@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
-from tnlayers.compress._analysis import Structure, TracedModel
-from tnlayers.compress._calling import slice_batch
+from tnlayers.compress._analysis import FEW_TOKENS, Structure, TracedModel
+from tnlayers.compress._calling import first_tokens, slice_batch
 from tnlayers.compress._errors import RejectedBatchError
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._modules import named_tensors
@@ -32,7 +32,13 @@ def identify_task(
         return named_tensors(structure.work), layers, executor.random.seed, seen()
 
     request = job.request
-    settings = repr(request.asked), request.stock, request.distill_steps, request.max_memory
+    settings = (
+        repr(request.asked),
+        request.effort,
+        request.stock,
+        request.distill_steps,
+        request.max_memory,
+    )
     executor.identify(task, settings)
 
 
@@ -54,6 +60,8 @@ def behaviour_of(model: TracedModel, batches: Sequence[Any], executor: Executor)
         for batch in batches[:: -(len(batches) // _MOST_BATCHES + 1)]:
             if model.is_separable:
                 batch = slice_batch(batch, 0, _MOST_MACS // max(model.macs, 1) + 1)
+            if model.is_causal:
+                batch = first_tokens(batch, FEW_TOKENS)
             executor.random.reseed("behaviour")
             with contextlib.suppress(RejectedBatchError):  # A step that needs it will say so.
                 found += map(digits, model.rows(batch))

@@ -11,7 +11,7 @@ from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import fit_layers
 from tnlayers.compress._measuring import Measurements, Outcome, make_report
 from tnlayers.compress._methods import changes_for, list_offers
-from tnlayers.compress._policy import Policy
+from tnlayers.compress._policy import decide_policy
 from tnlayers.compress._request import Job
 from tnlayers.compress._search import estimate_losses, make_search_space
 from tnlayers.compress._statistics import Statistics, share_memory
@@ -23,7 +23,8 @@ from tnlayers.compress._steps._search import choices_made
 
 def compress_weights(job: Job, work: nn.Module, executor: Executor) -> Compressed:
     """Each layer is fitted to its weight alone, and judged by its relative error."""
-    request, policy, calibration = job.request, Policy(), Calibration("weights")
+    request, calibration = job.request, Calibration("weights")
+    policy = decide_policy(request.effort, False, False, False)
     structure = find_structure(job.model, work, job.selection)
     identify_task(job, structure, executor)
     needs = [f"keep_{resource}" for resource in request.keeps if resource != "params"]

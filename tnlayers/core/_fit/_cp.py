@@ -10,11 +10,13 @@ import torch
 
 from tnlayers.core._fit._weights import ModeWeight, whiten_modes
 from tnlayers.core._kernels import (
+    cholesky_ex,
     gaussian,
     khatri_rao,
     left_singular,
     mean_diagonal,
     norm,
+    product,
     tiny,
     widened,
 )
@@ -87,7 +89,7 @@ class _DenseData:
             ):
                 removed = k
         if self._last is None or self._last[0] is not factors[removed]:
-            self._last = factors[removed], self._unfolded(removed) @ factors[removed].conj()
+            self._last = factors[removed], product(self._unfolded(removed), factors[removed].conj())
         left = [k for k in range(len(self._shape)) if k != removed]
         partial = self._last[1].unflatten(1, [self._shape[k] for k in left])  # (B, modes…, r)
         for k in reversed(left):
@@ -110,7 +112,7 @@ def ridged(gram: torch.Tensor, ridge: torch.Tensor) -> torch.Tensor:
 def _solve_right(gram: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
     """`target @ gram⁻¹`. Cholesky takes half the time of LU, which pays at high ranks."""
     if gram.shape[-1] >= _HIGH_RANK and gram.is_cpu:
-        root, failed = torch.linalg.cholesky_ex(gram)
+        root, failed = cholesky_ex(gram)
         if not bool(failed.any()):
             return torch.cholesky_solve(target.mH, root).mH
     return torch.linalg.solve_ex(gram, target, left=False).result
@@ -121,16 +123,16 @@ def _sweep(
 ) -> tuple[Factors, torch.Tensor]:
     """Solve for each factor in turn. The data has unit norm, and `error` is the squared one."""
     factors = list(factors)
-    grams = [f.mT @ f.conj() for f in factors]
+    grams = [product(f.mT, f.conj()) for f in factors]
     for n in range(len(factors)):
-        gram = torch.stack([g for k, g in enumerate(grams) if k != n]).prod(0)
+        gram = functools.reduce(torch.mul, grams[:n] + grams[n + 1 :])
         target = against(factors, n)
         solved = _solve_right(ridged(gram, RIDGE * error), target)
         if relaxation != 1:
             factors[n] = factors[n].lerp(solved, relaxation)
         else:
             factors[n] = solved if n == len(factors) - 1 else _unit(solved)
-        grams[n] = factors[n].mT @ factors[n].conj()
+        grams[n] = product(factors[n].mT, factors[n].conj())
     with torch.no_grad():
         overlap = (target * factors[-1].conj()).real.sum((1, 2))
         return factors, (1 - 2 * overlap + (gram * grams[-1]).real.sum((1, 2))).clamp(0, 1)
@@ -172,7 +174,7 @@ def cp_als(
 
         def residual(current: Factors) -> torch.Tensor:
             # The sweep's own estimate cancels to noise long before a good fit has converged.
-            return norm(current[0] @ khatri_rao(current[1:]).mT - data.flatten(2))
+            return norm(product(current[0], khatri_rao(current[1:]).mT) - data.flatten(2))
 
         against = _DenseData(data)
         factors = iterate(against, perturbed(factors, 0.1), max_iter, tol, residual, relaxation)

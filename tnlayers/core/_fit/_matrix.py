@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 
 from tnlayers.core._fit._weights import Metric, ModeWeight
-from tnlayers.core._kernels import left_singular, tail_norms
+from tnlayers.core._kernels import left_singular, product, tail_norms
 
 
 def low_rank(
@@ -24,7 +24,7 @@ def low_rank(
     basis = vectors[..., :rank]
     errors = torch.nn.functional.pad(tail_norms(values).square().sum(0), (0, 1))
     # Projecting the half-whitened matrix spares inverting the larger, worse conditioned weight.
-    return metric.rows.unwhiten(basis), half.mT @ basis, errors
+    return metric.rows.unwhiten(basis), product(half.mT, basis), errors
 
 
 def restrict_columns(

@@ -9,7 +9,16 @@ import torch
 
 from tnlayers.core._fit._cp import RIDGE, balanced, ridged
 from tnlayers.core._fit._weights import Metric, ModeWeight
-from tnlayers.core._kernels import cholesky, khatri_rao, tiny
+from tnlayers.core._kernels import (
+    cholesky,
+    cholesky_ex,
+    gaussian,
+    khatri_rao,
+    product,
+    rough_product,
+    rounds,
+    tiny,
+)
 
 Factors = list[torch.Tensor]
 Preconditioner = Callable[[Factors], Factors]
@@ -17,6 +26,7 @@ Preconditioner = Callable[[Factors], Factors]
 _MEMORY = 8
 _RENEW_EVERY = 12
 _RESCALE_EVERY = 3
+_WIDE, _STRONG, _MANY_USES = 2048, 64, 12
 
 
 def _flat(factors: Sequence[torch.Tensor]) -> torch.Tensor:
@@ -29,10 +39,28 @@ def refine(
     target: torch.Tensor,
     metric: Metric,
     steps: int,
-    penalty: Callable[[Factors], torch.Tensor] | None = None,
+) -> Factors:
+    """Lower `metric.normsq(build(factors) − target)`."""
+
+    def objective(current: Factors) -> tuple[torch.Tensor, Factors]:
+        with torch.enable_grad():
+            current = [factor.detach().requires_grad_() for factor in current]
+            rebuilt = build(current)
+        residual = rebuilt.detach() - target
+        pull = metric.apply(residual)
+        gradients = torch.autograd.grad(rebuilt, current, pull, materialize_grads=True)
+        return (residual * pull).sum() / 2, list(gradients)
+
+    return _descend(factors, objective, steps)
+
+
+def _descend(
+    factors: Factors,
+    objective: Callable[[Factors], tuple[torch.Tensor, Factors]],
+    steps: int,
     preconditioner: Callable[[Factors], Preconditioner] | None = None,
 ) -> Factors:
-    """Lower `metric.normsq(build(factors) − target) + penalty(factors)` by L-BFGS.
+    """L-BFGS on an objective that gives a loss and its gradients.
 
     The loss never rises. Unlike `torch.optim.LBFGS`, this takes a preconditioner, and accepts or
     rejects a step without reading the loss back to the host.
@@ -45,14 +73,8 @@ def refine(
         return [piece.view(f.shape) for piece, f in zip(pieces, factors, strict=True)]
 
     def evaluate(vector: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        with torch.enable_grad():
-            vector = vector.detach().requires_grad_()
-            rebuilt = build(split(vector))
-            extra = vector.new_zeros(()) if penalty is None else penalty(split(vector))
-            residual = rebuilt.detach() - target
-            pull = metric.apply(residual)
-            (gradient,) = torch.autograd.grad((rebuilt * pull).sum() + extra / 2, vector)
-        return ((residual * pull).sum() + extra.detach()) / 2, gradient
+        loss, gradients = objective(split(vector))
+        return loss, _flat(gradients)
 
     point = _flat(factors).detach()
     loss, gradient = evaluate(point)
@@ -91,7 +113,33 @@ def refine(
 
 def cp_matrix(factors: Factors) -> torch.Tensor:
     """The first unfolding of a CP tensor."""
-    return factors[0] @ khatri_rao(factors[1:]).mT
+    return product(factors[0], khatri_rao(factors[1:]).mT)
+
+
+def _rough_weighing(weight: ModeWeight, uses: int) -> Callable[[torch.Tensor], torch.Tensor]:
+    """`E ↦ E A`, in bfloat16 where that is faster and leaves the norm much the same.
+
+    Rounding `A` whole would bury its weak directions. So its strong ones are kept apart, and exact.
+    """
+    moment = weight.values
+    is_dear = moment is not None and weight.is_full and len(moment[0]) >= _WIDE
+    if moment is not None and is_dear and uses >= _MANY_USES and rounds(moment, moment):
+        basis = gaussian(
+            (len(moment), len(moment[0]), _STRONG), moment, torch.Generator().manual_seed(0)
+        )
+        for _ in range(2):
+            basis = torch.linalg.qr(product(moment, basis)).Q
+        image = product(moment, basis)
+        strong = torch.linalg.solve_triangular(cholesky(basis.mT @ image), image.mT, upper=False)
+        rest = product(strong.mT, strong).neg_().add_(moment)
+        rounded = rest.bfloat16()
+        # If this is positive, the rounding takes less than a quarter of any direction's weight.
+        _, failed = cholesky_ex(rest.sub_(rounded).mul_(-4).add_(moment))
+        if not bool(failed.any()):
+            return lambda rows: rough_product(rows, rounded).add_(
+                product(product(rows, strong.mT), strong)
+            )
+    return lambda rows: weight.apply(rows.mT).mT
 
 
 def refine_cp(
@@ -101,28 +149,52 @@ def refine_cp(
     weights: Sequence[ModeWeight],
     steps: int,
 ) -> Factors:
-    """Refine a CP fit of `target`, its first unfolding. `weights` approximate `metric` by mode."""
+    """Refine a three-mode CP fit of `target`, its first unfolding.
+
+    `weights` approximate `metric` by mode."""
     if not steps:
         return factors
-    error = metric.normsq(target - cp_matrix(factors))
-    ridge = RIDGE * error / metric.normsq(target).clamp_min(tiny(target))
+    weigh_columns = _rough_weighing(metric.columns, steps)
+    error, whole = (
+        (weigh_columns(metric.rows.apply(own)) * own).sum()
+        for own in (target - cp_matrix(factors), target)
+    )
+    ridge = RIDGE * error / whole.clamp_min(tiny(target))
 
-    def penalty(current: Factors) -> torch.Tensor:
-        energies = [(w.apply(f) * f).sum(-2) for w, f in zip(weights, current, strict=True)]
-        return ridge * torch.stack(energies).prod(0).sum()
+    def objective(current: Factors) -> tuple[torch.Tensor, Factors]:
+        # Only the residual needs full precision. All that follows is in proportion to it.
+        outputs, inputs, taps = current
+        columns = khatri_rao([inputs, taps])
+        residual = product(outputs, columns.mT).sub_(target)
+        pull = weigh_columns(metric.rows.apply(residual))
+        # (B, inputs, taps, r)
+        back = rough_product(pull.mT, outputs).unflatten(1, (inputs.shape[1], -1))
+        gradients = [
+            rough_product(pull, columns),
+            (back * taps[:, None]).sum(2),
+            back.mul_(inputs[:, :, None]).sum(1),
+        ]
+        # The penalty is `ridge` times each component's own energy.
+        weighted = [w.apply(f) for w, f in zip(weights, current, strict=True)]
+        energies = [(w * f).sum(1, keepdim=True) for w, f in zip(weighted, current, strict=True)]
+        for n, gradient in enumerate(gradients):
+            gradient.addcmul_(weighted[n], ridge * energies[n - 1] * energies[n - 2])
+        penalty = ridge * (energies[0] * energies[1] * energies[2]).sum()
+        return (residual.mul_(pull).sum() + penalty) / 2, gradients
 
     solvers = [weight.inverse() for weight in weights]
 
     def preconditioner(current: Factors) -> Preconditioner:
         # The normal equations of ALS: the Hessian's diagonal blocks under the per-mode weights.
-        grams = [f.mT @ w.apply(f) for w, f in zip(weights, current, strict=True)]
+        grams = [product(f.mT, w.apply(f)) for w, f in zip(weights, current, strict=True)]
         inverses = []
         for n in range(len(grams)):
             others = torch.stack(grams[:n] + grams[n + 1 :]).prod(0)
             damped = ridged(others, others.new_tensor(0.02))
             inverses.append(torch.cholesky_inverse(cholesky(damped)))
         return lambda gradients: [
-            w.apply(g) @ inverse for w, g, inverse in zip(solvers, gradients, inverses, strict=True)
+            product(w.apply(g), inverse)
+            for w, g, inverse in zip(solvers, gradients, inverses, strict=True)
         ]
 
-    return balanced(refine(factors, cp_matrix, target, metric, steps, penalty, preconditioner))
+    return balanced(_descend(factors, objective, steps, preconditioner))

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 
 from tnlayers.core._fit._weights import Metric, ModeWeight
-from tnlayers.core._kernels import cholesky, tiny
+from tnlayers.core._kernels import cholesky, product, tiny
 
 _STEPS = 48
 
@@ -92,4 +92,4 @@ def on_units(matrix: torch.Tensor, metric: Metric, units: torch.Tensor, taps: in
     if not metric.columns.is_full:
         return matrix[:, kept]
     rows = _full(metric.columns, matrix)[kept]
-    return torch.cholesky_solve(rows @ matrix.T, cholesky(rows[:, kept])).T
+    return torch.cholesky_solve(product(rows, matrix.T), cholesky(rows[:, kept])).T

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import torch
 
-from tnlayers.core._kernels import cholesky, fold, mean_diagonal, tiny, unfolding
+from tnlayers.core._kernels import cholesky, fold, mean_diagonal, product, tiny, unfolding
 
 
 class ModeWeight:
@@ -34,13 +34,13 @@ class ModeWeight:
         """`A x`"""
         if self.values is None:
             return x
-        return self.values @ x if self.is_full else self.values.unsqueeze(-1) * x
+        return product(self.values, x) if self.is_full else self.values.unsqueeze(-1) * x
 
     def whiten(self, x: torch.Tensor) -> torch.Tensor:
         """`Lᴴ x`, whose plain norm is the weighted norm of `x`."""
         if self.values is None:
             return x
-        return self._root.mH @ x if self.is_full else self._root * x
+        return product(x.mH, self._root).mH if self.is_full else self._root * x
 
     def unwhiten(self, x: torch.Tensor) -> torch.Tensor:
         """`L⁻ᴴ x`"""

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import torch
 
+from tnlayers.core._kernels._products import cholesky_ex
+
 WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _WORKING = {*WIDER, *WIDER.values()}
 
@@ -54,7 +56,7 @@ def cholesky(matrix: torch.Tensor) -> torch.Tensor:
     scale = mean_diagonal(matrix).detach()
     scale = torch.where(scale > 0, scale, torch.ones_like(scale))
     ridge = torch.zeros_like(scale)
-    factor, failed = torch.linalg.cholesky_ex(matrix)
+    factor, failed = cholesky_ex(matrix)
     level = 10 * torch.finfo(matrix.dtype).eps
     while bool(failed.any()):
         if level > 1:

@@ -16,6 +16,8 @@ from tnlayers.core._fit import Metric, low_rank
 
 # A format is dropped when its first fit is this many times worse than another of its size.
 _HOPELESS = 1.3
+# On a large trained weight these lose to the others, unless only a small share of it is kept.
+_LONG_SHOTS, _LARGE, _SMALL_SHARE = ("tt", "tucker"), 2**16, 0.2
 
 
 def _nearest(choices: Iterable[Choice], params: float) -> Choice:
@@ -41,6 +43,11 @@ def _interpolated(
     return {choice: loss(choice) for choice in choices}
 
 
+def _is_long_shot(choice: Choice, target: torch.Tensor, share: float) -> bool:
+    """Where time is measured, a format can win by that, whatever its loss."""
+    return target.numel() >= _LARGE and share > _SMALL_SHARE and not choice.cost.latency
+
+
 def _by_name(values: Mapping[Choice, Any]) -> dict[str, Any]:
     return {choice.name: value for choice, value in values.items()}
 
@@ -63,8 +70,10 @@ def estimate_formats(
         return fit, float(metric.normsq(target - template.approximation(fit)))
 
     others = (choice for choice in choices if not template_of(choice).is_low_rank)
-    for _, group in itertools.groupby(others, lambda choice: choice.format):
+    for name, group in itertools.groupby(others, lambda choice: choice.format):
         own = list(group)
+        if name in _LONG_SHOTS and losses and _is_long_shot(own[0], target, share):
+            continue
         first = _nearest(own, share / 2.5 * target.numel())
         tried = {first: quick_fit(first)}
         rivals = (loss for rival, loss in losses.items() if rival.cost.params <= first.cost.params)
