@@ -378,7 +378,8 @@ def test_formats_and_overrides_are_obeyed(cls):
 @pytest.mark.slow
 def test_ranks_of_large_layers_are_multiples_of_eight():
     small = compress(mlp((256, 512, 512, 256)), [torch.randn(1024, 256)], keep_params=0.5)
-    assert factorized(small) and all(layer.rank % 8 == 0 for layer in factorized(small).values())
+    ranks = [row.rank for row in tl.report(small).layers if row.rank]
+    assert ranks and not any((torch.tensor(own) % 8).any() for own in ranks)
 
 
 @pytest.mark.slow

@@ -54,6 +54,11 @@ class Policy:
     gain_steps: int = 0
     gain_rows: int = 256
 
+    # Steps of distillation that need no asking. They train the layers that stay dense too.
+    distill_steps: int = 0
+    # The dense model's MACs in a step. Many small steps do better than a few large ones.
+    step_macs: int = 19 * 10**9
+
     @property
     def trial_settings(self) -> tuple[float, ...]:
         return self.reads_all_inputs, self.estimate_effort, self.trial_samples, self.trial_rows
@@ -95,5 +100,7 @@ def decide_policy(
             least_fit_effort=0.03,
             gain_steps=0,
         )
+    if effort == "thorough":
+        policy = dataclasses.replace(policy, distill_steps=400)
     _log.info("error compensation is %s; %s", "on" if policy.compensates else "off", policy)
     return policy

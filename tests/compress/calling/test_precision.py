@@ -1,9 +1,15 @@
-"""Half precision on a CPU that has no instructions for it."""
+"""A model's own products, on the fastest kernel that is accurate enough."""
 
+import contextlib
+
+import pytest
 import torch
 import torch.nn.functional as F
 
-from tnlayers.compress._calling._precision import WidenedProducts
+import tnlayers as tl
+from tests.helpers import compress, error, macs, mlp
+from tnlayers.compress._calling._precision import FastLinear, WidenedProducts, rough_passes
+from tnlayers.core._kernels import _products, fast_products
 
 
 def test_widened_products_give_half_precision_results():
@@ -11,3 +17,34 @@ def test_widened_products_give_half_precision_results():
     with WidenedProducts():
         y = F.linear(x, weight)
     torch.testing.assert_close(y, (x.double() @ weight.double().T).bfloat16())
+
+
+@pytest.mark.parametrize("is_rough", [False, True])
+@pytest.mark.parametrize("by", ["linear", "addmm"])
+def test_fast_linear_layers_give_torchs_values_and_gradients(by, is_rough, monkeypatch):
+    monkeypatch.setattr(_products, "prefers_onednn", torch.backends.mkldnn.is_available)
+    monkeypatch.setattr(_products, "has_fast_bfloat16", lambda device: True)
+    inputs = [torch.randn(own, requires_grad=True) for own in ((4, 20, 256), (192, 256), (192,))]
+
+    def run():
+        x, weight, bias = inputs
+        y = (
+            F.linear(x, weight, bias)
+            if by == "linear"
+            else torch.addmm(bias, x.flatten(0, 1), weight.T)
+        )
+        return y, *torch.autograd.grad(y.mul_(2).square().sum(), inputs)
+
+    truths = run()
+    with fast_products(), FastLinear(), rough_passes() if is_rough else contextlib.nullcontext():
+        errors = [error(*pair) for pair in zip(run(), truths, strict=True)]
+    assert (1e-4 < max(errors) < 1e-2) if is_rough else max(errors) < 1e-5
+
+
+def test_a_large_model_is_counted_and_compressed_alike_on_any_kernel(monkeypatch):
+    model, x = mlp((256, 1024, 64)), torch.randn(16, 24, 256)
+    fast = tl.report(compress(model, x, keep_macs=0.5, formats="skeleton"))
+    monkeypatch.setattr(_products, "_LEAST_MACS", 2**62)
+    plain = tl.report(compress(model, x, keep_macs=0.5, formats="skeleton"))
+    assert fast.macs.before == plain.macs.before == macs(model, x[:1])
+    assert fast.output_error == pytest.approx(plain.output_error, rel=0.02)

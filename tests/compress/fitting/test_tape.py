@@ -62,7 +62,7 @@ def test_two_replays_in_turns_equal_the_dense_and_the_changed_model(build, batch
     truths = [inputs_by_running(own, batch, layers) for own in (model, changed)]
     call, replacements = Caller(model), {}
     tape = record(call, batch, layers.values(), reseed)
-    replays = [Replay(tape, call, own, reseed) for own in (None, replacements)]
+    replays = [Replay(tape, batch, call, own, reseed) for own in (None, replacements)]
     for name in truths[0]:
         for replay, truth in zip(replays, truths, strict=True):
             torch.testing.assert_close(replay.input_of(layers[name]), truth[name])
@@ -91,7 +91,7 @@ def test_a_pass_that_a_tape_cannot_follow_is_noticed(forward, message):
     tape = record(call, x, [model[0], model[2]], reseed)
     with pytest.raises(NotReplayableError, match=message):
         for replacements in (None, {model[0]: nn.Linear(8, 8)}):
-            Replay(tape, call, replacements, reseed).input_of(model[2])
+            Replay(tape, x, call, replacements, reseed).input_of(model[2])
 
 
 @torch.no_grad()
@@ -99,5 +99,16 @@ def test_both_replays_get_the_same_noise():
     model, x = mlp((8, 8, 8)), torch.randn(50, 8)
     call = Caller(model, lambda m, x: m[2](m[0](x) + torch.randn(50, 8)))
     tape = record(call, x, [model[2]], reseed)
-    first, second = (Replay(tape, call, own, reseed).input_of(model[2]) for own in (None, {}))
+    first, second = (Replay(tape, x, call, own, reseed).input_of(model[2]) for own in (None, {}))
     assert torch.equal(first, second) and 0.9 < (first - model[0](x)).std() < 1.1
+
+
+@torch.no_grad()
+def test_a_pass_that_reads_no_values_is_replayed_on_another_batch():
+    model, (x, other) = mlp((8, 8, 8)), torch.randn(2, 50, 8)
+    tape = record(Caller(model), x, [model[0], model[2]], reseed)
+    assert tape.is_general
+    found = Replay(tape, other, Caller(model), None, reseed).input_of(model[2])
+    torch.testing.assert_close(found, model[0](other).relu())
+    branching = Caller(model, lambda m, x: m(x if x.sum() > 0 else -x))
+    assert not record(branching, x, [model[2]], reseed).is_general

@@ -2,4 +2,5 @@
 
 from tnlayers.compress._distill._augment import random_views
 from tnlayers.compress._distill._distill import Distillation, distill, samples_per_step
+from tnlayers.compress._distill._student import within_memory
 from tnlayers.compress._distill._teacher import Teacher

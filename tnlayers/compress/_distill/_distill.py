@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -18,10 +18,10 @@ from tnlayers.compress._distill._student import Student
 from tnlayers.compress._executor import Executor, SeededRandom
 from tnlayers.compress._fitting import Evaluator
 from tnlayers.compress._methods import StandIns
+from tnlayers.compress._policy import Policy
 from tnlayers.compress._progress import track
 
 _CHECKS = 5
-_STEP_MACS = 19 * 10**9
 _STEP_ROWS = 10
 
 
@@ -35,17 +35,19 @@ class Distillation(NamedTuple):
     divergence_after: float
 
 
-def samples_per_step(model: TracedModel) -> int:
+def samples_per_step(model: TracedModel, policy: Policy) -> int:
     """How many inputs like the traced sample make a step."""
     if not model.is_separable:
         return 1
-    cheap = min(_STEP_MACS // max(model.macs, 1), 128)
+    cheap = min(policy.step_macs // max(model.macs, 1), 128)
     return max(cheap, math.ceil(_STEP_ROWS / max(model.output_rows, 1)))
 
 
-def _batches(model: TracedModel, calibration: Calibration, random: SeededRandom) -> Iterator[Any]:
+def _batches(
+    model: TracedModel, calibration: Calibration, policy: Policy, random: SeededRandom
+) -> Iterator[Any]:
     """Training batches without end. The pool comes first, as no fit has seen it."""
-    size = samples_per_step(model) if model.is_separable else None
+    size = samples_per_step(model, policy) if model.is_separable else None
     fitted_on = [
         own for batch in calibration.fit for own in (samples_of(batch) if size else [batch])
     ]
@@ -62,16 +64,20 @@ def distill(
     model: TracedModel,
     layers: Sequence[Layer],
     stand_ins: StandIns,
+    trained: Collection[Layer],
     calibration: Calibration,
     steps: int,
     key: str,
+    policy: Policy,
     executor: Executor,
 ) -> tuple[StandIns, Distillation | None, list[str]]:
     """The best stand-ins, what was done, and any warnings. `key` names the checkpoints."""
+    if not trained:
+        return stand_ins, None, []
     if not calibration.all_held_out:
         return stand_ins, None, ["Nothing was distilled: that needs calibration to hold out."]
     evaluator = Evaluator(model, calibration.all_held_out)
-    student = Student(model, layers, stand_ins, steps)
+    student = Student(model, layers, stand_ins, trained, steps)
 
     def held_out_loss(values: list[torch.Tensor]) -> float:
         share = functools.partial(evaluator.distance, student.with_values(values))
@@ -88,7 +94,7 @@ def distill(
         student.restore(state)
 
     done = checks[len(losses) - 1]
-    batches = _batches(model, calibration, executor.random)
+    batches = _batches(model, calibration, policy, executor.random)
     batches = itertools.islice(batches, done * executor.workers, None)
     if takes_channels_last(model):
         batches = map(channels_last, batches)

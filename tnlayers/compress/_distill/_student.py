@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -24,6 +24,7 @@ from tnlayers.compress._errors import NoGradientError
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import by_module, with_values
 from tnlayers.compress._methods import StandIns
+from tnlayers.compress._modules import parameter_count
 from tnlayers.compress._skipped import skip
 from tnlayers.compress._trees import map_tensors
 from tnlayers.core._kernels import working
@@ -34,6 +35,7 @@ _SHORT = 50  # steps; the noise of a longer run adds up, so it takes a slower pa
 _WINDOW = 10
 _FIRST_RATE = 5e-4  # of each tensor's root mean square
 _MOST_RATE = 3e-2
+_BYTES = 32  # for a parameter: its copy, gradient and optimizer state, and earlier values of it
 
 
 class _Movement(NamedTuple):
@@ -51,14 +53,31 @@ def _without_tied_tables(stand_ins: StandIns) -> StandIns:
     return {layer: own for layer, own in stand_ins.items() if layer not in tables}
 
 
+def within_memory(stand_ins: StandIns, max_memory: int | None) -> StandIns:
+    """The first of these, as far as their training takes at most `max_memory` bytes."""
+    room, kept = max_memory or math.inf, StandIns()
+    for layer, module in (_without_tied_tables(stand_ins) or stand_ins).items():
+        if (needed := _BYTES * parameter_count(module)) <= room:
+            kept[layer], room = module, room - needed
+        else:
+            skip("Some layers were not distilled: their training would pass max_memory.")
+    return kept
+
+
 class Student:
     """Copies of the new layers in at least float32, with their optimizer, for `steps` steps."""
 
     def __init__(
-        self, model: TracedModel, layers: Sequence[Layer], stand_ins: StandIns, steps: int
+        self,
+        model: TracedModel,
+        layers: Sequence[Layer],
+        stand_ins: StandIns,
+        layers_to_train: Collection[Layer],
+        steps: int,
     ) -> None:
         self._model, self._steps, self._stand_ins = model, steps, stand_ins
-        trained = _without_tied_tables(stand_ins) or stand_ins
+        trained = {layer: stand_ins[layer] for layer in layers_to_train}
+        trained = _without_tied_tables(trained) or trained
         copies = dict(zip(trained, copy.deepcopy(list(trained.values())), strict=True))
         for module in copies.values():
             module.to(working(next(module.parameters())).dtype).requires_grad_(False)

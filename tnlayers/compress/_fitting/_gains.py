@@ -38,7 +38,7 @@ from tnlayers.core._kernels import working
 _PACE = 0.08  # the share of the loss that the first step would remove, if the loss were linear
 _MOMENTUM = 0.5
 _MOST_CHANGE = 0.3
-_CHECK_BATCHES, _CHECK_ROWS = 6, 1024
+_CHECK_BATCHES, _CHECK_ROWS = 6, 2048  # A change in perplexity is lost in the noise of fewer.
 _log = logging.getLogger(__name__)
 
 

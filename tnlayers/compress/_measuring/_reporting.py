@@ -66,6 +66,8 @@ def _layer_report(
     elif resized is not None:
         format, rank = resized[0], resized[1] if len(resized[1]) > 1 else resized[1][0]
         macs = macs * module.weight.numel() // layer.dense.weight.numel()
+    else:
+        new = None  # Distillation may have given it other values, and nothing more.
     params = Change(parameter_count(layer.module), parameter_count(module))
     if owner is not layer:  # The weight is counted once, with its owner.
         bias = getattr(layer.module, "bias", None)

@@ -13,8 +13,9 @@ from tnlayers.compress._analysis import Layer
 from tnlayers.compress._edits import Assign, Edit
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._methods._protocol import Fit, StandIns
-from tnlayers.compress._modules import with_parameters
+from tnlayers.compress._modules import conv1d_types, with_parameters
 from tnlayers.core._fit import Metric
+from tnlayers.nn._compression import replaced_type
 
 
 def shift_bias(module: Any, shift: torch.Tensor | None) -> None:
@@ -48,7 +49,7 @@ def plain_stand_in(layer: Layer, like: Any, matrix: torch.Tensor, shift: Any) ->
 
 @dataclass(frozen=True)
 class Refit:
-    """For a linear layer or a convolution that changes anyway, since it loses outputs."""
+    """For a linear layer or a convolution that loses outputs, or that distillation trains."""
 
     layer: Layer = field(repr=False)
 
@@ -72,3 +73,16 @@ class Refit:
 
     def edits(self, stand_ins: StandIns) -> list[Edit]:
         return [Assign(self.layer.name, stand_ins[self.layer])]
+
+
+def can_assign(layer: Layer) -> bool:
+    """Whether the user's model holds it as a plain product of its own, which may get new values."""
+    is_plain_type = type(layer.module) in (
+        nn.Linear,
+        nn.Conv1d,
+        nn.Conv2d,
+        nn.Conv3d,
+        *conv1d_types(),
+    )
+    is_opened = layer.parent_recipe is not None or replaced_type(layer.module) is not None
+    return is_plain_type and not is_opened and layer.shared_weights is None

@@ -132,10 +132,9 @@ class Trials:
     def _measured(
         self, trials: Iterable[_Trial], title: str
     ) -> Iterator[tuple[_Trial, float | None]]:
-        keys = {
-            trial: f"trial-{digest([(layer.number, each.name) for layer, each in trial], self._policy.trial_settings)}"
-            for trial in trials
-        }
+        settings = self._policy.trial_settings
+        names = {trial: [(layer.number, each.name) for layer, each in trial] for trial in trials}
+        keys = {trial: f"trial-{digest(own, settings)}" for trial, own in names.items()}
         results = self._executor.map(keys, self._measure)
         for _ in track(list(keys), title):
             yield next(results)

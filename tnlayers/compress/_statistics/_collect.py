@@ -178,7 +178,7 @@ def collect_statistics(
         results = []
         for number, groups in enumerate(passes, 1):
             key = f"{observe.__name__}-{groups[0][0].number}-{groups[-1][0].number}"
-            part = f" ({number} of {len(passes)})" * (len(passes) > 1)
+            part = f" ({number} of {len(passes)})" * (number > 1)
             with rough_passes():
                 results.append(
                     executor.together(key, functools.partial(observe, groups, title + part))

@@ -36,10 +36,12 @@ from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._executor import Executor, cacheable
 from tnlayers.compress._methods import Objections, rehearse_methods, with_objections
 from tnlayers.compress._policy import Policy
+from tnlayers.compress._progress import expect
 from tnlayers.compress._rehearsal import Rehearsal, Sampling, follow_paths
 from tnlayers.compress._request import Job, Request
 from tnlayers.compress._statistics import Statistics, collect_statistics
 from tnlayers.compress._steps._analyse import Analysed, Listed, list_choices
+from tnlayers.compress._steps._forecast import forecast
 from tnlayers.compress._steps._identity import behaviour_of
 
 # Output rows to hold out, for picking a state in distillation and for holding min_agreement.
@@ -60,11 +62,12 @@ class Calibrated:
     warnings: list[str]
 
 
-def _reserve(request: Request, model: TracedModel, executor: Executor) -> Reserve:
-    rows = _ROWS_TO_PICK if request.distill_steps else 0
+def _reserve(request: Request, model: TracedModel, policy: Policy, executor: Executor) -> Reserve:
+    steps = request.distill_steps or policy.distill_steps
+    rows = _ROWS_TO_PICK if steps else 0
     if request.min_agreement is not None:
         rows = _ROWS_TO_HOLD
-    samples = request.distill_steps * samples_per_step(model) * executor.workers
+    samples = steps * samples_per_step(model, policy) * executor.workers
     return Reserve(rows, samples, None if executor.device.type == "cpu" else request.max_memory)
 
 
@@ -170,7 +173,7 @@ def calibrate(job: Job, first: Analysed, executor: Executor) -> Calibrated:
     (_, reader, leading, _), policy, layers = first.inputs, first.policy, first.structure.layers
     # A budget out of reach fails before the calibration is read, unless that may call more layers.
     listed = None if has_idle(layers) else list_choices(job, first, executor)
-    reserve = _reserve(job.request, first.traced, executor)
+    reserve = _reserve(job.request, first.traced, policy, executor)
     calibration = executor.once(
         lambda: read_calibration(reader, first.traced, layers, reserve, policy, executor.random)
     )
@@ -195,6 +198,7 @@ def calibrate(job: Job, first: Analysed, executor: Executor) -> Calibrated:
             behaviour_of(traced, calibration.fit, executor),
         )
     )
+    expect(forecast(job.request, traced, observed, calibration, policy, executor.device))
     statistics, warnings = collect_statistics(
         traced, calibration, observed, policy, job.request.max_memory, executor
     )

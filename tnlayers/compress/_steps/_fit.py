@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 
 from tnlayers.compress._analysis import Layer
 from tnlayers.compress._calling import HOST, AgreementSums
-from tnlayers.compress._distill import distill
+from tnlayers.compress._distill import Distillation, distill, within_memory
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import (
     Evaluator,
@@ -23,8 +23,9 @@ from tnlayers.compress._fitting import (
     with_values,
 )
 from tnlayers.compress._measuring import Outcome
-from tnlayers.compress._methods import Form, StandIns
+from tnlayers.compress._methods import Form, Refit, StandIns, can_assign
 from tnlayers.compress._request import Job
+from tnlayers.compress._skipped import skip
 from tnlayers.compress._steps._calibrate import Calibrated
 from tnlayers.compress._steps._search import Chosen
 
@@ -54,19 +55,53 @@ def _with_gains(
     return with_values(stand_ins, {parameter: parameter * gain for parameter, gain in pairs})
 
 
+def _distilled(
+    job: Job,
+    calibrated: Calibrated,
+    forms: Mapping[Layer, Form],
+    stand_ins: StandIns,
+    executor: Executor,
+) -> tuple[dict[Layer, Form], StandIns, Distillation | None, list[str]]:
+    """The forms have those of any dense layers that were trained too."""
+    policy, space, request = calibrated.policy, calibrated.listed.space, job.request
+    steps, dense = request.distill_steps or policy.distill_steps, dict[Layer, Form]()
+    if not calibrated.calibration.fit:
+        skip("Nothing was distilled: that needs inputs to train on.")
+        return dict(forms), stand_ins, None, []
+    trained = stand_ins
+    if not request.distill_steps:
+        dense = {
+            own: Refit(own) for own in space.replaceable if own not in forms and can_assign(own)
+        }
+        # These hold the user's own weights. Training works on copies, and returns others.
+        trained = within_memory(stand_ins | {own: own.dense for own in dense}, request.max_memory)
+    key = f"distill-{key_of(forms, policy.effort, steps, len(trained))}"
+    taught, record, warnings = distill(
+        calibrated.traced,
+        space.layers,
+        stand_ins | trained,
+        list(trained),
+        calibrated.calibration,
+        steps,
+        key,
+        policy,
+        executor,
+    )
+    if record is None or not record.best_step:
+        return dict(forms), stand_ins, record, warnings
+    every = {**forms, **{own: form for own, form in dense.items() if own in trained}}
+    return {own: every[own] for own in space.replaceable if own in every}, taught, record, warnings
+
+
 def fit(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Executor) -> Outcome:
     traced, calibration, forms = calibrated.traced, calibrated.calibration, chosen.forms
     fitted = _fit_layers(job, calibrated, chosen, executor)
     stand_ins, distillation, warnings = fitted.stand_ins, None, list[str]()
     if calibrated.policy.gain_steps and calibration.fit:
         stand_ins = _with_gains(calibrated, forms, stand_ins, executor)
-    if (steps := job.request.distill_steps) and stand_ins:
-        layers, key = (
-            calibrated.listed.space.layers,
-            f"distill-{key_of(forms, calibrated.policy.effort, steps)}",
-        )
-        stand_ins, distillation, warnings = distill(
-            traced, layers, stand_ins, calibration, steps, key, executor
+    if (job.request.distill_steps or calibrated.policy.distill_steps) and stand_ins:
+        forms, stand_ins, distillation, warnings = _distilled(
+            job, calibrated, forms, stand_ins, executor
         )
     ranges = executor.once(lambda: inner_ranges(traced, calibration.fit, stand_ins))
     fitted = fitted._replace(stand_ins=with_equal_ranges(stand_ins, ranges))
