@@ -108,6 +108,15 @@ class Language:
         return math.exp(sum(float(model(ids, labels=ids).loss) for ids in windows) / len(windows))
 
     @torch.no_grad()
+    def divergence(self, model: torch.nn.Module) -> float:
+        """The mean KL divergence from the dense model, on every eighth of the scored windows."""
+        rows = []
+        for ids in self._windows("eval")[:WINDOWS:8].split(1):
+            dense, ours = (own(ids).logits[0].log_softmax(1) for own in (self.model, model))
+            rows.append((dense.exp() * (dense - ours)).sum(1))
+        return float(torch.cat(rows).mean())
+
+    @torch.no_grad()
     def score(self, model: torch.nn.Module) -> tuple[float, list[int]]:
         """Perplexity, and every predicted token."""
         predicted, losses = [], []

@@ -2,11 +2,10 @@
 
     python benchmarks/quality.py DATA [--only resnet gpt ...] [--methods tnlayers svd ...]
 
-Prints the tables of docs/benchmarks.md. Each row runs in a process of its own, so that its peak
-memory is its own. A distilled row goes on from the fit of the row without distillation, and counts
-that one's time and memory too. With `--work FOLDER`, finished rows, and their models,
-are kept for a later run. `--other CHECKOUT` adds a row for the tnlayers of that folder, such as an
-earlier release.
+Prints the tables of docs/benchmarks.md. Each row runs from the start, in a process of its own, so
+that its time and its peak memory are its own. With `--work FOLDER`, finished rows, and their
+models, are kept for a later run. `--other CHECKOUT` adds a row for the tnlayers of that folder,
+such as an earlier release.
 """
 
 from __future__ import annotations
@@ -15,7 +14,6 @@ import argparse
 import hashlib
 import json
 import multiprocessing
-import shutil
 import sys
 import tempfile
 import time
@@ -41,7 +39,6 @@ class Case(NamedTuple):
     keep: float
     methods: str = "tnlayers"
     stock: bool = False
-    follows: str | None = None  # the case whose statistics and estimates it reuses, by `resume=`
     steps: int = 300  # of distillation
 
 
@@ -49,17 +46,26 @@ RESNET = "timm/resnet18.a1_in1k"
 SMOL = "HuggingFaceTB/SmolLM2-135M"
 CASES = {
     "resnet": Case(
-        Vision, RESNET, "keep_macs", 0.5, "svd tucker tnlayers distilled no-data", steps=400
+        Vision,
+        RESNET,
+        "keep_macs",
+        0.5,
+        "svd tucker quick tnlayers thorough distilled no-data",
+        steps=400,
     ),
     "gpt": Case(
-        Language, "distilbert/distilgpt2", "keep_params", 0.74, "svd tnlayers distilled no-data"
+        Language,
+        "distilbert/distilgpt2",
+        "keep_params",
+        0.74,
+        "svd quick tnlayers thorough distilled no-data",
     ),
     "latency": Case(Vision, RESNET, "keep_latency", 0.75, "tnlayers distilled"),
     "resnet50": Case(Vision, "timm/resnet50.a1_in1k", "keep_macs", 0.5),
     "vit": Case(Vision, "google/vit-base-patch16-224", "keep_macs", 0.5),
     "gpt2": Case(Language, "openai-community/gpt2", "keep_params", 0.8),
-    "smol": Case(Language, SMOL, "keep_params", 0.8, "tnlayers distilled", steps=80),
-    "smol-0.7": Case(Language, SMOL, "keep_params", 0.7, follows="smol"),
+    "smol": Case(Language, SMOL, "keep_params", 0.8, "quick tnlayers distilled", steps=80),
+    "smol-0.7": Case(Language, SMOL, "keep_params", 0.7),
     "smol-stock": Case(Language, SMOL, "keep_params", 0.8, stock=True),
     "t5": Case(Spans, "google-t5/t5-small", "keep_params", 0.75),
     "minilm": Case(Retrieval, "sentence-transformers/all-MiniLM-L6-v2", "keep_params", 0.6),
@@ -69,14 +75,16 @@ METHODS = {
     "dense": "dense",
     "svd": "plain SVD",
     "tucker": "tensorly-torch Tucker",
+    "quick": 'tnlayers, `effort="quick"`',
     "tnlayers": "**tnlayers**",
+    "thorough": 'tnlayers, `effort="thorough"`',
     "distilled": "**tnlayers**, `distill_steps={steps}`",
     "no-data": "tnlayers, no data",
     "other": "the other checkout",
 }
 
 
-def run(data: Path, case: Case, method: str, seed: int, resume: Path | None, out: Path) -> dict:
+def run(data: Path, case: Case, method: str, seed: int, out: Path) -> dict:
     task = case.task(data, case.model)
     dense, example, row = task.model, task.example(), {}
     start = time.perf_counter()
@@ -88,12 +96,13 @@ def run(data: Path, case: Case, method: str, seed: int, resume: Path | None, out
     else:
         calibration = None if method == "no-data" else task.calibration()
         options = {case.resource: case.keep, "distill_steps": case.steps * (method == "distilled")}
-        options |= {"seed": seed, "resume": resume} | ({"stock": True} if case.stock else {})
+        options |= {"seed": seed} | ({"stock": True} if case.stock else {})
+        options |= {"effort": method} if method in ("quick", "thorough") else {}
         model = tnlayers.compress_model(dense, calibration, **options)
         print(tnlayers.report(model), file=sys.stderr)
     if method != "dense":
         row = {"seconds": time.perf_counter() - start, "memory": peak_gigabytes()}
-        if method == "distilled":
+        if method in ("distilled", "thorough"):
             row["distillation"] = dict(tnlayers.report(model).distillation)
 
         def call(net: torch.nn.Module) -> object:
@@ -109,6 +118,8 @@ def run(data: Path, case: Case, method: str, seed: int, resume: Path | None, out
     if method == "tnlayers":
         tnlayers.save(model, out)
     row["score"], row["predicted"] = task.score(model)
+    if method != "dense" and hasattr(task, "divergence"):
+        row["divergence"] = task.divergence(model)
     if type(task) is Language:
         row["other"] = task.other_score(model)
     return row
@@ -119,29 +130,15 @@ def measured(args: argparse.Namespace, name: str, method: str) -> dict:
     key = case.model.replace("/", "-") if method == "dense" else f"{name}-{method}-{args.seed}"
     if method == "other":
         key += "-" + hashlib.sha256(bytes(args.other.resolve())).hexdigest()[:8]
-    saved, fit = args.work / f"{key}.json", args.work / f"{name}-fit-{args.seed}"
+    saved = args.work / f"{key}.json"
     if saved.exists():
         return json.loads(saved.read_text())
-    is_followed = any(other.follows == name for other in CASES.values())
-    earlier = measured(args, name, "tnlayers") if method == "distilled" else None
     with (
-        tempfile.TemporaryDirectory() as scratch,
         # A spawned process takes over this path, and imports tnlayers anew.
         mock.patch.object(sys, "path", [str(args.other)] * (method == "other") + sys.path),
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
     ):
-        resume = None
-        if earlier:
-            resume = shutil.copytree(fit, Path(scratch, "fit"))
-        elif case.follows:
-            measured(args, case.follows, method)
-            resume = args.work / f"{case.follows}-fit-{args.seed}"
-        elif method == "tnlayers" and ("distilled" in case.methods or is_followed):
-            shutil.rmtree(resume := fit, ignore_errors=True)
-        row = pool.submit(run, args.data, case, method, args.seed, resume, args.work / key).result()
-    if earlier:
-        row["seconds"] += earlier["seconds"]
-        row["memory"] = max(row["memory"], earlier["memory"])
+        row = pool.submit(run, args.data, case, method, args.seed, args.work / key).result()
     saved.write_text(json.dumps(row))
     return row
 
@@ -151,7 +148,8 @@ def cells(case: Case, row: dict, dense: dict) -> list[str]:
     score = f"{row['score']:,.1f}" + (f" ({row['other']:,.1f})" if "other" in row else "")
     found = [score, f"{100 * same / len(row['predicted']):.1f}%"]
     if "speed" not in row:
-        return [found[0], *[""] * 6]
+        return [found[0], *[""] * 7]
+    found.append(f"{row['divergence']:.3f}" if "divergence" in row else "")
     kept = row.get(case.resource, 1 / row["speed"])
     found += [f"{kept:.3f}", f"{row['keep_params']:.2f}", f"{row['speed']:.2f}"]
     return [*found, f"{row['seconds']:.0f} s", f"{row['memory']:.1f} GB"]
@@ -173,7 +171,10 @@ def main() -> None:
             parser.error(f"{args.data / part} is missing")
 
     print(f"Measured on: {hardware()}")
-    columns, others = ["Agreement", "Kept", "Size", "Speed-up", "Time", "Peak memory"], []
+    columns, others = (
+        ["Agreement", "Divergence", "Kept", "Size", "Speed-up", "Time", "Peak memory"],
+        [],
+    )
     with tempfile.TemporaryDirectory() as scratch:
         args.work = args.work or Path(scratch)
         args.work.mkdir(parents=True, exist_ok=True)

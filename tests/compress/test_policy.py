@@ -81,7 +81,7 @@ def test_a_higher_effort_reuses_the_gradients_and_gives_what_it_would_alone(
 @pytest.mark.parametrize("inplace", [False, True])
 def test_thorough_trains_dense_layers_too_but_not_the_users_or_an_excluded_one(inplace, tmp_path):
     model, x = nn.Sequential(sharp(), nn.Tanh(), nn.Linear(10, 10)), torch.randn(4000, 16)
-    options = {"keep_params": 0.7, "exclude": "2"}
+    options = {"keep_params": 1.0, "exclude": "2", "overrides": {"0.2": ("lowrank", 8)}}
     fit, weights = compress(model, x, **options), [own.detach() for own in model.parameters()]
     dense = [row.name for row in tl.report(fit).layers if row.format == "dense"]
     before, values = snapshot(model), [own.clone() for own in weights]

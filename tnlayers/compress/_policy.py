@@ -27,7 +27,7 @@ class Policy:
     least_predictions: int = 192
     # What a language model writes itself, as a share of the data, stands for other kinds of text.
     own_text_share: float = 0.0
-    # The batches that get a backward pass, which triples their time.
+    # The batches that get a backward pass. A moment of gradients is damped, and needs few.
     gradient_share: float = 0.18
     # Whether the inputs of the other batches count too. Without them, wide layers are much damped.
     reads_all_inputs: bool = True

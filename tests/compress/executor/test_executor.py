@@ -37,8 +37,8 @@ def moments(monkeypatch):
     """The bytes of all the moments that each pass of observation holds."""
     held, feed = [], _collect._feed
 
-    def watched(model, batches, observers, *args):
-        result = feed(model, batches, observers, *args)
+    def watched(model, observers, *args):
+        result = feed(model, observers, *args)
         own = [
             m for observer in observers for m in (observer._inputs, *observer._gradients.values())
         ]
@@ -77,7 +77,7 @@ def test_layers_that_share_an_input_share_its_statistics(moments, monkeypatch):
     apart.load_state_dict(shared.state_dict())
     add = _moments.Moment.add
     monkeypatch.setattr(
-        _moments.Moment, "add", lambda self, x: rows.append(x.shape) or add(self, x)
+        _moments.Moment, "add", lambda self, x, *more: rows.append(x.shape) or add(self, x, *more)
     )
     results, counts = [], []
     for model in (shared, apart):
@@ -172,7 +172,7 @@ _amount._BATCH_ENTRIES = 2**13
 rank, out = int(sys.argv[1]), sys.argv[2]
 torch.distributed.init_process_group("gloo", f"file://{out}/meeting", rank=rank, world_size=2)
 rows, fits, add, solve = [], [], _moments.Moment.add, _fit.solve
-_moments.Moment.add = lambda self, x: rows.append(x.shape[1]) or add(self, x)
+_moments.Moment.add = lambda self, x, *more: rows.append(x.shape[1]) or add(self, x, *more)
 _fit.solve = lambda *args: fits.append(0) or solve(*args)
 found = {}
 for name, options in {"alone": {"distributed": False}, "shared": {}}.items():
@@ -253,7 +253,7 @@ def test_another_forward_with_outputs_of_the_same_size_starts_afresh(tmp_path):
         )
 
 
-@pytest.mark.parametrize("kind", ["inputs", "gradients", "observed", "estimates", "trial", "fit"])
+@pytest.mark.parametrize("kind", ["inputs", "gradients", "both_ways", "estimates", "trial", "fit"])
 @pytest.mark.parametrize("is_deleted", [False, True])
 def test_work_that_is_damaged_or_gone_is_done_again(kind, is_deleted, tmp_path):
     model, batches = mlp(), vectors()

@@ -47,7 +47,7 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: torch.Tensor, weight: torch.Tensor, bias: Any) -> torch.Tensor:
         ctx.save_for_backward(x if ctx.needs_input_grad[1] else None, weight)
-        y = _multiply(x, weight.T)
+        y = _multiply(x, weight.T).detach()  # The model could not write to a view.
         return y if bias is None else y.add_(bias)
 
     @staticmethod

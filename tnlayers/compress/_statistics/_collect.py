@@ -38,10 +38,10 @@ def _handlers(observers: Iterable[Observer], method: Any, *args: Any) -> dict[An
 
 def _feed(
     model: TracedModel,
-    batches: Iterable[tuple[int, Any]],
     observers: list[Observer],
     mse_weight: float,
     random: SeededRandom,
+    batches: Iterable[tuple[int, Any]],
 ) -> _Fed:
     """Pass numbered batches forwards and backwards, past the observers."""
     anchor = torch.zeros((), device=model.call.device, requires_grad=True)
@@ -72,16 +72,16 @@ def _feed(
         for observer in observers:
             observer.end_batch(k)
         if failures:
-            _feed_forwards(model, batches, observers, random)  # all that are left
+            _feed_forwards(model, observers, None, random, batches)  # all that are left
     return _Fed(output_rows, failures)
 
 
 def _feed_forwards(
     model: TracedModel,
-    batches: Iterable[tuple[int, Any]],
     observers: list[Observer],
+    head: Layer | None,
     random: SeededRandom,
-    head: Layer | None = None,
+    batches: Iterable[tuple[int, Any]],
 ) -> None:
     """Show the observers only the inputs, which takes less than half the time."""
     for k, batch in batches:
@@ -92,10 +92,12 @@ def _feed_forwards(
             observer.end_batch(k)
 
 
-def _head(model: TracedModel, layers: Sequence[Layer]) -> Layer | None:
-    find: Any = getattr(model.call.model, "get_output_embeddings", lambda: None)
+def _unread_head(model: TracedModel, layers: Sequence[Layer], policy: Policy) -> Layer | None:
+    """A language model's logits can take half of its time, and no later layer reads them."""
+    language_model: Any = model.call.model
+    head = language_model.get_output_embeddings() if policy.is_language_model else None
     members = (own for layer in layers for own in (layer, *layer.tied))
-    return next((own for own in members if own.module is find() and len(own.calls) == 1), None)
+    return next((own for own in members if own.module is head and len(own.calls) == 1), None)
 
 
 def _with_gradients(model: TracedModel, batches: Sequence[Any], policy: Policy) -> int:
@@ -148,12 +150,8 @@ def collect_statistics(
     def both_ways(groups: list[list[Layer]], title: str) -> tuple[bool, bool]:
         """Whether any layer got a gradient, and whether a backward pass failed."""
         observers = observers_of(groups)
-        fed = executor.total(
-            executor.split(
-                numbered[:count],
-                lambda own: _feed(model, track(own, title), observers, mse_weight, random),
-            )
-        )
+        feed = functools.partial(_feed, model, observers, mse_weight, random)
+        fed = executor.total(executor.split(numbered[:count], lambda own: feed(track(own, title))))
         output_rows, has_gradients = 0 if fed.failures else fed.output_rows, False
         while observers:  # Each is freed as soon as its moments are in the cache.
             observer = observers.pop()
@@ -162,15 +160,11 @@ def collect_statistics(
         return has_gradients, bool(fed.failures)
 
     def forwards(groups: list[list[Layer]], title: str) -> None:
-        # A language model's logits can take half of its time, and no later layer reads them.
-        observers, head = (
-            observers_of(groups),
-            _head(model, layers) if policy.is_language_model else None,
+        observers = observers_of(groups)
+        feed = functools.partial(
+            _feed_forwards, model, observers, _unread_head(model, layers, policy), random
         )
-        executor.split(
-            numbered[count:],
-            lambda own: _feed_forwards(model, track(own, title), observers, random, head),
-        )
+        executor.split(numbered[count:], lambda own: feed(track(own, title)))
         while observers:
             observers.pop().put_inputs(statistics, executor.total)
 

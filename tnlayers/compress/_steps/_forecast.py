@@ -25,6 +25,24 @@ def _seconds_per_mac(device: torch.device) -> float:
     return min(times) / _CLOCKED**3
 
 
+def _moment_macs(layers: Sequence[Layer], samples: float, policy: Policy) -> float:
+    """Of the moments of the inputs, over so many samples."""
+    rows = {own: min(samples * own.row_count, rows_wanted(own, policy)) for own in layers}
+    return sum(count * layer.rows.input_entries for layer, count in rows.items())
+
+
+def _direct_macs(layer: Layer) -> float:
+    """Of a Cholesky factor and an SVD."""
+    rows, features = layer.rows, 0 if layer.rows.is_wide else layer.rows.features
+    return features**3 + 25 * layer.dense.weight.numel() * min(rows.features, rows.width)
+
+
+def _iterative_macs(layer: Layer) -> float:
+    """Of a CP fit at an effort of 1. A larger kernel gets fewer iterations."""
+    weight = layer.dense.weight
+    return 1.6e9 * weight.numel() ** 0.5 if weight[0, 0].numel() > 1 else 0
+
+
 def forecast(
     request: Request,
     model: TracedModel,
@@ -35,43 +53,27 @@ def forecast(
 ) -> dict[str, float]:
     """Seconds by part, from counts of MACs. The factors on them are from profiles of a CPU."""
     samples = model.sample_equivalents([*calibration.fit, *calibration.own_text])
-    sample, row = 2 * model.macs, 2 * model.macs / max(model.output_rows, 1)
-    full = [layer for layer in layers if not layer.rows.is_wide]
+    sample = 2 * model.macs  # A pass runs at about half the speed of one large product.
+    row = sample / max(model.output_rows, 1)
+    direct, iterative = sum(map(_direct_macs, layers)), sum(map(_iterative_macs, layers))
 
-    def moments(share: float) -> float:
-        rows = (min(share * samples * own.row_count, rows_wanted(own, policy)) for own in full)
-        return sum(count * own.rows.input_entries for count, own in zip(rows, full, strict=True))
+    def reading(share: float, passes: float) -> float:
+        return passes * share * samples * sample + _moment_macs(layers, share * samples, policy)
 
-    factorizing = sum(
-        own.rows.features**3
-        + 25 * own.dense.weight.numel() * min(own.rows.features, own.rows.width)
-        for own in layers
-        if not own.rows.is_lookup and not own.rows.is_tall
-    )
-    iterating = 6e5 * sum(
-        own.dense.weight.numel() ** 0.5 * 1500 for own in full if own.dense.weight[0, 0].numel() > 1
-    )
-    trials = min(len(layers), 48) * min(policy.trial_samples * sample, policy.trial_rows * row)
-    steps = request.distill_steps or policy.distill_steps
-    compensating = (
-        2 * policy.fit_share * samples * sample + 2 * moments(policy.fit_share) + 3 * factorizing
-    )
     reads_more = policy.reads_all_inputs and not policy.compensates
-    repeats = 1 if request.min_agreement is None else _BISECTIONS
+    trial = min(policy.trial_samples * sample, policy.trial_rows * row) * bool(policy.trial_rounds)
+    compensation = reading(policy.fit_share, 2) + 2 * direct if policy.compensates else 0
+    steps = request.distill_steps or policy.distill_steps
+    fits = 1 if request.min_agreement is None else _BISECTIONS
     macs = {
-        "Collecting statistics": 2 * policy.gradient_share * samples * sample
-        + 2 * moments(policy.gradient_share),
-        "Collecting more inputs": reads_more * (samples * sample / 2 + moments(1)),
-        "Estimating losses": 2 * factorizing + 2 * iterating * policy.estimate_effort,
-        "Trying layers": trials * bool(policy.trial_rounds) * (1 + policy.stage_rounds / 4),
-        "Fitting layers": repeats
-        * (policy.compensates * compensating + iterating * policy.fit_effort + factorizing / 4),
-        "Correcting gains": repeats
-        * 5
-        * policy.gain_steps
-        * max(policy.gain_rows * row, sample / 2),
-        "Distilling": repeats * 5 * steps * samples_per_step(model, policy) * sample,
-        "Measuring": 2 * model.sample_equivalents(calibration.all_held_out) * sample + 10 * sample,
+        "Collecting statistics": reading(policy.gradient_share, 2),
+        "Collecting more inputs": reading(1 - policy.gradient_share, 0.3) * reads_more,
+        "Estimating losses": 1.5 * direct + 2 * iterative * policy.estimate_effort,
+        "Trying layers": min(len(layers), 48) * trial,
+        "Fitting layers": fits * (compensation + iterative * policy.fit_effort + direct / 4),
+        "Correcting gains": fits * 3 * policy.gain_steps * min(policy.gain_rows * row, 32 * sample),
+        "Distilling": fits * 4 * steps * samples_per_step(model, policy) * sample,
+        "Measuring": (2 * model.sample_equivalents(calibration.all_held_out) + 10) * sample,
     }
     speed = _seconds_per_mac(device)
     return {title: speed * own for title, own in macs.items()}
