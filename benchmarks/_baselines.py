@@ -13,11 +13,14 @@ Replace = Callable[[nn.Module, float, bool], nn.Module | None]
 
 
 @torch.no_grad()
-def cost(model: nn.Module, resource: str, example: torch.Tensor) -> int:
+def cost(model: nn.Module, resource: str, example: torch.Tensor | dict) -> int:
     if resource == "keep_params":
         return sum(p.numel() for p in model.parameters())
     with FlopCounterMode(display=False) as counter:
-        model(example[:1])
+        if isinstance(example, dict):
+            model(**{name: value[:1] for name, value in example.items()})
+        else:
+            model(example[:1])
     return counter.get_total_flops() // 2
 
 

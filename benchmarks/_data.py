@@ -7,6 +7,7 @@ and so is the other text, which is Python's own manual.
 
 from __future__ import annotations
 
+import itertools
 import math
 import pydoc_data.topics
 from collections.abc import Iterator
@@ -17,6 +18,14 @@ import torch
 WINDOW = 512
 WINDOWS = 32
 OTHER_WINDOWS = 6
+
+
+def kl_divergences(dense: torch.nn.Module, model: torch.nn.Module, batch) -> torch.Tensor:
+    """Of each prediction of `model`, from that of the dense one."""
+    with torch.no_grad():
+        truth = dense(batch)
+    truth, ours = (getattr(own, "logits", own).log_softmax(-1) for own in (truth, model(batch)))
+    return (truth.exp() * (truth - ours)).sum(-1).flatten()
 
 
 class Vision:
@@ -64,15 +73,25 @@ class Vision:
             predicted += classes
         return 100 * correct / len(predicted), predicted
 
+    def divergences(self, model: torch.nn.Module, images: torch.Tensor) -> torch.Tensor:
+        return kl_divergences(self.model, model, images)
+
     @torch.no_grad()
     def divergence(self, model: torch.nn.Module) -> float:
         """The mean KL divergence from the dense model, which is less noisy than top-1."""
-        rows = []
-        for images, _ in self._batches("eval"):
-            outputs = self.model(images), model(images)
-            dense, ours = (getattr(output, "logits", output).log_softmax(1) for output in outputs)
-            rows.append((dense.exp() * (dense - ours)).sum(1))
+        rows = [self.divergences(model, images) for images, _ in self._batches("eval")]
         return float(torch.cat(rows).mean())
+
+    def training_samples(self) -> list[torch.Tensor]:
+        return [image for images in self.calibration() for image in images]
+
+    def training_batch(self, samples: Iterator[torch.Tensor]) -> torch.Tensor:
+        from torchvision.transforms import RandomHorizontalFlip, RandomResizedCrop
+
+        images = list(itertools.islice(samples, 16))
+        crop, mirror = RandomResizedCrop(images[0].shape[1:], (0.36, 1)), RandomHorizontalFlip()
+        views = torch.stack([mirror(crop(image)) for image in images])
+        return views.contiguous(memory_format=torch.channels_last)
 
 
 class Language:
@@ -107,14 +126,20 @@ class Language:
         windows = self._windows("other")[:OTHER_WINDOWS].split(1)
         return math.exp(sum(float(model(ids, labels=ids).loss) for ids in windows) / len(windows))
 
+    def divergences(self, model: torch.nn.Module, ids: torch.Tensor) -> torch.Tensor:
+        return kl_divergences(self.model, model, ids)
+
     @torch.no_grad()
     def divergence(self, model: torch.nn.Module) -> float:
-        """The mean KL divergence from the dense model, on every eighth of the scored windows."""
-        rows = []
-        for ids in self._windows("eval")[:WINDOWS:8].split(1):
-            dense, ours = (own(ids).logits[0].log_softmax(1) for own in (self.model, model))
-            rows.append((dense.exp() * (dense - ours)).sum(1))
+        """The mean KL divergence from the dense model, on every fourth of the scored windows."""
+        rows = [self.divergences(model, ids) for ids in self._windows("eval")[:WINDOWS:4].split(1)]
         return float(torch.cat(rows).mean())
+
+    def training_samples(self) -> list[torch.Tensor]:
+        return list(self._windows("calibration"))
+
+    def training_batch(self, samples: Iterator[torch.Tensor]) -> torch.Tensor:
+        return next(samples)[None]
 
     @torch.no_grad()
     def score(self, model: torch.nn.Module) -> tuple[float, list[int]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import itertools
 import math
 import random
 import re
@@ -85,18 +86,40 @@ class Retrieval(_Task):
         for chunk in _chunks([" ".join(words) for words in texts], 32):
             yield dict(self.processor(chunk, padding=True, return_tensors="pt"))
 
+    @staticmethod
+    def forward(model: torch.nn.Module, batch: dict) -> torch.Tensor:
+        """The embeddings, as sentence-transformers pools them."""
+        states = model(**batch).last_hidden_state * batch["attention_mask"][..., None]
+        return torch.nn.functional.normalize(states.sum(1))
+
+    def _openings(self, part: str) -> list[list[str]]:
+        return [words[:40] for words in paragraphs(self.folder, part, 40)]
+
     def calibration(self) -> Iterator[dict]:
-        return self._batches([words[:40] for words in paragraphs(self.folder, "calibration", 40)])
+        return self._batches(self._openings("calibration"))
+
+    def divergences(self, model: torch.nn.Module, batch: dict) -> torch.Tensor:
+        with torch.no_grad():
+            truth = self.forward(self.model, batch)
+        return 1 - (truth * self.forward(model, batch)).sum(1)
+
+    @torch.no_grad()
+    def divergence(self, model: torch.nn.Module) -> float:
+        """The mean cosine distance from the dense model's embeddings."""
+        batches = self._batches(self._openings("eval")[:500])
+        return float(torch.cat([self.divergences(model, batch) for batch in batches]).mean())
+
+    def training_samples(self) -> list[list[str]]:
+        return self._openings("calibration")
+
+    def training_batch(self, samples: Iterator[list[str]]) -> dict:
+        return next(self._batches(list(itertools.islice(samples, 16))))
 
     @torch.no_grad()
     def score(self, model: torch.nn.Module) -> tuple[float, list[int]]:
         def embed(start: int) -> torch.Tensor:
             texts = [words[start : start + 40] for words in paragraphs(self.folder, "eval", 80)]
-            sums = [
-                (model(**batch).last_hidden_state * batch["attention_mask"][..., None]).sum(1)
-                for batch in self._batches(texts[:500])
-            ]
-            return torch.nn.functional.normalize(torch.cat(sums))
+            return torch.cat([self.forward(model, batch) for batch in self._batches(texts[:500])])
 
         found = (embed(0) @ embed(40).T).argmax(1)
         return 100 * float((found == torch.arange(len(found))).float().mean()), found.tolist()

@@ -1,4 +1,4 @@
-"""Quality, speed, time and memory of `compress_model` at its defaults, beside two baselines.
+"""Quality, speed, time and memory of `compress_model` at each effort, beside its rivals.
 
     python benchmarks/quality.py DATA [--only resnet gpt ...] [--methods tnlayers svd ...]
 
@@ -17,12 +17,13 @@ import multiprocessing
 import sys
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
+import _adamw
 import _baselines
 import torch
 from _data import Language, Vision
@@ -39,7 +40,7 @@ class Case(NamedTuple):
     keep: float
     methods: str = "tnlayers"
     stock: bool = False
-    steps: int = 300  # of distillation
+    rates: tuple[float, ...] = ()  # at which plain AdamW gets the time that "thorough" adds
 
 
 RESNET = "timm/resnet18.a1_in1k"
@@ -50,25 +51,33 @@ CASES = {
         RESNET,
         "keep_macs",
         0.5,
-        "svd tucker quick tnlayers thorough distilled no-data",
-        steps=400,
+        "svd tucker quick tnlayers thorough adamw no-data",
+        rates=(1e-6, 3e-6, 1e-5),
     ),
     "gpt": Case(
         Language,
         "distilbert/distilgpt2",
         "keep_params",
         0.74,
-        "svd quick tnlayers thorough distilled no-data",
+        "svd quick tnlayers thorough adamw no-data",
+        rates=(7e-6, 2e-5, 6e-5),
     ),
-    "latency": Case(Vision, RESNET, "keep_latency", 0.75, "tnlayers distilled"),
+    "latency": Case(Vision, RESNET, "keep_latency", 0.75),
     "resnet50": Case(Vision, "timm/resnet50.a1_in1k", "keep_macs", 0.5),
     "vit": Case(Vision, "google/vit-base-patch16-224", "keep_macs", 0.5),
     "gpt2": Case(Language, "openai-community/gpt2", "keep_params", 0.8),
-    "smol": Case(Language, SMOL, "keep_params", 0.8, "quick tnlayers distilled", steps=80),
+    "smol": Case(Language, SMOL, "keep_params", 0.8, "quick tnlayers"),
     "smol-0.7": Case(Language, SMOL, "keep_params", 0.7),
     "smol-stock": Case(Language, SMOL, "keep_params", 0.8, stock=True),
     "t5": Case(Spans, "google-t5/t5-small", "keep_params", 0.75),
-    "minilm": Case(Retrieval, "sentence-transformers/all-MiniLM-L6-v2", "keep_params", 0.6),
+    "minilm": Case(
+        Retrieval,
+        "sentence-transformers/all-MiniLM-L6-v2",
+        "keep_macs",
+        0.5,
+        "tnlayers thorough adamw",
+        rates=(1e-4, 3e-4, 6e-4),
+    ),
     "whisper": Case(Speech, "openai/whisper-tiny", "keep_params", 0.7),
 }
 METHODS = {
@@ -78,69 +87,98 @@ METHODS = {
     "quick": 'tnlayers, `effort="quick"`',
     "tnlayers": "**tnlayers**",
     "thorough": 'tnlayers, `effort="thorough"`',
-    "distilled": "**tnlayers**, `distill_steps={steps}`",
+    "adamw": "tnlayers, then {steps} steps of AdamW at {rate:g}",
     "no-data": "tnlayers, no data",
     "other": "the other checkout",
 }
 
 
-def run(data: Path, case: Case, method: str, seed: int, out: Path) -> dict:
-    task = case.task(data, case.model)
-    dense, example, row = task.model, task.example(), {}
-    start = time.perf_counter()
-    if method == "dense":
-        model = dense
-    elif method in ("svd", "tucker"):
-        replace = _baselines.svd if method == "svd" else _baselines.tensorly_tucker
-        model = _baselines.at_budget(dense, replace, case.resource, case.keep, example)
-    else:
-        calibration = None if method == "no-data" else task.calibration()
-        options = {case.resource: case.keep, "distill_steps": case.steps * (method == "distilled")}
-        options |= {"seed": seed} | ({"stock": True} if case.stock else {})
-        options |= {"effort": method} if method in ("quick", "thorough") else {}
-        model = tnlayers.compress_model(dense, calibration, **options)
-        print(tnlayers.report(model), file=sys.stderr)
-    if method != "dense":
-        row = {"seconds": time.perf_counter() - start, "memory": peak_gigabytes()}
-        if method in ("distilled", "thorough"):
-            row["distillation"] = dict(tnlayers.report(model).distillation)
-
-        def call(net: torch.nn.Module) -> object:
-            return net(**example) if isinstance(example, Mapping) else net(example)
-
-        with torch.no_grad():
-            rounds = 15 if case.resource == "keep_latency" else 3
-            before, after = in_turns([lambda: call(dense), lambda: call(model)], rounds, seconds=10)
-        row["speed"] = before / after
-        for resource in {"keep_params", case.resource} - {"keep_latency"}:
-            ours, theirs = (_baselines.cost(net, resource, example) for net in (model, dense))
-            row[resource] = ours / theirs
-    if method == "tnlayers":
-        tnlayers.save(model, out)
-    row["score"], row["predicted"] = task.score(model)
-    if method != "dense" and hasattr(task, "divergence"):
+def scored(task, model: torch.nn.Module) -> dict:
+    row = dict(zip(("score", "predicted"), task.score(model), strict=True))
+    if model is not task.model and hasattr(task, "divergence"):
         row["divergence"] = task.divergence(model)
     if type(task) is Language:
         row["other"] = task.other_score(model)
     return row
 
 
+def run(data: Path, case: Case, method: str, seed: int, out: Path) -> dict:
+    task = case.task(data, case.model)
+    dense, example, start = task.model, task.example(), time.perf_counter()
+    if method == "dense":
+        return scored(task, dense)
+    if method in ("svd", "tucker"):
+        replace = _baselines.svd if method == "svd" else _baselines.tensorly_tucker
+        model = _baselines.at_budget(dense, replace, case.resource, case.keep, example)
+    else:
+        calibration = None if method == "no-data" else task.calibration()
+        options = {case.resource: case.keep, "seed": seed, "stock": case.stock}
+        options |= {"effort": method} if method in ("quick", "thorough") else {}
+        forward = getattr(task, "forward", None)
+        model = tnlayers.compress_model(dense, calibration, forward=forward, **options)
+        print(tnlayers.report(model), file=sys.stderr)
+    row = {"seconds": time.perf_counter() - start, "memory": peak_gigabytes()}
+
+    def call(net: torch.nn.Module) -> object:
+        return net(**example) if isinstance(example, Mapping) else net(example)
+
+    with torch.no_grad():
+        rounds = 15 if case.resource == "keep_latency" else 3
+        before, after = in_turns([lambda: call(dense), lambda: call(model)], rounds, seconds=5)
+    row["speed"] = before / after
+    for resource in {"keep_params", case.resource} - {"keep_latency"}:
+        ours, theirs = (_baselines.cost(net, resource, example) for net in (model, dense))
+        row[resource] = ours / theirs
+    if method == "tnlayers":
+        tnlayers.save(model, out)
+    return row | scored(task, model)
+
+
+def count_steps(data: Path, case: Case, fit: Path, seconds: float) -> int:
+    return _adamw.steps_in(seconds, case.task(data, case.model), tnlayers.load(fit))
+
+
+def run_adamw(data: Path, case: Case, fit: Path, rate: float, steps: int) -> dict:
+    task = case.task(data, case.model)
+    model = _adamw.train(task, tnlayers.load(fit), rate, steps)
+    return {"rate": rate, "steps": steps} | scored(task, model)
+
+
+def kept(file: Path, function: Callable, *args: object, checkout: Path | None = None) -> Any:
+    """The result in `file`; or else that of the function, in a process of its own."""
+    if not file.exists():
+        with (
+            # A spawned process takes over this path, and imports tnlayers anew.
+            mock.patch.object(sys, "path", [str(checkout)] * bool(checkout) + sys.path),
+            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        ):
+            file.write_text(json.dumps(pool.submit(function, *args).result()))
+    return json.loads(file.read_text())
+
+
+def best_adamw(args: argparse.Namespace, name: str) -> dict:
+    """The rival may pick its rate by the very divergence that is scored."""
+    case, folder = CASES[name], args.work / f"{name}-tnlayers-{args.seed}"
+    fit, seconds = measured(args, name, "tnlayers"), measured(args, name, "thorough")["seconds"]
+    stem, given = f"{name}-adamw-{args.seed}", (args.data, case, folder)
+    steps = kept(args.work / f"{stem}.json", count_steps, *given, seconds - fit["seconds"])
+    rows = [
+        kept(args.work / f"{stem}-{rate}.json", run_adamw, *given, rate, steps)
+        for rate in case.rates
+    ]
+    print(name, {row["rate"]: row["divergence"] for row in rows}, file=sys.stderr)
+    return fit | min(rows, key=lambda row: row["divergence"]) | {"seconds": seconds, "memory": 0}
+
+
 def measured(args: argparse.Namespace, name: str, method: str) -> dict:
-    case = CASES[name]
+    case, checkout = CASES[name], args.other if method == "other" else None
+    if method == "adamw":
+        return best_adamw(args, name)
     key = case.model.replace("/", "-") if method == "dense" else f"{name}-{method}-{args.seed}"
-    if method == "other":
-        key += "-" + hashlib.sha256(bytes(args.other.resolve())).hexdigest()[:8]
-    saved = args.work / f"{key}.json"
-    if saved.exists():
-        return json.loads(saved.read_text())
-    with (
-        # A spawned process takes over this path, and imports tnlayers anew.
-        mock.patch.object(sys, "path", [str(args.other)] * (method == "other") + sys.path),
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
-    ):
-        row = pool.submit(run, args.data, case, method, args.seed, args.work / key).result()
-    saved.write_text(json.dumps(row))
-    return row
+    if checkout:
+        key += "-" + hashlib.sha256(bytes(checkout.resolve())).hexdigest()[:8]
+    given = args.data, case, method, args.seed, args.work / key
+    return kept(args.work / f"{key}.json", run, *given, checkout=checkout)
 
 
 def cells(case: Case, row: dict, dense: dict) -> list[str]:
@@ -149,10 +187,10 @@ def cells(case: Case, row: dict, dense: dict) -> list[str]:
     found = [score, f"{100 * same / len(row['predicted']):.1f}%"]
     if "speed" not in row:
         return [found[0], *[""] * 7]
-    found.append(f"{row['divergence']:.3f}" if "divergence" in row else "")
-    kept = row.get(case.resource, 1 / row["speed"])
-    found += [f"{kept:.3f}", f"{row['keep_params']:.2f}", f"{row['speed']:.2f}"]
-    return [*found, f"{row['seconds']:.0f} s", f"{row['memory']:.1f} GB"]
+    found.append(f"{row['divergence']:.4f}" if "divergence" in row else "")
+    share = row.get(case.resource, 1 / row["speed"])
+    found += [f"{share:.3f}", f"{row['keep_params']:.2f}", f"{row['speed']:.2f}"]
+    return [*found, f"{row['seconds']:.0f} s", f"{row['memory']:.1f} GB" * bool(row["memory"])]
 
 
 def main() -> None:
@@ -184,11 +222,8 @@ def main() -> None:
             if args.other:
                 methods.append("other")
             for method in ("dense", *methods):
-                row, label = measured(args, name, method), METHODS[method].format(steps=case.steps)
-                if taught := row.get("distillation"):
-                    change = taught["divergence_after"] / taught["divergence_before"] - 1
-                    label += f" (held-out divergence {change:+.0%})"
-                rows.append([label, *cells(case, row, dense)])
+                row = measured(args, name, method)
+                rows.append([METHODS[method].format(**row), *cells(case, row, dense)])
                 print(name, rows[-1], file=sys.stderr, flush=True)
             title = (
                 f"`{case.model}`",

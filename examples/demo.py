@@ -76,7 +76,7 @@ def main() -> None:
     config = timm.data.resolve_model_data_config(dense)
     # The last stage holds a quarter of the MACs, but would take most of the time and the data.
     small = tnlayers.compress_model(
-        dense, crops(config, 256), keep_macs=KEEP_MACS, exclude="layer4"
+        dense, crops(config, 192), keep_macs=KEEP_MACS, effort="quick", exclude="layer4"
     )
     console.print(tnlayers.report(small))
 

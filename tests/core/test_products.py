@@ -72,3 +72,9 @@ def test_cp_is_refined_as_far_in_few_digits_however_uneven_the_norm(strong, monk
 
     exact = contextvars.Context().run(loss)
     assert loss() < 1.2 * exact < float(metric.normsq(target - cp_matrix(start)))
+
+
+def test_an_offset_that_all_logits_share_takes_none_of_their_digits():
+    hidden, head = torch.randn(9, 12) + 3, torch.randn(12, 400) + 100
+    found, truth = rough_product(hidden, head), hidden.double() @ head.double()
+    assert (found - truth).abs().max() < 0.03 * truth.std(1).mean()

@@ -47,6 +47,8 @@ class Policy:
 
     # The batches that error compensation reads, of those that the statistics were given.
     fit_share: float = 0.5
+    # Whether its ridge is chosen on rows that are held out. Each one tried is a Cholesky factor.
+    validates_ridge: bool = True
     # The iterations of a final fit; and the least, for a large layer that causes little loss.
     fit_effort: float = 0.25
     least_fit_effort: float = 0.09
@@ -57,7 +59,10 @@ class Policy:
     # Steps of distillation that need no asking. They train the layers that stay dense too.
     distill_steps: int = 0
     # The dense model's MACs in a step. Many small steps do better than a few large ones.
-    step_macs: int = 19 * 10**9
+    step_macs: int = 10**10
+
+    # The rounds in which the report times the dense model and the result.
+    timing_rounds: int = 3
 
     @property
     def trial_settings(self) -> tuple[float, ...]:
@@ -69,6 +74,7 @@ class Policy:
         return (
             self.reads_all_inputs,
             self.fit_share,
+            self.validates_ridge,
             self.fit_effort,
             self.least_fit_effort,
             self.gain_steps,
@@ -92,15 +98,18 @@ def decide_policy(
         policy = dataclasses.replace(
             policy,
             reads_all_inputs=False,
-            trial_rounds=0,
+            trial_rounds=0 if is_language_model else 1,
+            trial_samples=8,
             stage_rounds=0,
             estimate_effort=0.012,
             fit_share=0.2,
+            validates_ridge=False,
             fit_effort=0.06,
             least_fit_effort=0.03,
             gain_steps=0,
+            timing_rounds=1,
         )
     if effort == "thorough":
-        policy = dataclasses.replace(policy, distill_steps=400)
+        policy = dataclasses.replace(policy, distill_steps=200)
     _log.info("error compensation is %s; %s", "on" if policy.compensates else "off", policy)
     return policy

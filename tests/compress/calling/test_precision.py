@@ -8,7 +8,8 @@ import torch.nn.functional as F
 
 import tnlayers as tl
 from tests.helpers import compress, error, macs, mlp
-from tnlayers.compress._calling._precision import FastLinear, WidenedProducts, rough_passes
+from tnlayers.compress._calling import _precision
+from tnlayers.compress._calling._precision import FastProducts, WidenedProducts, rough_passes
 from tnlayers.core._kernels import _products, fast_products
 
 
@@ -36,9 +37,26 @@ def test_fast_linear_layers_give_torchs_values_and_gradients(by, is_rough, monke
         return y, *torch.autograd.grad(y.mul_(2).square().sum(), inputs)
 
     truths = run()
-    with fast_products(), FastLinear(), rough_passes() if is_rough else contextlib.nullcontext():
+    with fast_products(), FastProducts(), rough_passes() if is_rough else contextlib.nullcontext():
         errors = [error(*pair) for pair in zip(run(), truths, strict=True)]
     assert (1e-4 < max(errors) < 1e-2) if is_rough else max(errors) < 1e-5
+
+
+@pytest.mark.parametrize("groups", [1, 64])
+def test_only_a_rough_pass_rounds_a_convolution_and_never_a_depthwise_one(groups, monkeypatch):
+    monkeypatch.setattr(_precision, "has_fast_bfloat16", lambda device: True)
+    layer, x = torch.nn.Conv2d(64, 64, 3, groups=groups), torch.randn(2, 64, 6, 6)
+
+    def run():
+        y = layer(x)
+        return y, *torch.autograd.grad(y.relu_().square().sum(), layer.weight)
+
+    truths = run()
+    with FastProducts():
+        assert all(map(torch.equal, run(), truths))
+        with rough_passes():
+            worst = max(error(*pair) for pair in zip(run(), truths, strict=True))
+    assert 1e-4 < worst < 2e-2 if groups == 1 else worst == 0
 
 
 def test_a_large_model_is_counted_and_compressed_alike_on_any_kernel(monkeypatch):

@@ -84,8 +84,13 @@ def test_views_are_crops_and_mirror_images_and_only_of_images():
 def test_distillation_trains_a_tied_table_only_if_nothing_else_is_new(
     keep, is_trained, monkeypatch
 ):
-    soap, groups = _student.Soap, []
-    monkeypatch.setattr(_student, "Soap", lambda own: groups.extend(own) or soap(groups))
+    adam, groups = torch.optim.Adam, []
+
+    def watched(own, *args, **kwargs):
+        groups.extend(own)
+        return adam(own, *args, **kwargs)
+
+    monkeypatch.setattr(torch.optim, "Adam", watched)
     overrides = {"transformer.wte": ("lowrank", 4)}
     small = compress(gpt(), tokens(), keep_params=keep, overrides=overrides, distill_steps=3)
     assert small.transformer.wte.in_factor is small.lm_head.out_factor

@@ -14,7 +14,7 @@ from torchvision.ops import FrozenBatchNorm2d
 
 import tnlayers as tl
 from tests.helpers import compress, error, gpt, macs, params, same_weights, snapshot, tokens
-from tnlayers.core._fit._subset import on_units, removal_order
+from tnlayers.core._fit._subset import on_units, removal_order, rough_removal_order
 from tnlayers.core._fit._weights import Metric, ModeWeight
 
 
@@ -257,10 +257,11 @@ def test_a_width_that_cannot_be_set_is_refused(build, overrides, message):
 
 
 @pytest.mark.parametrize("taps", [1, 2])
-def test_the_errors_hold_where_several_units_go_in_one_step(taps):
+@pytest.mark.parametrize("find_order", [removal_order, rough_removal_order])
+def test_the_errors_hold_for_many_units_in_either_order(find_order, taps):
     x = torch.randn(900, 200 * taps).double() @ torch.randn(200 * taps, 200 * taps).double()
     weight = torch.randn(5, 200 * taps).double()
-    order, errors = removal_order(weight, Metric(ModeWeight(), ModeWeight((x.T @ x)[None])), taps)
+    order, errors = find_order(weight, Metric(ModeWeight(), ModeWeight((x.T @ x)[None])), taps)
     assert sorted(order.tolist()) == list(range(200))
     for count in (3, 77, 198):
         own, y = x.unflatten(1, (200, taps))[:, order[:count]].flatten(1), x @ weight.T

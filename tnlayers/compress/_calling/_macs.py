@@ -37,7 +37,7 @@ class _MacCounter(OperationMode):
             return result
         if "grouped_mm" in packet.__name__:
             self.macs += args[0].numel() * args[1].shape[-1]
-        elif packet.__name__ == "_linear_pointwise":  # of `FastLinear`
+        elif packet.__name__ == "_linear_pointwise":  # of `FastProducts`
             self.macs += args[0].numel() * len(args[1])
         elif packet in flop_registry:
             self.macs += flop_registry[packet](*args, **kwargs, out_val=result) // 2

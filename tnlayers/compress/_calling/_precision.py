@@ -24,14 +24,16 @@ from tnlayers.compress._calling._placement import Placement
 from tnlayers.compress._trees import map_tensors, tensors_in
 from tnlayers.core._kernels import has_fast_bfloat16, prefers_onednn, product, rough_product
 
-_WIDENED = (F.linear, torch.addmm, F.conv1d, F.conv2d, F.conv3d)
+_CONVOLUTIONS = (F.conv1d, F.conv2d, F.conv3d)
+_WIDENED = (F.linear, torch.addmm, *_CONVOLUTIONS)
 _LARGE = 2**17  # entries of a weight, from which a faster kernel makes up for a mode's overhead
+_MANY_INPUTS = 64
 _is_rough = contextvars.ContextVar("rough passes", default=False)
 
 
 @contextlib.contextmanager
 def rough_passes() -> Iterator[None]:
-    """Within the block, a caller that is `for_speed` may round its linear layers to bfloat16."""
+    """Within the block, a caller that is `for_speed` may round its products to bfloat16."""
     token = _is_rough.set(True)
     try:
         yield
@@ -61,23 +63,36 @@ class _Linear(torch.autograd.Function):
         )
 
 
-def _is_large_linear(x: torch.Tensor, weight: torch.Tensor, bias: Any) -> bool:
+def _is_plain_float(x: torch.Tensor, weight: torch.Tensor) -> bool:
     is_transformed = torch._C._are_functorch_transforms_active() or torch.compiler.is_compiling()
     if is_transformed or x.is_nested or torch.is_autocast_enabled(x.device.type):
         return False
-    is_plain = (
-        x.layout is weight.layout is torch.strided and x.dtype is weight.dtype is torch.float32
-    )
-    is_large = weight.dim() == 2 <= x.dim() and weight.numel() >= _LARGE // 4 and x.numel() > 0
-    return is_plain and is_large and (bias is None or bias.shape == weight.shape[:1])
+    is_strided = x.layout is weight.layout is torch.strided
+    return is_strided and x.dtype is weight.dtype is torch.float32 and x.numel() > 0
 
 
-class FastLinear(TorchFunctionMode):
+def _is_large_linear(x: torch.Tensor, weight: torch.Tensor, bias: Any) -> bool:
+    is_large = weight.dim() == 2 <= x.dim() and weight.numel() >= _LARGE // 4
+    fits = bias is None or bias.shape == weight.shape[:1]
+    return _is_plain_float(x, weight) and is_large and fits and x.shape[-1] == weight.shape[1]
+
+
+def _is_rounded_convolution(x: torch.Tensor, weight: torch.Tensor) -> bool:
+    """One with few inputs to each output, as a depthwise one, takes longer to round than to run."""
+    is_large = weight.shape[1:].numel() >= _MANY_INPUTS and weight.numel() >= _LARGE // 32
+    is_allowed = _is_rough.get() and has_fast_bfloat16(x.device)
+    return is_allowed and is_large and _is_plain_float(x, weight)
+
+
+class FastProducts(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in (F.linear, torch.addmm) and not kwargs and _are_plain(types):
             linear = (*args, None)[:3] if func is F.linear else (args[1], args[2].T, args[0])
-            if _is_large_linear(*linear) and linear[0].shape[-1] == linear[1].shape[1]:
+            if _is_large_linear(*linear):
                 return _Linear.apply(*linear)
+        is_convolution = func in _CONVOLUTIONS and len(args) > 1 and _are_plain(types)
+        if is_convolution and _is_rounded_convolution(*args[:2]):
+            return passed_on(func, *map_tensors(torch.Tensor.bfloat16, (args, kwargs))).float()
         return passed_on(func, args, kwargs)
 
 
@@ -100,8 +115,8 @@ def _faster_mode(model: nn.Module) -> type[TorchFunctionMode] | None:
     weight = next(model.parameters())
     if weight.dtype is torch.float32:
         is_faster = has_fast_bfloat16(weight.device) or (weight.is_cpu and prefers_onednn())
-        is_large = any(own.dim() == 2 and own.numel() >= _LARGE for own in model.parameters())
-        return FastLinear if is_faster and is_large else None
+        is_large = any(own.dim() >= 2 and own.numel() >= _LARGE for own in model.parameters())
+        return FastProducts if is_faster and is_large else None
     if not weight.is_cpu or weight.dtype not in (torch.bfloat16, torch.float16):
         return None
     kind = "bf16" if weight.dtype is torch.bfloat16 else "fp16"

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from tnlayers.compress._analysis import Layer, TracedModel
-from tnlayers.compress._calling import gradients_of, intercepted, with_autograd
+from tnlayers.compress._calling import gradients_of, intercepted, rough_passes, with_autograd
 from tnlayers.compress._distill._objective import (
     Features,
     distillation_loss,
@@ -19,7 +19,6 @@ from tnlayers.compress._distill._objective import (
     feature_shares,
     recorded_inputs,
 )
-from tnlayers.compress._distill._soap import Soap
 from tnlayers.compress._errors import NoGradientError
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import by_module, with_values
@@ -30,11 +29,13 @@ from tnlayers.compress._trees import map_tensors
 from tnlayers.core._kernels import working
 
 _FEATURE_WEIGHT = 5.0
-_PACE = 0.06  # how far a window of steps moves the output, as a share of its loss
+_PACE = 1.0  # how far a window of steps moves the output, as a share of its loss
 _SHORT = 50  # steps; the noise of a longer run adds up, so it takes a slower pace
 _WINDOW = 10
-_FIRST_RATE = 5e-4  # of each tensor's root mean square
+_FIRST_WINDOWS = {1: 1, 3: 2, 6: 3, 10: 4}  # by their last step; they find the rate quickly
+_FIRST_RATE = 1e-4  # of each tensor's root mean square
 _MOST_RATE = 3e-2
+_BETAS = 0.9, 0.98
 _BYTES = 32  # for a parameter: its copy, gradient and optimizer state, and earlier values of it
 
 
@@ -93,7 +94,8 @@ class Student:
         }
         # Factors differ in scale by orders of magnitude, and the optimizer's steps have none.
         self._scales = [float(p.detach().square().mean().sqrt()) for p in self._parameters]
-        self._optimizer = Soap({"params": [parameter]} for parameter in self._parameters)
+        groups = [{"params": [parameter]} for parameter in self._parameters]
+        self._optimizer = torch.optim.Adam(groups, 0.0, _BETAS, eps=1e-15)
         self._rate, self._earlier = _FIRST_RATE, self.values()
         self._shares = feature_shares(model.call.model, layers) if _FEATURE_WEIGHT else {}
 
@@ -121,13 +123,16 @@ class Student:
         with intercepted(handlers), recorded_inputs(matched) as features:
             return self._model.rows(batch), features
 
-    def _rows_a_window_ago(self, batch: Any) -> list[torch.Tensor]:
-        now = self.values()
-        self._assign(self._earlier)
-        rows, _ = self._run(batch, self._handlers)
+    def _moved(self, batch: Any) -> float:
+        """The loss between the outputs now and a window ago. Rounding would drown it."""
+        now, outputs = self.values(), self._model.outputs
+        with intercepted(self._handlers):
+            after = self._model.rows(batch)
+            self._assign(self._earlier)
+            before = self._model.rows(batch)
         self._assign(now)
         self._earlier = now
-        return rows
+        return outputs.mean_loss(outputs.distance(before, after))
 
     def _feature_weight(self, dense: list[torch.Tensor]) -> Any:
         outputs = self._model.outputs
@@ -139,9 +144,9 @@ class Student:
 
     def _backward(self, batch: Any, ends_window: bool) -> _Movement:
         outputs = self._model.outputs
-        before = self._rows_a_window_ago(batch) if ends_window else []
-        dense, truths = self._run(batch, {})
-        ours, features = with_autograd(lambda: self._run(batch, self._handlers))
+        with rough_passes():
+            dense, truths = self._run(batch, {})
+            ours, features = with_autograd(lambda: self._run(batch, self._handlers))
         pairs = [(a, b) for a, b in zip(dense, ours, strict=False) if a.shape == b.shape]
         if any(rows.requires_grad for _, rows in pairs):
             with torch.enable_grad():
@@ -157,21 +162,20 @@ class Student:
                 parameter.grad = None if gradient is None else gradient.contiguous()
         if not ends_window:
             return _Movement()
-        moved, remaining = (outputs.distance(other, ours) for other in (before, dense))
-        return _Movement(outputs.mean_loss(moved), outputs.mean_loss(remaining))
+        return _Movement(self._moved(batch), outputs.mean_loss(outputs.distance(dense, ours)))
 
     def _adapt(self, movement: _Movement, window: int, decay: float) -> None:
         """Models differ widely in how far a step moves them, so the rate is set by that."""
         pace = _PACE * min(_SHORT / self._steps, 1) ** 0.5
-        wanted = pace * movement.remaining * (decay * window / _WINDOW) ** 2
+        wanted = pace * movement.remaining * decay**2 * (window / _WINDOW) ** 1.5
         if 0 < movement.moved < math.inf and wanted > 0:
-            self._rate *= min(max((wanted / movement.moved) ** 0.3, 0.4), 2.0)
+            self._rate *= min(max((wanted / movement.moved) ** 0.4, 0.3), 3.0)
         self._rate = min(self._rate, _MOST_RATE)
 
     def step(self, number: int, batches: Sequence[Callable[[], Any]], executor: Executor) -> bool:
         """Take one of `batches` in each process. Returns whether there was any gradient."""
-        window = _WINDOW if number > 2 * _WINDOW else _WINDOW // 2
-        ends_window, decay = number > 0 and number % window == 0, 1 - number / self._steps
+        window, decay = _FIRST_WINDOWS.get(number, _WINDOW), 1 - number / self._steps
+        ends_window = number in _FIRST_WINDOWS or (number > 0 and number % _WINDOW == 0)
 
         def backward(share: Sequence[Callable[[], Any]]) -> _Movement:
             try:

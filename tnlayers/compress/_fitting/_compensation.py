@@ -1,4 +1,4 @@
-"""Gathering, from paused replays, the moments that error compensation needs."""
+"""Gathering, from replays of the passes, the moments that error compensation needs."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ from tnlayers.core._fit import ModeWeight
 from tnlayers.core._kernels import product
 
 _VALIDATING = 6  # One batch in this many validates the regression, before it joins the others.
+_USUAL_RIDGE = 6.0
 _VALIDATION_ROWS = 2048
 _BLOCK_ROWS = 128  # of those, on the device at a time
 
@@ -122,7 +123,7 @@ def gather_compensation(
                 continue
             if is_output_gap:
                 sample = sample._replace(gap=product(sample.gap, weight.mT))
-            if k % _VALIDATING == 1:
+            if policy.validates_ridge and k % _VALIDATING == 1:
                 validation[k] = sample.to(HOST)
             else:
                 sums.add(*sample)
@@ -156,7 +157,7 @@ def gather_compensation(
         )
 
     executor.split(range(batches), read)
-    ridge = validated_ridge()
+    ridge = validated_ridge() if policy.validates_ridge else _USUAL_RIDGE
     while validation:
         sums.add(*validation.popitem()[1].to(executor.device))
     return so_far(ridge)

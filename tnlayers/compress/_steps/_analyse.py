@@ -35,6 +35,7 @@ from tnlayers.compress._steps._identity import behaviour_of, identify_task
 
 # A compressed model routes a little differently, and should still meet its budget.
 _ROUTING_MARGIN = 0.99
+_BUDGET_ROUNDS = 7  # of the last timing, if time is the budget
 
 
 class Inputs(NamedTuple):
@@ -112,7 +113,8 @@ def list_choices(job: Job, analysed: Analysed, executor: Executor) -> Listed:
     if "macs" in keeps and traced.surveyed:
         keeps["macs"] *= _ROUTING_MARGIN
     is_timed = "latency" in keeps
-    stopwatch = Stopwatch(traced, call, call.on(light_copy(job.model)), 7 if is_timed else 3)
+    rounds = _BUDGET_ROUNDS if is_timed else analysed.policy.timing_rounds
+    stopwatch = Stopwatch(traced, call, call.on(light_copy(job.model)), rounds)
     timing = functools.partial(time_layers, stopwatch=stopwatch, once=executor.once)
     stock = StockPlans(structure) if request.stock else None
     offers = list_offers(structure, None if stock is None else stock[0])

@@ -13,7 +13,7 @@ from tnlayers.core._fit._product import rounded_product
 from tnlayers.core._fit._refine import cp_matrix, refine, refine_cp
 from tnlayers.core._fit._search import first_true
 from tnlayers.core._fit._sparse import leading_factors, tt_from_entries
-from tnlayers.core._fit._subset import on_units, removal_order
+from tnlayers.core._fit._subset import on_units, removal_order, rough_removal_order
 from tnlayers.core._fit._tt import feasible_tt_ranks, tt_svd
 from tnlayers.core._fit._tucker import feasible_tucker_ranks, smaller_core, tucker
 from tnlayers.core._fit._weights import Metric, ModeWeight
@@ -43,6 +43,7 @@ __all__ = [
     "removal_order",
     "require_backend",
     "restrict_columns",
+    "rough_removal_order",
     "rounded_product",
     "smaller_core",
     "square_maxvol",

@@ -86,6 +86,19 @@ def removal_order(
     return torch.cat([*removed, units]).flip(0), F.pad(errors, (down_to, 0), value=math.inf)
 
 
+def rough_removal_order(
+    matrix: torch.Tensor, metric: Metric, taps: int = 1
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """As `removal_order`, but each unit is judged by its size alone. The errors are still exact."""
+    moment, weight = _full(metric.columns, matrix), metric.rows.whiten(matrix[None])[0]
+    sizes = (weight.square().sum(0) * moment.diagonal()).view(-1, taps).sum(1)
+    order = sizes.argsort(descending=True)
+    columns = _columns(order, taps)
+    # Column k of the Cholesky factor is the part of input k that those before it cannot predict.
+    lost = product(weight[:, columns], cholesky(moment[columns][:, columns])).square().sum(0)
+    return order, F.pad(lost.view(-1, taps).sum(1).flip(0).cumsum(0).flip(0), (0, 1))
+
+
 def on_units(matrix: torch.Tensor, metric: Metric, units: torch.Tensor, taps: int) -> torch.Tensor:
     """The columns (outputs, units · taps) that come closest to `matrix` with no other input."""
     kept = _columns(units, taps)

@@ -84,9 +84,11 @@ def rough_product(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
     if len(b) > b.shape[1]:
         parts = zip(a.split(step, -1), b.split(step), strict=True)
         return functools.reduce(torch.Tensor.add_, (rough_product(*own) for own in parts))
-    result, a = a.new_empty(*a.shape[:-1], b.shape[1]), a.bfloat16()
+    # Logits can share an offset that is far larger than their spread, and would take all digits.
+    centre = b[:, :step].mean(1, keepdim=True)
+    result, offset, a = a.new_empty(*a.shape[:-1], b.shape[1]), a @ centre, a.bfloat16()
     for part, target in zip(b.split(step, 1), result.split(step, -1), strict=True):
-        target.copy_(a @ part.bfloat16())
+        target.copy_(a @ (part - centre).bfloat16()).add_(offset)
     return result
 
 

@@ -22,7 +22,10 @@ from tnlayers.compress._methods._protocol import (
 )
 from tnlayers.compress._modules import NARROW, parameter_count
 from tnlayers.compress._rehearsal import Rehearsal
-from tnlayers.core._fit import Metric, removal_order
+from tnlayers.core._fit import Metric, removal_order, rough_removal_order
+
+# On a wide layer, the best order of the units takes ten times as long as a rough one.
+_WIDE, _LEAST_EXACT_EFFORT = 1024, 0.02
 
 
 def trusted_chains(structure: Structure) -> dict[Layer, Chain]:
@@ -111,7 +114,9 @@ class Narrow:
         """One order of the units gives every width."""
         form = choices[-1].form
         assert isinstance(form, Narrowed)
-        order, errors = removal_order(target[0], metric, form.taps)
+        is_dear = target.shape[2] > _WIDE and effort < _LEAST_EXACT_EFFORT
+        find_order = rough_removal_order if is_dear else removal_order
+        order, errors = find_order(target[0], metric, form.taps)
         by_width = errors.tolist()
         losses = {choice.name: by_width[choice.level] for choice in choices}
         return [Curve(losses, {choices[-1].name: [order]}, is_exact=True)]
