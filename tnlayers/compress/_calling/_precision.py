@@ -87,7 +87,7 @@ def _is_rounded_convolution(x: torch.Tensor, weight: torch.Tensor) -> bool:
 class FastProducts(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in (F.linear, torch.addmm) and not kwargs and _are_plain(types):
-            linear = (*args, None)[:3] if func is F.linear else (args[1], args[2].T, args[0])
+            linear: Any = (*args, None)[:3] if func is F.linear else (args[1], args[2].T, args[0])
             if _is_large_linear(*linear):
                 return _Linear.apply(*linear)
         is_convolution = func in _CONVOLUTIONS and len(args) > 1 and _are_plain(types)

@@ -52,7 +52,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 def _is_worthwhile(a: torch.Tensor, b: torch.Tensor) -> bool:
     is_tracked = torch.is_grad_enabled() and (a.requires_grad or b.requires_grad)
-    is_allowed = _is_on.get() and (not a.is_cpu or torch.backends.mkldnn.enabled)
+    is_allowed = _is_on.get() and (not a.is_cpu or bool(torch.backends.mkldnn.enabled))
     return is_allowed and not is_tracked and a.numel() * b.shape[-1] >= _LEAST_MACS
 
 
