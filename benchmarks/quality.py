@@ -60,7 +60,7 @@ CASES = {
         "keep_params",
         0.74,
         "svd quick tnlayers thorough adamw no-data",
-        rates=(7e-6, 2e-5, 6e-5),
+        rates=(4e-6, 1.2e-5, 3.6e-5),
     ),
     "latency": Case(Vision, RESNET, "keep_latency", 0.75),
     "resnet50": Case(Vision, "timm/resnet50.a1_in1k", "keep_macs", 0.5),
@@ -105,8 +105,6 @@ def scored(task, model: torch.nn.Module) -> dict:
 def run(data: Path, case: Case, method: str, seed: int, out: Path) -> dict:
     task = case.task(data, case.model)
     dense, example, start = task.model, task.example(), time.perf_counter()
-    if method == "dense":
-        return scored(task, dense)
     if method in ("svd", "tucker"):
         replace = _baselines.svd if method == "svd" else _baselines.tensorly_tucker
         model = _baselines.at_budget(dense, replace, case.resource, case.keep, example)
@@ -131,7 +129,13 @@ def run(data: Path, case: Case, method: str, seed: int, out: Path) -> dict:
         row[resource] = ours / theirs
     if method == "tnlayers":
         tnlayers.save(model, out)
-    return row | scored(task, model)
+    torch.save(model, f"{out}.pt")
+    return row
+
+
+def score(data: Path, case: Case, saved: Path | None) -> dict:
+    task = case.task(data, case.model)
+    return scored(task, torch.load(f"{saved}.pt", weights_only=False) if saved else task.model)
 
 
 def count_steps(data: Path, case: Case, fit: Path, seconds: float) -> int:
@@ -144,9 +148,9 @@ def run_adamw(data: Path, case: Case, fit: Path, rate: float, steps: int) -> dic
     return {"rate": rate, "steps": steps} | scored(task, model)
 
 
-def kept(file: Path, function: Callable, *args: object, checkout: Path | None = None) -> Any:
-    """The result in `file`; or else that of the function, in a process of its own."""
-    if not file.exists():
+def kept(name: Path | str, function: Callable, *args: object, checkout: Path | None = None) -> Any:
+    """The result in this file; or else that of the function, in a process of its own."""
+    if not (file := Path(name)).exists():
         with (
             # A spawned process takes over this path, and imports tnlayers anew.
             mock.patch.object(sys, "path", [str(checkout)] * bool(checkout) + sys.path),
@@ -156,29 +160,44 @@ def kept(file: Path, function: Callable, *args: object, checkout: Path | None = 
     return json.loads(file.read_text())
 
 
-def best_adamw(args: argparse.Namespace, name: str) -> dict:
-    """The rival may pick its rate by the very divergence that is scored."""
-    case, folder = CASES[name], args.work / f"{name}-tnlayers-{args.seed}"
-    fit, seconds = measured(args, name, "tnlayers"), measured(args, name, "thorough")["seconds"]
-    stem, given = f"{name}-adamw-{args.seed}", (args.data, case, folder)
-    steps = kept(args.work / f"{stem}.json", count_steps, *given, seconds - fit["seconds"])
-    rows = [
-        kept(args.work / f"{stem}-{rate}.json", run_adamw, *given, rate, steps)
-        for rate in case.rates
-    ]
-    print(name, {row["rate"]: row["divergence"] for row in rows}, file=sys.stderr)
-    return fit | min(rows, key=lambda row: row["divergence"]) | {"seconds": seconds, "memory": 0}
+def stem(args: argparse.Namespace, name: str, method: str) -> Path:
+    """Where a row is kept, but for the ends of its files' names."""
+    if method == "other":
+        method += "-" + hashlib.sha256(bytes(args.other.resolve())).hexdigest()[:8]
+    return args.work / f"{name}-{method}-{args.seed}"
+
+
+def timed(args: argparse.Namespace, name: str, method: str) -> dict:
+    """The part of a row that needs a quiet machine."""
+    case, path = CASES[name], stem(args, name, method)
+    if method != "adamw":
+        given = args.data, case, method, args.seed, path
+        return kept(f"{path}.json", run, *given, checkout=args.other if method == "other" else None)
+    fit, thorough = (timed(args, name, own) for own in ("tnlayers", "thorough"))
+    given = args.data, case, stem(args, name, "tnlayers"), thorough["seconds"] - fit["seconds"]
+    steps = kept(f"{path}.json", count_steps, *given)
+    return fit | {"seconds": thorough["seconds"], "memory": 0, "steps": steps}
+
+
+def trained(args: argparse.Namespace, name: str, rate: float) -> dict:
+    steps, fit = timed(args, name, "adamw")["steps"], stem(args, name, "tnlayers")
+    file = f"{stem(args, name, 'adamw')}-{rate}.json"
+    return kept(file, run_adamw, args.data, CASES[name], fit, rate, steps)
 
 
 def measured(args: argparse.Namespace, name: str, method: str) -> dict:
-    case, checkout = CASES[name], args.other if method == "other" else None
-    if method == "adamw":
-        return best_adamw(args, name)
-    key = case.model.replace("/", "-") if method == "dense" else f"{name}-{method}-{args.seed}"
-    if checkout:
-        key += "-" + hashlib.sha256(bytes(checkout.resolve())).hexdigest()[:8]
-    given = args.data, case, method, args.seed, args.work / key
-    return kept(args.work / f"{key}.json", run, *given, checkout=checkout)
+    case, path = CASES[name], stem(args, name, method)
+    if method == "dense":
+        return kept(
+            args.work / f"{case.model.replace('/', '-')}.json", score, args.data, case, None
+        )
+    row = timed(args, name, method)
+    if method != "adamw":
+        return row | kept(f"{path}-score.json", score, args.data, case, path)
+    # The rival may pick its rate by the very divergence that is scored.
+    rows = [trained(args, name, rate) for rate in case.rates]
+    print(name, {own["rate"]: own["divergence"] for own in rows}, file=sys.stderr)
+    return row | min(rows, key=lambda own: own["divergence"])
 
 
 def cells(case: Case, row: dict, dense: dict) -> list[str]:

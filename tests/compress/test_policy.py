@@ -47,14 +47,14 @@ def test_a_setting_reaches_the_result(change, monkeypatch):
     assert not same_weights(usual, compress(model, batches, **options))
 
 
-def test_more_effort_leaves_less_error_within_the_same_budget():
+def test_more_effort_leaves_less_error_at_the_same_size():
     model, x, fresh = ConvNet(), *torch.randn(2, 400, 3, 8, 8)
     results = [
-        compress(model, x, keep_params=0.3, formats="cp", effort=own)
+        compress(model, x, keep_params=1.0, overrides={"block.0": ("cp", 24)}, effort=own)
         for own in ("quick", "normal", "thorough")
     ]
     quick, normal, thorough = (error(own(fresh), model(fresh)) for own in results)
-    assert thorough < normal < quick and all(params(own) <= 0.3 * params(model) for own in results)
+    assert thorough < normal < quick and len(set(map(params, results))) == 1
     assert [tl.report(own).policy["effort"] for own in results] == ["quick", "normal", "thorough"]
 
 

@@ -110,6 +110,7 @@ def decide_policy(
             timing_rounds=1,
         )
     if effort == "thorough":
-        policy = dataclasses.replace(policy, distill_steps=200)
+        # A language model's step is a whole text, and holds hundreds of predictions.
+        policy = dataclasses.replace(policy, distill_steps=100 if is_language_model else 200)
     _log.info("error compensation is %s; %s", "on" if policy.compensates else "off", policy)
     return policy

@@ -25,6 +25,7 @@ _L = TypeVar("_L", bound="FactorizedLayer")
 
 _MOST_REBUILT = 2**26
 _STEPS = 200  # of L-BFGS, in a thorough fit
+_LEAST_EFFORT = 0.06  # With fewer steps from a random start, a high rank fits no better than a low.
 
 
 class FactorOverflowError(ValueError):
@@ -129,7 +130,8 @@ class FactorizedLayer(nn.Module):
     def _fit(self, matrix: torch.Tensor, metric: Metric, effort: float) -> Factors:
         """The factors, up to a reshape. `effort` scales the iterations, and 1 is thorough."""
         start = self.initial_factors(self._from_matrix(matrix))
-        return refine(start, self._approximation, matrix, metric, math.ceil(_STEPS * effort))
+        steps = math.ceil(_STEPS * max(effort, _LEAST_EFFORT))
+        return refine(start, self._approximation, matrix, metric, steps)
 
     def _errors_by_rank(self, matrix: torch.Tensor) -> torch.Tensor | None:
         """The squared errors from rank 0 on, for a format in which one fit gives them all."""

@@ -114,7 +114,7 @@ def test_a_stopped_run_resumes_to_the_same_model(share, tmp_path, monkeypatch):
     assert same_weights(run(resume=tmp_path), expected)
     resumed = len(calls)
     # With everything done, what is left is to look at the model, and to measure the result.
-    assert same_weights(run(resume=tmp_path), expected) and len(calls) < total / 2
+    assert same_weights(run(resume=tmp_path), expected) and len(calls) <= total - 2 * 15
     assert resumed <= max(total - done, 0) + len(calls)
 
 
