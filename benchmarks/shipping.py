@@ -25,12 +25,13 @@ from _timing import hardware, in_turns, markdown
 from torch import nn
 
 import tnlayers
-from tnlayers.compress._export._onnx import export_onnx, onnx_function
+from tnlayers.compress._export._api import export_quietly
+from tnlayers.compress._export._onnx import onnx_function
 
 
 def compressed(args: argparse.Namespace, name: str) -> nn.Module:
-    quality.measured(args, name, "tnlayers")
-    return tnlayers.load(args.work / f"{name}-tnlayers-{args.seed}")
+    quality.timed(args, name, "tnlayers")
+    return tnlayers.load(quality.stem(args, name, "tnlayers"))
 
 
 def pruned(
@@ -85,7 +86,7 @@ def resnet(args: argparse.Namespace) -> str:
     with tempfile.TemporaryDirectory() as scratch:
         for label, (model, int8) in models.items():
             path = Path(scratch, f"{label}.onnx")
-            files = export_onnx(model, path, task.calibration(), int8).files
+            files = export_quietly(model, path, task.calibration(), int8, False).files
             run = onnx_function(path)
 
             def predict(images: torch.Tensor, run: Any = run) -> torch.Tensor:

@@ -19,13 +19,14 @@ from tnlayers._inputs.calibration import CalibrationFiles
 from tnlayers._inputs.models import open_model
 from tnlayers._version import __version__
 from tnlayers.compress import CompressionError, Report, compress_model, report, save
+from tnlayers.compress._errors import OwnClassError
 from tnlayers.compress._executor import ProcessGroup
-from tnlayers.compress._export import export_onnx
+from tnlayers.compress._export import check_path, export_quietly
 from tnlayers.compress._modules import select_formats
 from tnlayers.compress._policy import EFFORTS
 from tnlayers.compress._report import HTML_HEAD, printable
 from tnlayers.compress._request import make_request
-from tnlayers.compress._saving import check_destination, read_report, require_writable
+from tnlayers.compress._saving import check_destination, read_report
 
 __all__ = ["main"]
 
@@ -34,7 +35,6 @@ _PASSED_ON = (
     "resume seed"
 )
 _MOST_NAMED = 100
-_POOR_AGREEMENT = 0.7
 
 
 class _Parser(argparse.ArgumentParser):
@@ -110,8 +110,16 @@ def _parser() -> argparse.ArgumentParser:
     export.set_defaults(run=_export, seed=0)
     add = export.add_argument
     add("model", metavar="FOLDER", help="a saved model, or anything that compress takes")
-    add("-o", "--output", required=True, type=Path, metavar="FILE", help="the .onnx file to write")
-    add("--int8", action="store_true", help="quantize it statically; needs --calibration")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        type=Path,
+        metavar="PATH",
+        help="the .onnx file, or for --generate a folder",
+    )
+    add("--int8", action="store_true", help="quantize it; convolutions need --calibration")
+    add("--generate", action="store_true", help="write a decoder with a key-value cache")
     _add_calibration(export)
 
     show = commands.add_parser("report", help="print a saved model's report", allow_abbrev=False)
@@ -212,25 +220,18 @@ def _compress(args: argparse.Namespace) -> None:
 
 
 def _export(args: argparse.Namespace) -> None:
-    if args.output.suffix != ".onnx" or args.output.is_dir():
-        raise CompressionError(f"-o must name a file that ends in .onnx, got {args.output}")
-    if args.int8 and args.calibration is None:
-        raise CompressionError("--int8 takes its ranges from real inputs; give --calibration")
-    require_writable(args.output.parent)
+    check_path(args.output, args.generate)
     files = _files(args)
-    loaded = open_model(args.model)
+    try:
+        loaded = open_model(args.model)
+    except OwnClassError:
+        raise CompressionError(
+            f"{args.model} holds a model of your own class, so export it in Python: "
+            "tnlayers.export(tnlayers.load(folder, model=YourModel()), path, calibration)"
+        ) from None
     batches = files.batches(args.model, loaded) if files else None
-    result = export_onnx(loaded.model, args.output, batches, args.int8)
-    size = sum(path.stat().st_size for path in result.files)
-    ours, theirs = result.onnx_seconds, result.torch_seconds
-    print(f"Size: {size / 1e6:.3g} MB, in {printable(' and '.join(map(str, result.files)))}")
-    print(f"Against torch: relative error {result.error:.2g}, agreement {result.agreement:.1%}")
-    print(
-        f"Speed on {result.inputs}: {1000 * ours:.3g} ms in ONNX Runtime and "
-        f"{1000 * theirs:.3g} ms in torch, so {theirs / ours:.2f} times as fast"
-    )
-    if result.agreement < _POOR_AGREEMENT:
-        _say("warning: static int8 changes this model's answers much; export it without --int8")
+    names = getattr(loaded.processor, "model_input_names", ())
+    print(export_quietly(loaded.model, args.output, batches, args.int8, args.generate, names))
     _say_skipped(files)
 
 

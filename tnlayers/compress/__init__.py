@@ -5,6 +5,7 @@
 
 from tnlayers.compress._api import compress_model, decompress
 from tnlayers.compress._errors import BudgetError, CompressionError
+from tnlayers.compress._export import export
 from tnlayers.compress._factorize import factorize
 from tnlayers.compress._loaders import install_hooks, lora_targets
 from tnlayers.compress._modules import register_format, register_layer
@@ -17,6 +18,7 @@ __all__ = [
     "Report",
     "compress_model",
     "decompress",
+    "export",
     "factorize",
     "load",
     "lora_targets",

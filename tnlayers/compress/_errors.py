@@ -22,6 +22,10 @@ class WrongModelError(CompressionError):
     """The model is not the one that was saved."""
 
 
+class OwnClassError(CompressionError):
+    """A saved model is of a class that only its user can build."""
+
+
 class RejectedBatchError(CompressionError):
     """The model raised on a batch. Its cause is the model's own error."""
 

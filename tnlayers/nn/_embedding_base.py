@@ -206,8 +206,10 @@ class TensorizedEmbedding(Tensorized, FactorizedEmbedding):
     def lookup(self, ids: torch.Tensor) -> torch.Tensor:
         if ids.dtype not in (torch.int32, torch.int64):
             raise RuntimeError(f"{type(self).__name__} takes int32 or int64 ids, got {ids.dtype}")
-        # An id in the padding must fail as any other out of range does; -1 makes the lookup say so.
-        rest, digits = torch.where(ids.long() < self.num_embeddings, ids.long(), -1), []
+        # An id in the padding must fail as any other out of range does. It becomes one past all
+        # rows, since ONNX would read a negative one from the end.
+        is_valid = (ids >= 0) & (ids.long() < self.num_embeddings)
+        rest, digits = torch.where(is_valid, ids.long(), math.prod(self.in_shape)), []
         for size in reversed(self.in_shape[1:]):
             rest, digit = rest // size, rest % size
             digits.append(digit)

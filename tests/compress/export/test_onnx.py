@@ -12,11 +12,10 @@ from PIL import Image
 from torch import nn
 
 import tnlayers as tl
-from tests.helpers import error, gpt, mlp
+from tests.helpers import ConvNet, compress, error, gpt, images, mlp, snapshot
 from tests.models import logits, shrunk
 from tests.nn.cases import ALL
 from tnlayers import cli
-from tnlayers.compress import _export
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -107,14 +106,39 @@ def test_a_graph_that_differs_from_the_model_is_not_written(tmp_path):
             return x + torch.compiler.is_exporting()
 
     with pytest.raises(tl.CompressionError, match="differs from the model"):
-        _export.export_onnx(mlp().append(Exporting()), tmp_path / "model.onnx", None, False)
+        tl.export(mlp().append(Exporting()), tmp_path / "model.onnx")
     assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(
     ("words", "message"),
-    [("-o model.txt", "ends in .onnx"), ("-o model.onnx --int8", "give --calibration")],
+    [("-o model.txt", "ends in .onnx"), ("-o model.onnx --generate", "name a folder")],
 )
 def test_a_mistake_is_named_before_the_model_is_read(words, message, capsys):
     assert cli.main(["export", "./missing", *words.split()]) == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_model_of_ones_own_class_is_exported_in_python_and_left_as_it_is(tmp_path, capsys):
+    model, x = compress(ConvNet(), images(), keep_macs=0.6).double().train(), images()[0]
+    tl.save(model, tmp_path / "small")
+    assert cli.main(["export", str(tmp_path / "small"), "-o", str(tmp_path / "x.onnx")]) == 1
+    assert "tnlayers.export(" in capsys.readouterr().err
+    before, state = snapshot(model), torch.get_rng_state()
+    result = tl.export(model, str(tmp_path / "x.onnx"), [(x, torch.zeros(len(x)).long())])
+    assert snapshot(model) == before and torch.equal(torch.get_rng_state(), state)
+    assert error(run(tmp_path / "x.onnx", input=x), model.eval()(x.double())) < 1e-5
+    ratio = result.dense_seconds / result.seconds
+    assert f"{ratio:.2f} times as fast as the dense model there" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [tl.TTEmbedding, tl.CPEmbedding, tl.TuckerEmbedding])
+def test_an_id_out_of_range_fails_in_a_graph_too(kind, tmp_path):
+    table = kind(97, 16, rank=3)
+    tl.export(table, tmp_path / "x.onnx", torch.arange(6).view(2, 3))
+    assert error(run(tmp_path / "x.onnx", input=torch.tensor([[96]])), table.weight[96]) < 1e-5
+    for wrong in (97, 5000, -1):
+        with pytest.raises(Exception, match="out of data bounds"):
+            run(tmp_path / "x.onnx", input=torch.tensor([[wrong]]))

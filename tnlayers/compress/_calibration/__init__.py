@@ -9,4 +9,4 @@ from tnlayers.compress._calibration._read import (
     read_calibration,
     warned_if_small,
 )
-from tnlayers.compress._calibration._source import Calibration, CalibrationReader
+from tnlayers.compress._calibration._source import Calibration, CalibrationReader, as_batches

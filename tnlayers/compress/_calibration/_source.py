@@ -73,6 +73,20 @@ class Demand(NamedTuple):
     is_causal_text: bool  # The start of a sample is a sample too.
 
 
+def as_batches(given: Any) -> Iterable[Any]:
+    if isinstance(given, torch.Tensor | np.ndarray | Mapping):
+        return [given]
+    if isinstance(given, Dataset) and not isinstance(given, IterableDataset):
+        # A data set holds samples; its order is seeded by the caller.
+        return batches_of(given)
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        raise CompressionError(
+            "calibration must be an iterable of batches, such as a list of tensors or a "
+            f"DataLoader, or None; got {type(given).__name__}"
+        )
+    return given
+
+
 class CalibrationReader:
     """The `calibration` argument. Nothing of it is touched until a batch is asked for."""
 
@@ -87,18 +101,7 @@ class CalibrationReader:
 
     @functools.cached_property
     def _batches(self) -> Iterable[Any]:
-        given = self._given
-        if isinstance(given, torch.Tensor | np.ndarray | Mapping):
-            return [given]
-        if isinstance(given, Dataset) and not isinstance(given, IterableDataset):
-            # A data set holds samples; its order is seeded by the caller.
-            return batches_of(given)
-        if isinstance(given, str | bytes) or not isinstance(given, Iterable):
-            raise CompressionError(
-                "calibration must be an iterable of batches, such as a list of tensors or a "
-                f"DataLoader, or None; got {type(given).__name__}"
-            )
-        return given
+        return as_batches(self._given)
 
     @functools.cached_property
     def _unread(self) -> Iterator[Any]:

@@ -11,7 +11,7 @@ from tnlayers.compress._edits._records import (
     SetAttribute,
     original_attributes,
 )
-from tnlayers.compress._edits._replay import Changes, part_to_edit, replay
+from tnlayers.compress._edits._replay import Changes, part_to_edit, replay, under_all_names
 from tnlayers.compress._edits._resize import (
     narrowed,
     narrowing_of,

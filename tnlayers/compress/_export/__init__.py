@@ -1,3 +1,3 @@
-"""Writing a model for another runtime, with one file for each target."""
+"""Writing a model for ONNX Runtime. `_api.py` has the steps in order."""
 
-from tnlayers.compress._export._onnx import export_onnx
+from tnlayers.compress._export._api import check_path, export, export_quietly

@@ -19,6 +19,7 @@ from tnlayers.compress._edits import Changes, install
 from tnlayers.compress._errors import (
     CompressionError,
     LimitError,
+    OwnClassError,
     WrongModelError,
     brief,
     raise_if_out_of_memory,
@@ -194,7 +195,7 @@ def _by_manifest(
 ) -> _Read:
     is_bare = model is None and list(manifest["layers"]) == [""]
     if model is None and manifest.get("base") is None and not is_bare:
-        raise CompressionError(
+        raise OwnClassError(
             f"{path} holds a {manifest['model']}, which tnlayers cannot build by itself; "
             "pass a fresh instance: load(folder, model=...)"
         )
