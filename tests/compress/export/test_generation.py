@@ -89,3 +89,9 @@ def test_a_model_that_keeps_no_such_cache_is_refused(build, why, tmp_path):
     with pytest.raises(tl.CompressionError, match=why):
         tl.export(build(), tmp_path / "out", torch.arange(24).view(2, 12), generate=True)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_saved_models_own_folder_is_not_written_over(tmp_path):
+    (model := gpt()).save_pretrained(tmp_path)
+    with pytest.raises(tl.CompressionError, match="name a new folder"):
+        tl.export(model, tmp_path, generate=True)

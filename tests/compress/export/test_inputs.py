@@ -68,5 +68,5 @@ def test_a_length_that_the_trace_depends_on_is_fixed_in_the_graph(tmp_path):
         def forward(self, x):
             return sum(k * nn.Linear.forward(self, x[:, k]) for k in range(x.shape[1]))
 
-    result = tl.export(Stepping(4, 4), tmp_path / "x.onnx", torch.randn(3, 6, 4))
+    result = tl.export(Stepping(4, 4), tmp_path / "x.onnx", [torch.randn(3, n, 4) for n in (6, 5)])
     assert result.inputs == "input[batch, 6, 4]"

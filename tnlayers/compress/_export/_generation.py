@@ -23,6 +23,7 @@ from tnlayers.compress._export._inputs import Inputs, axis_names, first_samples,
 from tnlayers.compress._export._onnx import onnx_function, write_graph
 from tnlayers.compress._export._target import Run, require_true
 
+ENCODER, DECODER, SETTINGS = "encoder.onnx", "decoder.onnx", "generation_config.json"
 _STEPS = 16  # tokens that are fed one at a time, to check the graphs and to time them
 _MOST_PROMPT = 32
 _STATES, _ENCODER_MASK = "encoder_hidden_states", "encoder_attention_mask"
@@ -195,7 +196,7 @@ class Generator:
         return [own.resized(self._example, own.other_size) for own in axes if not own.is_batch]
 
     def write(self, folder: Path) -> None:
-        others = self._write_encoder(folder / "encoder.onnx") if self._source else []
+        others = self._write_encoder(folder / ENCODER) if self._source else []
         (encode, decode), ids = self._parts(), self._example[self._text]
         state = self._start(encode, self._example)
         state |= dict(zip(state, decode(self._step(ids, 0, 4) | state)[1:], strict=False))
@@ -213,14 +214,16 @@ class Generator:
             ["logits", *_cache_names("present", self._layers)],
             _Decoder(self._model, list(example)),
         )
-        write_graph(decoder, example, list(map(axes_of, example)), names, folder / "decoder.onnx")
+        write_graph(decoder, example, list(map(axes_of, example)), names, folder / DECODER)
         require_true(self, folder, [*others, *(first_samples(self._example, n) for n in (1, 3))])
-        self._model.config.to_json_file(folder / "config.json")
-        self._model.generation_config.to_json_file(folder / "generation_config.json")
+        self._model.generation_config.to_json_file(folder / SETTINGS)
 
     def opened(self, folder: Path) -> Run:
-        encode = onnx_function(folder / "encoder.onnx") if self._source else None
-        return functools.partial(self._stepwise, encode, onnx_function(folder / "decoder.onnx"))
+        encode = onnx_function(folder / ENCODER) if self._source else None
+        return functools.partial(self._stepwise, encode, onnx_function(folder / DECODER))
+
+    def takes(self, folder: Path, inputs: Inputs) -> bool:
+        return inputs.keys() == self._example.keys()
 
     def in_torch(self, inputs: Inputs) -> list[torch.Tensor]:
         return self._stepwise(*self._parts(), inputs)

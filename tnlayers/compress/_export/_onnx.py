@@ -86,11 +86,13 @@ def onnx_function(path: Path) -> Callable[[Inputs], list[torch.Tensor]]:
     return run
 
 
-def describe_inputs(path: Path) -> str:
-    """Their names and shapes, with a name for each axis that takes any size."""
+def input_shapes(path: Path) -> dict[str, list[int | str]]:
+    """Of a graph, with a name for each axis that takes any size."""
     graph = require("onnx").load(path, load_external_data=False).graph
-    shapes = {own.name: own.type.tensor_type.shape.dim for own in graph.input}
-    sizes = {
-        name: [own.dim_param or str(own.dim_value) for own in dims] for name, dims in shapes.items()
-    }
-    return ", ".join(f"{name}[{', '.join(own)}]" for name, own in sizes.items())
+    dims = {own.name: own.type.tensor_type.shape.dim for own in graph.input}
+    return {name: [dim.dim_param or dim.dim_value for dim in own] for name, own in dims.items()}
+
+
+def describe_inputs(path: Path) -> str:
+    shapes = input_shapes(path).items()
+    return ", ".join(f"{name}[{', '.join(map(str, sizes))}]" for name, sizes in shapes)

@@ -27,6 +27,9 @@ class Target(Protocol):
     def opened(self, folder: Path) -> Run:
         """The graphs that are there, in ONNX Runtime."""
 
+    def takes(self, folder: Path, inputs: Inputs) -> bool:
+        """Whether those graphs have these inputs, and allow their shapes."""
+
     def in_torch(self, inputs: Inputs) -> list[torch.Tensor]:
         """The work that those graphs do."""
 

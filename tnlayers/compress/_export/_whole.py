@@ -20,7 +20,7 @@ from tnlayers.compress._export._inputs import (
     free_axes,
     named,
 )
-from tnlayers.compress._export._onnx import GraphError, onnx_function, write_graph
+from tnlayers.compress._export._onnx import GraphError, input_shapes, onnx_function, write_graph
 from tnlayers.compress._export._target import Run, require_true
 
 _log = logging.getLogger(__name__)
@@ -37,9 +37,15 @@ class _Flat(nn.Module):
         return tuple(self._outputs.tensors(self._call.run(filled(self._example, tensors))))
 
 
+def _fits(shape: Sequence[int], allowed: Sequence[int | str]) -> bool:
+    pairs = zip(shape, allowed, strict=False)
+    return len(shape) == len(allowed) and all(isinstance(b, str) or a == b for a, b in pairs)
+
+
 class WholeModel:
     def __init__(self, model: nn.Module, batches: Sequence[Any], file_name: str) -> None:
         self._call, self._batches, self._file_name = Caller(model), batches, file_name
+        self._shapes: dict[Path, dict[str, list[int | str]]] = {}
         # An axis of one entry would be taken for a fixed one.
         pair = first_samples(batches[0], 2)
         self._example = pair if self._call.accepts(pair) else batches[0]
@@ -54,14 +60,14 @@ class WholeModel:
 
     def _write(self, folder: Path, axes: Sequence[Axis]) -> None:
         inputs, path = named(self._example), folder / self._file_name
+        self._shapes.pop(folder, None)
         names = [f"out_{name}" if name in inputs else name for name in self._names]
         write_graph(self._flat, inputs, axis_names(inputs, axes), names, path)
         others = [axis.resized(inputs, axis.other_size) for axis in axes]
         others += [axis.resized(inputs, 1) for axis in axes if axis.is_batch]
         taken = [own for own in others if self._call.accepts(filled(self._example, own.values()))]
-        # The other batches show a length that was fixed, though the model has to take several.
-        given = (first_samples(own, 2) if axes else own for own in self._batches[:4])
-        require_true(self, folder, [*taken, *map(named, given)])
+        given = (named(first_samples(own, 2) if axes else own) for own in self._batches[:4])
+        require_true(self, folder, [*taken, *(own for own in given if self.takes(folder, own))])
 
     def write(self, folder: Path) -> None:
         axes = free_axes(self._call, self._example, self._batches)
@@ -77,6 +83,14 @@ class WholeModel:
 
     def opened(self, folder: Path) -> Run:
         return onnx_function(folder / self._file_name)
+
+    def takes(self, folder: Path, inputs: Inputs) -> bool:
+        if folder not in self._shapes:
+            self._shapes[folder] = input_shapes(folder / self._file_name)
+        shapes = self._shapes[folder]
+        return list(shapes) == list(inputs) and all(
+            _fits(inputs[k].shape, shapes[k]) for k in shapes
+        )
 
     def in_torch(self, inputs: Inputs) -> list[torch.Tensor]:
         return list(self._flat(*(own.clone() for own in inputs.values())))
