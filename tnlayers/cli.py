@@ -21,7 +21,7 @@ from tnlayers._version import __version__
 from tnlayers.compress import CompressionError, Report, compress_model, report, save
 from tnlayers.compress._errors import OwnClassError
 from tnlayers.compress._executor import ProcessGroup
-from tnlayers.compress._export import check_path, export_quietly
+from tnlayers.compress._export import RUNTIMES, check_path, export_quietly
 from tnlayers.compress._modules import select_formats
 from tnlayers.compress._policy import EFFORTS
 from tnlayers.compress._report import HTML_HEAD, printable
@@ -31,8 +31,8 @@ from tnlayers.compress._saving import check_destination, read_report
 __all__ = ["main"]
 
 _PASSED_ON = (
-    "keep_params keep_macs keep_latency min_agreement effort stock distill_steps device max_memory "
-    "resume seed"
+    "keep_params keep_macs keep_latency min_agreement effort runtime multiple_of stock "
+    "distill_steps device max_memory resume seed"
 )
 _MOST_NAMED = 100
 
@@ -89,12 +89,15 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--effort", choices=EFFORTS, default="normal", help="time against quality (default: normal)"
     )
+    add("--runtime", choices=RUNTIMES, default="torch", help="where time counts (default: torch)")
+    add("--new-tokens", type=int, metavar="N", help="time generate(), for so many tokens")
+    add("--multiple-of", type=int, metavar="N", help="of ranks and widths (default: to quantize)")
     add("--distill-steps", type=int, default=0, metavar="N", help="steps of training (default: 0)")
     _add_calibration(compress)
     add("--include", action="append", metavar="PATTERN", help="compress only these modules")
     add("--exclude", action="append", metavar="PATTERN", help="leave these modules dense")
-    add("--formats", metavar="LIST", help="some of skeleton,narrow,lowrank,cp,tucker,tt,tr")
-    add("--stock", action="store_true", help="only narrow, for a model that needs no tnlayers")
+    add("--formats", metavar="LIST", help="such as skeleton,lowrank,cp,narrow,heads,branches")
+    add("--stock", action="store_true", help="a smaller model that needs no tnlayers")
     add("--device", help="where the work runs (default: an accelerator, if there is one)")
     add("--max-memory", metavar="SIZE", help="allowed for statistics, such as 4GB")
     add(
@@ -205,6 +208,7 @@ def _compress(args: argparse.Namespace) -> None:
             group.run(
                 lambda: files.batches(args.model, loaded) if files and not group.rank else None
             ),
+            example_inputs=None if args.new_tokens is None else {"max_new_tokens": args.new_tokens},
             include=args.include,
             exclude=args.exclude,
             formats=formats,

@@ -29,11 +29,11 @@ from tnlayers.compress._errors import (
 )
 from tnlayers.compress._executor import open_executor
 from tnlayers.compress._libraries import configurable_library
-from tnlayers.compress._modules import NARROW, light_copy, method_named, require_module
+from tnlayers.compress._modules import METHOD_NAMES, light_copy, method_named, require_module
 from tnlayers.compress._pipeline import run_pipeline
 from tnlayers.compress._report import set_report
 from tnlayers.compress._request import Job, make_request
-from tnlayers.core._kernels import Device
+from tnlayers.core._kernels import Device, is_count
 
 _M = TypeVar("_M", bound=nn.Module)
 
@@ -55,6 +55,8 @@ def compress_model(
     keep_latency: float | None = None,
     min_agreement: float | None = None,
     effort: Literal["quick", "normal", "thorough"] = "normal",
+    runtime: Literal["torch", "onnx", "onnx-int8"] = "torch",
+    multiple_of: int | None = None,
     example_inputs: Any = None,
     forward: Forward | None = None,
     include: Patterns = None,
@@ -86,21 +88,29 @@ def compress_model(
             language model writes its own text, an image model gets synthetic images, and any other
             is fitted on its weights alone.
         keep_params, keep_macs, keep_latency: the fraction of the whole model that is kept. Each
-            one given is met; with none, `keep_params=0.75`. Time is measured where the model is.
+            one given is met; with none, `keep_params=0.75`. Time is measured in `runtime`.
         min_agreement: in place of a budget, the smallest model is found that agrees this well with
             the dense one on held-out calibration. It takes about six fits.
         effort: "quick" is for choosing a budget. "thorough" also distils, for a time that it states
             at the start, and then trains the layers that stay dense too.
+        runtime: where the model will be served. With "onnx" or "onnx-int8", choices cost what they
+            take in ONNX Runtime, and the report has speed and agreement there, as `export` gives
+            them. With "torch", time is measured on the model's device.
+        multiple_of: what ranks and widths are multiples of. By default they are chosen so that the
+            result quantizes wherever the dense one does: in groups of 32, or with `stock` of 256.
         example_inputs: one batch on which time is measured, by default the first of the
-            calibration. Without calibration, it also gives the shapes.
+            calibration. Without calibration, it also gives the shapes. If it is a dict with
+            `max_new_tokens`, the time is that of `generate`.
         forward: `forward(model, batch)`, for a model that is called in an unusual way.
         include, exclude: glob patterns on module names, or module types. A match covers all that
             is inside the module, and exclusion wins.
-        formats: which of "skeleton", "narrow", "lowrank", "cp", "tucker", "tt" and "tr" may be
-            tried. By default, for each kind of layer those that can win on trained weights.
+        formats: which of "skeleton", "lowrank", "cp", "tucker", "tt" and "tr" may be tried; and of
+            "narrow", "heads" and "branches", which remove hidden units, attention heads and whole
+            residual branches. By default, for each kind of layer those that can win on trained
+            weights; the last two only with `keep_latency`, `runtime` or `stock`.
         overrides: `{pattern: (format, rank)}` forces a choice, and `{pattern: "dense"}` none.
-        stock: only remove hidden units, to one width for all blocks, and write that into the
-            config. The result is an ordinary transformers or timm model, and needs no tnlayers.
+        stock: only remove hidden units, heads and blocks, as far as the config can say so. The
+            result is an ordinary transformers or timm model, and needs no tnlayers.
         distill_steps: steps of training the new layers on the dense model's outputs. The best state
             on held-out calibration is kept, which may be the one before the first step.
         device: where the forward and backward passes, the statistics and the solves run. The
@@ -146,15 +156,18 @@ def compress(
     check_weights(plain)
     if request.stock:
         configurable_library(model)
-        if overrides or any(method_named(own) != NARROW for own in listed(formats)):
+        if overrides or not all(map(method_named, listed(formats))):
             raise CompressionError(
-                "stock=True only narrows, to one width for all blocks; leave out formats and "
-                "overrides, or leave out stock"
+                "stock=True factorizes nothing, and takes only 'narrow', 'heads' and 'branches'; "
+                "leave out formats and overrides, or leave out stock"
             )
-        formats = NARROW
-    selection = Selection(include, exclude, formats, overrides)
+        formats = listed(formats) or [own for own in METHOD_NAMES if method_named(own)]
+    selection = Selection(
+        include, exclude, formats, overrides, request.is_timed, request.multiple_of
+    )
     home = None if spread is None else Placement(spread.device)
-    job = Job(plain, calibration, example_inputs, forward, selection, request, home, inplace)
+    example, new_tokens = _without_new_tokens(example_inputs)
+    job = Job(plain, calibration, example, forward, selection, request, home, inplace, new_tokens)
     with open_executor(
         next(model.parameters()).device if spread is None else spread.device,
         request.device,
@@ -193,6 +206,16 @@ def decompress(model: _M) -> _M:
     result = undoing(plain).on_copy(plain)
     set_report(result, None)
     return result  # type: ignore[return-value]
+
+
+def _without_new_tokens(example: Any) -> tuple[Any, int]:
+    if not isinstance(example, Mapping) or "max_new_tokens" not in example:
+        return example, 0
+    count = example["max_new_tokens"]
+    if not is_count(count) or count < 1:
+        raise CompressionError(f"max_new_tokens must be a whole number above 0, got {count!r}")
+    inputs = {key: value for key, value in example.items() if key != "max_new_tokens"}
+    return inputs or None, int(count)
 
 
 def _require_rejected(call: Caller, error: RejectedBatchError) -> None:

@@ -15,6 +15,7 @@ from torch import nn
 from tnlayers.compress._analysis import Selection
 from tnlayers.compress._calling import Caller, Forward, Placement, usable_device
 from tnlayers.compress._errors import BudgetError, CompressionError
+from tnlayers.compress._export import RUNTIMES
 from tnlayers.compress._policy import EFFORTS
 from tnlayers.compress._search import parse_budgets
 from tnlayers.compress._sizes import parse_bytes
@@ -26,12 +27,19 @@ class Request:
     keeps: dict[str, float]  # by resource; empty under `min_agreement`
     min_agreement: float | None
     effort: str
+    runtime: str
+    multiple_of: int | None
     stock: bool
     distill_steps: int
     device: torch.device | None
     max_memory: int | None
     resume: Path | None
     seed: int
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether choices are priced by their time."""
+        return "latency" in self.keeps or self.runtime != "torch"
 
     @property
     def asked(self) -> dict[str, float]:
@@ -62,6 +70,8 @@ def make_request(
     keep_latency: Any,
     min_agreement: Any,
     effort: Any,
+    runtime: Any,
+    multiple_of: Any,
     stock: Any,
     distill_steps: Any,
     device: Any,
@@ -82,9 +92,14 @@ def make_request(
                 f"keep_{next(iter(keeps))}, not both"
             )
         keeps, min_agreement = {}, float(min_agreement)
-    if not isinstance(effort, str) or effort not in EFFORTS:
+    for name, value, known in (("effort", effort, EFFORTS), ("runtime", runtime, RUNTIMES)):
+        if not isinstance(value, str) or value not in known:
+            raise CompressionError(
+                f"{name} must be one of {', '.join(map(repr, known))}; got {value!r}"
+            )
+    if multiple_of is not None and (not is_count(multiple_of) or multiple_of < 1):
         raise CompressionError(
-            f"effort must be one of {', '.join(map(repr, EFFORTS))}; got {effort!r}"
+            f"multiple_of must be a whole number of at least 1, or None; got {multiple_of!r}"
         )
     if not isinstance(stock, bool):
         raise CompressionError(f"stock must be True or False, got {stock!r}")
@@ -98,6 +113,8 @@ def make_request(
         keeps=keeps,
         min_agreement=min_agreement,
         effort=effort,
+        runtime=runtime,
+        multiple_of=None if multiple_of is None else int(multiple_of),
         stock=stock,
         distill_steps=int(distill_steps),
         device=usable_device(device),
@@ -119,6 +136,7 @@ class Job:
     request: Request
     home: Placement | None  # runs a model whose weights are on several devices
     inplace: bool
+    new_tokens: int = 0  # that `example_inputs` asks to have generated, and timed
     started: float = field(default_factory=time.monotonic)
 
     def caller(self, light: nn.Module) -> Caller:

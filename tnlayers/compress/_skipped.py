@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 _log = logging.getLogger(__name__)
 _notes: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("skipped", default=None)
@@ -15,6 +15,14 @@ def skip(note: str) -> None:
     """Say, in a whole sentence, what is left out and why."""
     _log.info("%s", note)
     add_skipped([note])
+
+
+def skip_for(reasons: Mapping[str, str], what: str) -> None:
+    """One note for each of the reasons. `what` has a place for the names of the layers."""
+    for why in dict.fromkeys(reasons.values()):
+        names = [repr(name) for name, own in reasons.items() if own == why]
+        more = f" and {len(names) - 3} more" * (len(names) > 3)
+        skip(f"{what.format(', '.join(names[:3]) + more)}: {why}.")
 
 
 def add_skipped(notes: Iterable[str]) -> None:

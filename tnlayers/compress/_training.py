@@ -68,7 +68,8 @@ def _sparing_factorized(network: nn.Module, options: Mapping[str, Any]) -> dict[
 def check_selection(network: nn.Module, options: Mapping[str, Any]) -> None:
     """Raise now what the filters among these options of `compress_model` would raise later."""
     options = _sparing_factorized(network, options)
-    selection = Selection(*map(options.get, ("include", "exclude", "formats", "overrides")))
+    filters = "include", "exclude", "formats", "overrides"
+    selection = Selection(**{name: options[name] for name in filters if name in options})
     work = working_copy(network)
     if not may_open(work):  # Else it shows only on a batch which layers there are.
         require_replaceable(select_layers(work, find_layers(work, trained=True), selection)[0])

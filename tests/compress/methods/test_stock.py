@@ -103,7 +103,7 @@ torch.testing.assert_close(model(ids).logits, logits)
         (mlp, vectors, {}, "needs a transformers or timm model"),
         (gpt, tokens, {"exclude": "*.h.0"}, "none of them may be excluded"),
         (gpt, tokens, {"formats": "lowrank"}, "leave out formats"),
-        (gpt, tokens, {"keep_params": 0.2}, r"lowest reachable value is 0\.4"),
+        (gpt, tokens, {"keep_params": 0.2}, r"lowest reachable value is 0\.29"),
         (lambda: tl.factorize(gpt(), rank=2), tokens, {}, "has layers of tnlayers"),
     ],
 )
@@ -116,7 +116,7 @@ def test_what_a_config_cannot_say_fails_before_the_long_work(
 
 
 def test_a_floor_on_the_agreement_chooses_the_width():
-    small = compress(gpt(), tokens(12), min_agreement=0.9, stock=True)
+    small = compress(gpt(), tokens(12), min_agreement=0.9, stock=True, formats="narrow")
     assert tl.report(small).agreement >= 0.9
     assert small.config.n_inner == small.transformer.h[1].mlp.c_fc.nf < 128
 

@@ -2,6 +2,7 @@
 
 from tnlayers.compress._analysis._dataflow import Flow, trace_flows
 from tnlayers.compress._analysis._discover import check_weights, find_layers
+from tnlayers.compress._analysis._graph import Graph, ModuleCall, Node
 from tnlayers.compress._analysis._layer import (
     NEVER_CALLED,
     Layer,

@@ -14,6 +14,7 @@ from tnlayers.compress._analysis._layer import Layer, Reason, require_replaceabl
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._modules import (
     METHOD_NAMES,
+    NARROW,
     Format,
     formats_of,
     method_named,
@@ -32,6 +33,10 @@ class Selection:
     exclude: Patterns = None
     formats: Patterns = None
     overrides: Mapping[Any, Any] | None = None
+    # Removing heads and branches saves time that low rank cannot, but changes how a model is built.
+    # So without `formats` they compete only where time is measured.
+    is_timed: bool = False
+    multiple_of: int | None = None
 
 
 class Override(NamedTuple):
@@ -105,6 +110,11 @@ def _overridden(layer: Layer, key: Any, value: Any) -> Allowed | Reason:
     if layer.reason is not None:
         raise CompressionError(f"overrides names {layer.name!r}, which stays dense: {layer.reason}")
     if method := method_named(value[0]):
+        if method != NARROW:
+            raise CompressionError(
+                f"overrides[{key!r}] cannot force {method!r}; give it in formats=, and choose the "
+                "blocks with include="
+            )
         if not _checks.is_count(value[1]) or value[1] < 1:
             raise CompressionError(
                 f"overrides[{key!r}]: a width is a whole number of at least 1, got {value[1]!r}"
@@ -124,10 +134,11 @@ def _overridden(layer: Layer, key: Any, value: Any) -> Allowed | Reason:
     return Allowed(override=Override(entry, value[1]))
 
 
-def _by_formats(layer: Layer, specs: Sequence[Any] | None) -> Allowed | Reason:
+def _by_formats(layer: Layer, specs: Sequence[Any] | None, is_timed: bool) -> Allowed | Reason:
     applicable = formats_of(layer.dense)
     if specs is None:
-        return Allowed(tuple(e for e in applicable if e.suits(layer.dense)), tuple(METHOD_NAMES))
+        methods = tuple(METHOD_NAMES) if is_timed else (NARROW,)
+        return Allowed(tuple(e for e in applicable if e.suits(layer.dense)), methods)
     named = dict.fromkeys(entry for spec in specs for entry in select_formats(spec))
     methods = tuple(filter(None, map(method_named, specs)))
     formats = tuple(entry for entry in named if entry in applicable)
@@ -168,7 +179,7 @@ def select_layers(
             return _overridden(layer, *overrides[layer])
         if layer not in included:
             return Reason("not included", by_user=True)
-        return layer.reason or _by_formats(layer, specs)
+        return layer.reason or _by_formats(layer, specs, selection.is_timed)
 
     verdicts = {layer: verdict(layer) for layer in layers}
     return (

@@ -55,6 +55,12 @@ class TracedModel:
     # For a model whose work depends on the data: the batches over which `macs` is a mean.
     surveyed: Sequence[Any] = ()
 
+    @property
+    def embeds(self) -> bool:
+        """Whether its output may be taken for embeddings: features of each sample or token."""
+        is_few = self.output_rows == 1 or is_tokens(self.sample)
+        return self.is_separable and self.outputs.kind == "features" and is_few
+
     def samples_in(self, batches: Sequence[Any]) -> int:
         return sum(map(sample_count, batches)) if self.is_separable else len(batches)
 

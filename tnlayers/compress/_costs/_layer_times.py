@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from tnlayers.compress._modules import light_copy
 from tnlayers.compress._progress import track
 
 _PLACES = (0, 0.2, 0.5, 1)  # along the ranks of a format
+_SLOW = 1.05  # times the dense layer's time
 
 
 @dataclass(frozen=True)
@@ -31,23 +33,30 @@ class LayerTimes:
     # Of a layer together with those that are tied to it.
     timed: Mapping[Layer, Mapping[Choice, int]] = field(default_factory=dict)
 
+    @functools.cached_property
+    def _between(self) -> int:
+        """What the model takes outside of its layers."""
+        return self.whole - sum(self.dense.values())
+
     def priced(self, layer: Layer, choice: Choice) -> Choice:
         """The choice, with its time in its cost."""
         own = sum(self.dense.get(member.name, 0) for member in (layer, *layer.tied))
-        saving = choice.input_saving
+        saving, is_slow = choice.input_saving, choice.is_slow
         if choice.cut is not None:
             # A dense layer's time is close to proportional to its width.
             share = choice.cut.kept / choice.cut.width
             upstream = sum(self.dense.get(name, 0) for name in choice.cut.producers)
+            upstream += round(choice.cut.work * self._between)
             saving = saving and saving._replace(latency=round(own * (1 - share)))
             own = round((own + upstream) * share) - upstream
         elif choice.form is not None and self.timed:
             timed = self.timed[layer].items()
             points = sorted((c.cost.params, time) for c, time in timed if c.format == choice.format)
             sizes, times = zip(*points, strict=True)
-            own = round(np.interp(choice.cost.params, sizes, np.maximum.accumulate(times)))
+            time = round(np.interp(choice.cost.params, sizes, np.maximum.accumulate(times)))
+            own, is_slow = time, time > _SLOW * own and not layer.rows.is_lookup
         cost = choice.cost._replace(latency=own)
-        return dataclasses.replace(choice, cost=cost, input_saving=saving)
+        return dataclasses.replace(choice, cost=cost, input_saving=saving, is_slow=is_slow)
 
 
 def _to_time(choices: Iterable[Choice]) -> list[Choice]:
@@ -68,19 +77,19 @@ def time_layers(
     names = {layer.number: [choice.name for choice in own] for layer, own in timed.items()}
 
     def measure() -> tuple[float, dict[str, list[float]]]:
-        ticks = track(list(owners), "Timing layers")
+        kinds = {own: repr((own.module, [c.form for c in timed[owners[own]]])) for own in owners}
+        ticks = track(list(set(kinds.values())), "Timing layers")
 
         def rivals(member: Layer, x: torch.Tensor) -> list[nn.Module]:
             next(ticks, None)
             return [own.form.blanks()[member] for own in timed[owners[member]] if own.form]
 
         whole, _ = stopwatch.beside_dense(None, 3)
-        kinds = {own: repr((own.module, [c.form for c in timed[owners[own]]])) for own in owners}
         seconds = stopwatch.by_layer(kinds, rivals, 3, 0.05)
         list(ticks)
         return whole, {layer.name: own for layer, own in seconds.items()}
 
-    whole, seconds = once(measure, f"timings-{digest(names)}")
+    whole, seconds = once(measure, f"timings-{digest(names, stopwatch.name)}")
 
     def total(layer: Layer, k: int) -> int:
         members = (own.name for own in (layer, *layer.tied))
@@ -94,9 +103,15 @@ def time_layers(
     )
 
 
-def measured_share(model: nn.Module, forms: Collection[Form], stopwatch: Stopwatch) -> float:
+def measured_share(
+    model: nn.Module,
+    forms: Collection[Form],
+    adopt: Callable[[nn.Module], None],
+    stopwatch: Stopwatch,
+) -> float:
     """The share of its time that the user's `model` keeps with these forms in it."""
     blanks = {layer: own for form in forms for layer, own in form.blanks().items()}
     changed = light_copy(changes_for(model, forms, blanks).on_copy(model, is_light=True))
-    dense, small = stopwatch.beside_dense(stopwatch.reference.on(changed), 5)
+    adopt(changed)
+    dense, small = stopwatch.beside_dense(changed, 5)
     return small / dense

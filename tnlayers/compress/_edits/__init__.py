@@ -6,9 +6,11 @@ from tnlayers.compress._edits._records import (
     Assign,
     Edit,
     Open,
+    Remove,
     Replace,
     Resize,
     SetAttribute,
+    forget_originals,
     original_attributes,
 )
 from tnlayers.compress._edits._replay import Changes, part_to_edit, replay, under_all_names

@@ -11,6 +11,7 @@ from tnlayers.compress._modules import new_biases, part_at, put_in, shared_param
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._attention import SplitAttention
 from tnlayers.nn._hosted import Hosted
+from tnlayers.nn._removed import RemovedBranch
 
 _TIE_LISTS = ("_tied_weights_keys", "all_tied_weights_keys")
 
@@ -47,7 +48,8 @@ def install(model: nn.Module, replacements: Mapping[str, Any]) -> None:
         own.update({name: biases[tensor] for name, tensor in own.items() if tensor in biases})
         # torch's fused encoder reads its layers' dense weights and never calls them.
         fused = isinstance(module, nn.TransformerEncoderLayer | nn.TransformerEncoder)
-        if fused and any(isinstance(m, FactorizedLayer | SplitAttention) for m in module.modules()):
+        ours = FactorizedLayer, SplitAttention, RemovedBranch
+        if fused and any(isinstance(own, ours) for own in module.modules()):
             if isinstance(module, nn.TransformerEncoder):
                 module.use_nested_tensor = False
             else:

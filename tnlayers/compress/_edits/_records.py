@@ -23,12 +23,20 @@ from tnlayers.compress._edits._resize import (
     width_of,
 )
 from tnlayers.compress._errors import WrongModelError
-from tnlayers.compress._modules import as_standard, conv1d_types, named_tensors, with_parameters
+from tnlayers.compress._modules import (
+    as_standard,
+    conv1d_types,
+    is_layer,
+    named_tensors,
+    with_parameters,
+)
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._compression import dense_arguments
+from tnlayers.nn._removed import RemovedBranch
 
 _ATTRIBUTES = "_tnlayers_attributes"  # on a module: the original values of those that were set
 _PLAIN = bool, int, float, str
+_MOST_OUTPUTS = 16
 
 
 @dataclass(frozen=True)
@@ -112,6 +120,34 @@ class Assign:
 
 
 @dataclass(frozen=True)
+class Remove:
+    """A module of a residual branch makes way for a `RemovedBranch`, which has these settings."""
+
+    name: str
+    end: str | None = None
+    features: int = 0
+    axis: int = -1
+    outputs: int = 0
+    bias: Any = None  # the constant, if it is not the old bias
+
+    def applied(self, old: Any) -> nn.Module:
+        if isinstance(old, RemovedBranch):
+            old = old.restored(torch.empty(0, device="meta") if old.bias is None else old.bias)
+        if not 0 <= self.outputs <= _MOST_OUTPUTS or not -_MOST_OUTPUTS <= self.axis < 0:
+            raise WrongModelError(f"its {self.name!r} cannot give what the saved one gave")
+        if self.end is not None:
+            last = dict(old.named_modules()).get(self.end)
+            if last is None or not is_layer(last) or self.features not in last.weight.shape[:2]:
+                raise WrongModelError(
+                    f"its {self.name!r} does not end in a layer of {self.features} outputs"
+                )
+        new = RemovedBranch(old, self.end, self.features, self.axis, self.outputs)
+        if new.bias is None or self.bias is None:
+            return new
+        return with_parameters(new, {new.bias: self.bias})
+
+
+@dataclass(frozen=True)
 class SetAttribute:
     """A module gets another value for a plain attribute, such as its number of heads."""
 
@@ -137,4 +173,9 @@ def original_attributes(module: nn.Module) -> dict[str, Any]:
     return vars(module).get(_ATTRIBUTES, {})
 
 
-Edit = Open | Replace | Resize | Assign | SetAttribute
+def forget_originals(module: nn.Module) -> None:
+    """Let its narrowing and its attributes pass for those that it was built with."""
+    vars(set_narrowing(module, {})).pop(_ATTRIBUTES, None)
+
+
+Edit = Open | Replace | Resize | Assign | Remove | SetAttribute

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
+from itertools import chain
 from typing import Any
 
 from torch import nn
@@ -15,10 +16,12 @@ from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._composite import Composite
 from tnlayers.nn._compression import is_tied
 from tnlayers.nn._hosted import Hosted
+from tnlayers.nn._removed import RemovedBranch
 
 
 def _is_edited(module: nn.Module) -> bool:
-    return isinstance(module, FactorizedLayer | Composite) or bool(narrowing_of(module))
+    is_ours = isinstance(module, FactorizedLayer | Composite | RemovedBranch)
+    return is_ours or bool(narrowing_of(module))
 
 
 def tnlayers_modules(model: nn.Module) -> dict[nn.Module, list[str]]:
@@ -28,13 +31,15 @@ def tnlayers_modules(model: nn.Module) -> dict[nn.Module, list[str]]:
     return {m: own for m, own in names.items() if _is_edited(m) and m not in inside}
 
 
-def _dense_equivalents(modules: Iterable[Any]) -> dict[Any, nn.Module]:
+def _dense_equivalents(modules: Iterable[Any], model: nn.Module) -> dict[Any, nn.Module]:
     """The dense module equal to each of `modules`. Those that share factors share a weight."""
     dense: dict[Any, Any] = {}
     weights: dict[frozenset[int], nn.Parameter] = {}
     for module in modules:
         if isinstance(module, Composite):
             dense[module] = module.packed()
+        elif isinstance(module, RemovedBranch):
+            dense[module] = module.restored(next(chain(module.parameters(), model.parameters())))
         else:
             plain = restore(module) if isinstance(module, FactorizedLayer) else module
             dense[module] = restored_width(set_narrowing(plain, narrowing_of(module)))
@@ -54,7 +59,7 @@ def undoing(model: nn.Module, modules: Collection[nn.Module] | None = None) -> C
     if modules is None:
         modules = {*tnlayers_modules(model), *filter(original_attributes, names)}
     chosen = [own for own in names if own in modules]
-    dense = _dense_equivalents(filter(_is_edited, chosen))
+    dense = _dense_equivalents(filter(_is_edited, chosen), model)
     dense |= {own: duplicate(own) for own in chosen if own not in dense and is_layer(own)}
     attributes = [
         SetAttribute(names[module][0], key, value)

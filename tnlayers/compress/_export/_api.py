@@ -14,23 +14,37 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers._extras import require
-from tnlayers.compress._calling import HOST, describe_batch, gathered, is_tokens, sample_count
-from tnlayers.compress._costs import in_turns
+from tnlayers.compress._calling import (
+    HOST,
+    describe_batch,
+    gathered,
+    in_turns,
+    is_tokens,
+    sample_count,
+)
 from tnlayers.compress._edits import tnlayers_modules, undoing
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._export._forms import in_fast_forms
-from tnlayers.compress._export._generation import DECODER, ENCODER, SETTINGS, require_generating
+from tnlayers.compress._export._generation import (
+    DECODER,
+    ENCODER,
+    SETTINGS,
+    Generator,
+    for_generation,
+    require_generating,
+)
 from tnlayers.compress._export._inputs import Inputs, first_samples, named, read_batches
-from tnlayers.compress._export._onnx import GraphError, describe_inputs
+from tnlayers.compress._export._onnx import GraphError, describe_inputs, require_onnx
 from tnlayers.compress._export._result import Exported
+from tnlayers.compress._export._whole import WholeModel
 from tnlayers.compress._export._writer import INT8_SAMPLES, Writer
 from tnlayers.compress._modules import light_copy, require_module
 from tnlayers.compress._report import REPORT_ATTRIBUTE
 from tnlayers.compress._saving import require_writable
 
 _TIMED_SAMPLES, _TIMED_TOKENS = 8, 1024
-_SPEED_BUDGETS = "keep_macs", "keep_latency"
+_FLOAT_SAMPLES = 8  # that are read to check a graph that is not quantized
+SPEED_BUDGETS = "keep_macs", "keep_latency"
 _log = logging.getLogger(__name__)
 
 
@@ -107,7 +121,8 @@ def _seconds(writer: Writer, folders: list[Path], inputs: Inputs) -> list[float]
 def _moved(written: Path, folder: Path) -> list[Path]:
     folder.mkdir(exist_ok=True)
     if (written / DECODER).exists() and (folder / DECODER).exists():
-        (folder / ENCODER).unlink(missing_ok=True)  # An earlier export's would pass for this one's.
+        for name in (ENCODER, f"{ENCODER}.data"):  # An earlier export's would pass for this one's.
+            (folder / name).unlink(missing_ok=True)
     return [own.replace(folder / own.name) for own in sorted(written.iterdir())]
 
 
@@ -122,19 +137,21 @@ def export_quietly(
 ) -> Exported:
     require_module(model)
     path, record = check_path(path, generate), getattr(model, REPORT_ATTRIBUTE, None) or {}
-    for module in ("onnx", "onnxscript", "onnxruntime"):
-        require(module)
+    require_onnx()
     if generate:
         require_generating(model)
     model = light_copy(gathered(model)).to(HOST, torch.float32).eval()
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(0)
-        samples = INT8_SAMPLES if int8 else _TIMED_SAMPLES
+        samples = INT8_SAMPLES if int8 else _FLOAT_SAMPLES
         batches = read_batches(model, calibration, samples, tokenizer_inputs)
-    writer = Writer(model, batches, None if generate else path.name, int8)
+    if generate:
+        writer = Writer(model, [for_generation(model, own) for own in batches], Generator, int8)
+    else:
+        writer = Writer(model, batches, functools.partial(WholeModel, file_name=path.name), int8)
     if writer.is_static and calibration is None:
         raise CompressionError("int8 takes a convolution's ranges from inputs; give calibration")
-    is_for_size = record and record["budget"].keys().isdisjoint(_SPEED_BUDGETS)
+    is_for_size = record and record["budget"].keys().isdisjoint(SPEED_BUDGETS)
     served = model if is_for_size else in_fast_forms(model, int8)
 
     folder, timed = path if generate else path.parent, _timed_inputs(writer.batches[0], generate)
@@ -144,6 +161,7 @@ def export_quietly(
     ) as scratch:
         written = [writer.write(served, Path(scratch, "ours"))]
         error, agreement = writer.distance(written[0])
+        left_out = writer.left_out(written[0])
         if record and tnlayers_modules(model):
             written += _dense_twin(writer, model, Path(scratch, "dense"))
         torch_seconds, seconds, *dense_seconds = _seconds(writer, written, timed)
@@ -159,4 +177,5 @@ def export_quietly(
         seconds=seconds,
         torch_seconds=torch_seconds,
         dense_seconds=next(iter(dense_seconds), None),
+        left_out=left_out,
     )

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from torch import nn
 
 from tnlayers._extras import require
 from tnlayers.compress._blame import by_model
-from tnlayers.compress._calling import Caller, Outputs
+from tnlayers.compress._calling import Caller, Outputs, sample_count
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._export._inputs import Inputs, axis_names, first_samples, free_axes
 from tnlayers.compress._export._onnx import onnx_function, write_graph
@@ -110,7 +110,7 @@ def require_generating(model: Any) -> None:
         )
 
 
-def for_generation(model: Any, batch: Mapping[str, Any]) -> Inputs:
+def for_generation(model: Any, batch: Mapping[str, Any], steps: int = _STEPS) -> Inputs:
     """The encoder's inputs, if there is one, and a short text for the decoder with no padding."""
     if not model.config.is_encoder_decoder:
         is_text = batch["attention_mask"] != 0
@@ -120,21 +120,25 @@ def for_generation(model: Any, batch: Mapping[str, Any]) -> Inputs:
         inputs = {
             key: batch[key] for key in (model.main_input_name, "attention_mask") if key in batch
         }
-        ids = batch["decoder_input_ids" if "decoder_input_ids" in batch else "labels"]
+        anything = torch.ones(sample_count(batch), 1, dtype=torch.long, device="cpu")
+        ids = batch.get("decoder_input_ids", batch.get("labels", anything))
         text, count, name = ids[ids >= 0], len(ids), "decoder_input_ids"
     limits = (
         getattr(model.config, f"max_{own}", None)
         for own in ("target_positions", "position_embeddings")
     )
     prompt = 4 if inputs else _MOST_PROMPT
-    length = min([prompt + _STEPS, *filter(None, limits)])
+    length = min([prompt + steps, *filter(None, limits)])
     return inputs | {name: text[torch.arange(count * length) % len(text)].view(count, length)}
 
 
 class Generator:
     """Its batches come from `for_generation`. Its output is the logits of their last tokens."""
 
-    def __init__(self, model: Any, batches: Sequence[Inputs]) -> None:
+    call: Caller | None = None
+
+    def __init__(self, model: Any, batches: Sequence[Inputs], steps: int = _STEPS) -> None:
+        self._most_steps = steps
         self._model, self._example = model, first_samples(batches[0], 2)
         self._text = "decoder_input_ids" if model.config.is_encoder_decoder else "input_ids"
         self._source = {name: own for name, own in self._example.items() if name != self._text}
@@ -154,7 +158,7 @@ class Generator:
         self._encoded = [_STATES, *_cache_names("cross", self._layers)]
 
     def _steps(self, inputs: Inputs) -> int:
-        return min(_STEPS, inputs[self._text].shape[1] - 2)
+        return min(self._most_steps, inputs[self._text].shape[1] - 2)
 
     def _start(self, encode: Run | None, inputs: Inputs) -> Inputs:
         """The decoder's inputs but for the tokens: an empty cache, and what the encoder gives."""
@@ -222,8 +226,8 @@ class Generator:
         encode = onnx_function(folder / ENCODER) if self._source else None
         return functools.partial(self._stepwise, encode, onnx_function(folder / DECODER))
 
-    def takes(self, folder: Path, inputs: Inputs) -> bool:
-        return inputs.keys() == self._example.keys()
+    def takes(self, folder: Path) -> Callable[[Inputs], bool]:
+        return lambda inputs: inputs.keys() == self._example.keys()
 
     def in_torch(self, inputs: Inputs) -> list[torch.Tensor]:
         return self._stepwise(*self._parts(), inputs)

@@ -64,8 +64,8 @@ def first_samples(batch: Any, count: int) -> Any:
     return map_tensors(lambda t: t[index] if t.shape[:1] == (size,) else t, batch)
 
 
-def _completed(model: Any, batch: Any, tokenizer_inputs: Collection[str]) -> Any:
-    """With all that a tokenizer gives. A missing input would be a constant in the graph."""
+def completed(model: Any, batch: Any, tokenizer_inputs: Collection[str] = ()) -> Any:
+    """On the host in float32, with all that a tokenizer gives. The rest would be constant."""
     if takes_tokens(model) and is_tokens(batch):
         batch = dict(batch) if isinstance(batch, Mapping) else {"input_ids": batch}
         ids = batch["input_ids"]
@@ -111,7 +111,7 @@ def read_batches(
         calibration = [guess]
     for raw in as_batches(calibration):
         batch = _with_numbers_as_tensors(call, convert(raw, "the calibration"))
-        batches.append(_completed(model, batch, tokenizer_inputs))
+        batches.append(completed(model, batch, tokenizer_inputs))
         if sum(map(sample_count, batches)) >= samples:
             break
     if not batches:

@@ -55,32 +55,41 @@ def write_graph(
     program.save(path)
 
 
-def onnx_function(path: Path) -> Callable[[Inputs], list[torch.Tensor]]:
-    """The graph in ONNX Runtime, on as many threads as torch uses."""
+def require_onnx() -> None:
+    for module in ("onnx", "onnxscript", "onnxruntime"):
+        require(module)
+
+
+def _refusals() -> tuple[type[Exception], ...]:
+    state = require("onnxruntime").capi.onnxruntime_pybind11_state
+    names = "Fail", "InvalidArgument", "InvalidGraph", "NotImplemented", "RuntimeException"
+    return tuple(getattr(state, name) for name in names)
+
+
+def open_session(path: Path, profile: Path | None = None) -> Any:
+    """The graph in ONNX Runtime, on as many threads as torch uses. `profile` begins a file name."""
     runtime = require("onnxruntime")
-    state = runtime.capi.onnxruntime_pybind11_state
-    refusals = (
-        state.Fail,
-        state.InvalidArgument,
-        state.InvalidGraph,
-        state.NotImplemented,
-        state.RuntimeException,
-    )
     options = runtime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
     # Spinning threads would take the cores from whatever is timed next.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    if profile is not None:
+        options.enable_profiling, options.profile_file_prefix = True, str(profile)
     try:
-        session = runtime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
-    except refusals as error:
+        return runtime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
+    except _refusals() as error:
         raise GraphError(f"ONNX Runtime does not open the graph ({brief(error)})") from error
+
+
+def onnx_function(path: Path) -> Callable[[Inputs], list[torch.Tensor]]:
+    session = open_session(path)
     names = [own.name for own in session.get_inputs()]
 
     def run(inputs: Inputs) -> list[torch.Tensor]:
         feed = {name: inputs[name].contiguous().numpy() for name in names}
         try:
             return [torch.from_numpy(output) for output in session.run(None, feed)]
-        except refusals as error:
+        except _refusals() as error:
             raise GraphError(f"the graph fails in ONNX Runtime ({brief(error)})") from error
 
     return run

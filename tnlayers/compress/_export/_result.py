@@ -22,6 +22,7 @@ class Exported:
     seconds: float  # in ONNX Runtime
     torch_seconds: float
     dense_seconds: float | None  # of the dense architecture there, exported in the same way
+    left_out: int = 0  # batches of the calibration, whose shapes the graph does not take
 
     def __str__(self) -> str:
         size = sum(path.stat().st_size for path in self.files if path.exists())
@@ -40,6 +41,11 @@ class Exported:
             if seconds is not None:
                 ratio = seconds / self.seconds
                 lines.append(f"  {ratio:.2f} times as fast as {name} ({1000 * seconds:.3g} ms)")
+        if self.left_out:
+            lines.append(
+                f"Warning: the model's trace fixes its input's shape, which {self.left_out} "
+                "batches of the calibration do not have."
+            )
         if self.int8 and (self.agreement or 0) < _POOR_AGREEMENT:
             lines.append("Warning: int8 changes this model's answers much; export it without.")
         return "\n".join(map(printable, lines))

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.compress._calling import Caller
+from tnlayers.compress._calling import Caller, Forward
 from tnlayers.core._kernels import add_diagonal, cholesky, mean_diagonal, tiny
 from tnlayers.nn._compression import has_inner_channels, pointwise_steps
 
@@ -42,7 +42,9 @@ def rounded(weight: torch.Tensor, moment: torch.Tensor, levels: int) -> torch.Te
     return columns[order.argsort()].T
 
 
-def with_rounded_factors(model: nn.Module, batches: Sequence[Any], levels: int) -> nn.Module:
+def with_rounded_factors(
+    model: nn.Module, batches: Sequence[Any], levels: int, forward: Forward | None = None
+) -> nn.Module:
     """A copy, whose factorized convolutions have their 1 × 1 steps rounded."""
 
     def is_suited(module: Any) -> bool:
@@ -64,7 +66,7 @@ def with_rounded_factors(model: nn.Module, batches: Sequence[Any], levels: int) 
             add(factor, images)
 
     hooks = [own.register_forward_pre_hook(record) for own in filter(is_suited, model.modules())]
-    call = Caller(model)
+    call = Caller(model, forward)
     for batch in batches:
         call(batch)
     for hook in hooks:

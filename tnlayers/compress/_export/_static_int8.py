@@ -8,7 +8,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
 from tnlayers._extras import require
@@ -18,7 +17,7 @@ from tnlayers.compress._export._inputs import Inputs
 _PRODUCTS = ("Conv", "ConvTranspose", "MatMul", "Gemm")
 
 
-def is_convolutional(model: nn.Module, batch: Any) -> bool:
+def is_convolutional(call: Caller, batch: Any) -> bool:
     """Whether convolutions do most of its arithmetic. A factorized one may run as products."""
     totals: list[int] = []  # before and after each
     with contextlib.ExitStack() as stack:
@@ -27,7 +26,7 @@ def is_convolutional(model: nn.Module, batch: Any) -> bool:
         def note(*_: Any) -> None:
             totals.append(counter.get_total_flops())
 
-        for module in model.modules():
+        for module in call.model.modules():
             if (
                 hasattr(module, "kernel_size")
                 and hasattr(module, "in_channels")
@@ -35,7 +34,7 @@ def is_convolutional(model: nn.Module, batch: Any) -> bool:
             ):
                 stack.enter_context(module.register_forward_pre_hook(note))
                 stack.enter_context(module.register_forward_hook(note))
-        Caller(model)(batch)
+        call(batch)
     return 2 * (sum(totals[1::2]) - sum(totals[::2])) > counter.get_total_flops()
 
 
@@ -69,7 +68,9 @@ def _folded(source: Path, folder: Path, is_large: bool) -> Any:
     return model
 
 
-def quantize_static(source: Path, target: Path, batches: Iterable[Inputs], clips: bool) -> None:
+def quantize_static(
+    source: Path, target: Path, batches: Iterable[Inputs], clips: bool, is_whole_model: bool = True
+) -> None:
     """Weights get 7 bits, so that no CPU's sums saturate. The last layers stay in float32.
 
     With `clips`, an activation's range is the mean of the batches' ranges, and not the widest.
@@ -92,7 +93,7 @@ def quantize_static(source: Path, target: Path, batches: Iterable[Inputs], clips
             Reader(),
             quant_format=quantization.QuantFormat.QDQ,
             nodes_to_exclude=[
-                *_last_nodes(model.graph),
+                *(_last_nodes(model.graph) if is_whole_model else ()),
                 *(own.name for own in model.graph.node if own.op_type == "Gather"),
             ],
             per_channel=True,

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import torch
 
-from tnlayers.compress._calling import Agreement, AgreementSums, Distance, Outputs
+from tnlayers.compress._calling import Agreement, AgreementSums, Caller, Distance, Outputs
 from tnlayers.compress._export._inputs import Inputs
 from tnlayers.compress._export._onnx import GraphError
 
@@ -20,6 +20,7 @@ _FLOAT_TOLERANCE = 1e-3
 
 class Target(Protocol):
     outputs: Outputs
+    call: Caller | None  # of a model that is exported whole
 
     def write(self, folder: Path) -> None:
         """Write its graphs in float32, or raise `GraphError` if they are not true to the model."""
@@ -27,8 +28,8 @@ class Target(Protocol):
     def opened(self, folder: Path) -> Run:
         """The graphs that are there, in ONNX Runtime."""
 
-    def takes(self, folder: Path, inputs: Inputs) -> bool:
-        """Whether those graphs have these inputs, and allow their shapes."""
+    def takes(self, folder: Path) -> Callable[[Inputs], bool]:
+        """Whether those graphs have some inputs, and allow their shapes."""
 
     def in_torch(self, inputs: Inputs) -> list[torch.Tensor]:
         """The work that those graphs do."""
@@ -38,6 +39,13 @@ class Target(Protocol):
 
     def rows(self, tensors: list[torch.Tensor], inputs: Inputs) -> list[torch.Tensor]:
         """As `Outputs.rows`."""
+
+
+def paired_rows(
+    target: Target, run: Run, inputs: Inputs
+) -> tuple[list[torch.Tensor], list[torch.Tensor]]:
+    """What the model gives, and what `run` does."""
+    return target.rows(target.truth(inputs), inputs), target.rows(run(inputs), inputs)
 
 
 def distance(target: Target, run: Run, batches: Iterable[Inputs]) -> tuple[float, Agreement | None]:

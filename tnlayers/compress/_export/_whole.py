@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from tnlayers.compress._calling import Caller, Outputs
+from tnlayers.compress._calling import Caller, Forward, Outputs
 from tnlayers.compress._export._inputs import (
     Axis,
     Inputs,
@@ -43,14 +43,21 @@ def _fits(shape: Sequence[int], allowed: Sequence[int | str]) -> bool:
 
 
 class WholeModel:
-    def __init__(self, model: nn.Module, batches: Sequence[Any], file_name: str) -> None:
-        self._call, self._batches, self._file_name = Caller(model), batches, file_name
-        self._shapes: dict[Path, dict[str, list[int | str]]] = {}
+    def __init__(
+        self,
+        model: nn.Module,
+        batches: Sequence[Any],
+        file_name: str,
+        forward: Forward | None = None,
+        outputs: Outputs | None = None,
+    ) -> None:
+        self._call, self._batches, self._file_name = Caller(model, forward), batches, file_name
+        self.call: Caller | None = self._call
         # An axis of one entry would be taken for a fixed one.
         pair = first_samples(batches[0], 2)
         self._example = pair if self._call.accepts(pair) else batches[0]
         output = self._call(self._example)
-        self.outputs = Outputs(model, output, None)
+        self.outputs = outputs or Outputs(model, output, None)
         self._flat = _Flat(self._call, self._example, self.outputs)
         keys = {id(own): key for key, own in output.items()} if isinstance(output, Mapping) else {}
         self._names = [
@@ -60,14 +67,13 @@ class WholeModel:
 
     def _write(self, folder: Path, axes: Sequence[Axis]) -> None:
         inputs, path = named(self._example), folder / self._file_name
-        self._shapes.pop(folder, None)
         names = [f"out_{name}" if name in inputs else name for name in self._names]
         write_graph(self._flat, inputs, axis_names(inputs, axes), names, path)
         others = [axis.resized(inputs, axis.other_size) for axis in axes]
         others += [axis.resized(inputs, 1) for axis in axes if axis.is_batch]
         taken = [own for own in others if self._call.accepts(filled(self._example, own.values()))]
         given = (named(first_samples(own, 2) if axes else own) for own in self._batches[:4])
-        require_true(self, folder, [*taken, *(own for own in given if self.takes(folder, own))])
+        require_true(self, folder, [*taken, *filter(self.takes(folder), given)])
 
     def write(self, folder: Path) -> None:
         axes = free_axes(self._call, self._example, self._batches)
@@ -84,13 +90,14 @@ class WholeModel:
     def opened(self, folder: Path) -> Run:
         return onnx_function(folder / self._file_name)
 
-    def takes(self, folder: Path, inputs: Inputs) -> bool:
-        if folder not in self._shapes:
-            self._shapes[folder] = input_shapes(folder / self._file_name)
-        shapes = self._shapes[folder]
-        return list(shapes) == list(inputs) and all(
-            _fits(inputs[k].shape, shapes[k]) for k in shapes
-        )
+    def takes(self, folder: Path) -> Callable[[Inputs], bool]:
+        shapes = input_shapes(folder / self._file_name)
+
+        def fits(inputs: Inputs) -> bool:
+            is_named = list(shapes) == list(inputs)
+            return is_named and all(_fits(inputs[name].shape, own) for name, own in shapes.items())
+
+        return fits
 
     def in_torch(self, inputs: Inputs) -> list[torch.Tensor]:
         return list(self._flat(*(own.clone() for own in inputs.values())))

@@ -184,5 +184,6 @@ def gain_parameters(forms: Mapping[Layer, Form], stand_ins: StandIns) -> dict[La
     """What a gain scales, in each layer that gets one."""
     # An expert sees too few rows of so few batches. A tied weight has other uses.
     suited = (own for own in forms if not own.use.is_routed and own.shared_weights is None)
+    suited = (own for own in suited if own in stand_ins)
     found = {layer: forms[layer].gain_parameter(stand_ins[layer]) for layer in suited}
     return {layer: own for layer, own in found.items() if own is not None}

@@ -3,12 +3,18 @@
 Each file has `describe(model)`, which gives `Description`s that may rebuild a model, and
 `builder(description)`, which gives the function that does. `_architecture.py` chooses among them.
 A library whose configs can say that a model is narrower also has `config_options(model, widths)`,
+`head_options(model, counts)`, `depth_options(model, blocks)`,
 `build_with(model, values)` and `write_config(model, values)`, which `_stock.py` uses.
 """
 
 from tnlayers.compress._libraries._architecture import build_architecture, descriptions, library_of
 from tnlayers.compress._libraries._construction import Construction, without_warnings
-from tnlayers.compress._libraries._description import CONFIG_FILES, ConfigOption, Description
+from tnlayers.compress._libraries._description import (
+    CONFIG_FILES,
+    ConfigOption,
+    Description,
+    counts_heads,
+)
 from tnlayers.compress._libraries._hub import (
     PROCESSOR_KINDS,
     SOURCE,
@@ -31,6 +37,7 @@ from tnlayers.compress._libraries._timm import preprocessing
 from tnlayers.compress._libraries._transformers import (
     continue_text,
     random_tokens,
+    refers_to_heads,
     takes_tokens,
     with_decoder_input,
     writes_text,

@@ -14,6 +14,7 @@ from tnlayers.compress._errors import CompressionError
 CONFIG_FILES = ("config.json", "generation_config.json")
 # An argument of a constructor with one of these in its name could be a file to unpickle or fetch.
 _UNSAFE = re.compile(r"pretrained|checkpoint|path|file|url|dir$|^weights|^kwargs")
+_HEADS, _OF_A_HEAD = re.compile(r"head|^n?h$", re.IGNORECASE), re.compile(r"dim|size|group|^d_|per")
 
 Builder = Callable[[], nn.Module]
 
@@ -49,3 +50,8 @@ def scaled_width(width: int, share: float) -> int:
     """Wide layers keep a multiple of 8, which suits vector units."""
     step = 8 if width >= 256 else 1
     return max(math.floor(width * share / step + 1e-6) * step, 1)
+
+
+def counts_heads(name: str) -> bool:
+    """Whether a setting or an attribute of this name is likely to be a number of heads."""
+    return bool(_HEADS.search(name)) and not _OF_A_HEAD.search(name)

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import itertools
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from torch import nn
@@ -81,6 +81,15 @@ def config_options(model: Any, widths: Sequence[int]) -> Iterator[ConfigOption]:
     ratios = {m.in_features / m.out_features for m in linear if m.in_features in widths}
     for ratio in sorted(ratios, reverse=True)[:3]:
         yield ConfigOption("mlp_ratio", functools.partial(_scaled_ratio, ratio))
+
+
+def head_options(model: Any, counts: Collection[int]) -> dict[str, int]:
+    """With fewer heads, timm makes each one wider."""
+    return {}
+
+
+def depth_options(model: Any, blocks: int) -> Iterator[Callable[[int], dict[str, Any]]]:
+    yield lambda depth: {"depth": depth}
 
 
 def _scaled_ratio(ratio: float, share: float) -> float:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import functools
 import json
+import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from tnlayers.compress._libraries._description import (
     Builder,
     ConfigOption,
     Description,
+    counts_heads,
     scaled_width,
 )
 from tnlayers.compress._trees import map_tensors
@@ -153,6 +155,31 @@ def _options_of(config: Any, widths: Sequence[int], prefix: str = "") -> Iterato
 def config_options(model: Any, widths: Sequence[int]) -> Iterator[ConfigOption]:
     """The settings whose values suggest that they set one of these widths."""
     return _options_of(model.config, widths)
+
+
+def head_options(model: Any, counts: Collection[int]) -> dict[str, int]:
+    """The settings that may be these numbers of heads, with their values."""
+    values = model.config.to_dict().items()
+    return {k: own for k, own in values if type(own) is int and own in counts and counts_heads(k)}
+
+
+def _with_depth(name: str, lists: Mapping[str, Any], blocks: int) -> dict[str, Any]:
+    return {name: blocks} | {key: own[:blocks] for key, own in lists.items()}
+
+
+def depth_options(model: Any, blocks: int) -> Iterator[Callable[[int], dict[str, Any]]]:
+    """For each setting that may be this number of blocks, the values that give another number."""
+    values = model.config.to_dict()
+    lists = {k: own for k, own in values.items() if isinstance(own, list) and len(own) == blocks}
+    lists = {k: own for k, own in lists.items() if "layer" in k and own == own[:1] * blocks}
+    for name, value in values.items():
+        if type(value) is int and value == blocks and re.search("layer|depth|block", name):
+            yield functools.partial(_with_depth, name, lists)
+
+
+def refers_to_heads(model: Any) -> bool:
+    """Whisper times its words by some heads of its cross-attention, which it knows by number."""
+    return bool(getattr(getattr(model, "generation_config", None), "alignment_heads", None))
 
 
 def _set_values(config: Any, values: Mapping[str, Any]) -> None:

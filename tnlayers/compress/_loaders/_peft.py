@@ -19,12 +19,15 @@ from tnlayers.nn import FactorizedLayer, FactorizedLinear
 from tnlayers.nn._experts import ExpertStack
 from tnlayers.nn._hosted import Hosted
 from tnlayers.nn._pair import LinearPair
+from tnlayers.nn._removed import RemovedBranch
 
 _ALL = "all-linear"
 
 
 def _adapted(name: str, module: nn.Module) -> list[str]:
     """The modules that get an adapter when the user names this one."""
+    if isinstance(module, RemovedBranch):
+        return []
     if isinstance(module, Hosted):
         return _adapted(f"{name}.inner", module.inner)
     if isinstance(module, LinearPair):
@@ -105,9 +108,8 @@ def _expand_targets(original: Any, config: Any, model: nn.Module) -> Any:
     """peft calls this on every config, before it looks for the modules to adapt."""
     asked = getattr(config, "target_modules", None)
     config = original(config, model)
-    layers = {
-        n: m for n, m in _whole_layers(model).items() if isinstance(m, FactorizedLayer | Hosted)
-    }
+    ours = FactorizedLayer, Hosted, RemovedBranch
+    layers = {name: own for name, own in _whole_layers(model).items() if isinstance(own, ours)}
     if not layers or not asked:
         return config
     modules = dict(model.named_modules())

@@ -1,5 +1,10 @@
 """Checking the result, measuring it beside the dense model, and writing its report."""
 
-from tnlayers.compress._measuring._measure import Measurements, Outcome, measure_model
+from tnlayers.compress._measuring._measure import (
+    Measurements,
+    Outcome,
+    changed_layers,
+    measure_model,
+)
 from tnlayers.compress._measuring._reporting import make_report
 from tnlayers.compress._measuring._verify import require_as_fitted, require_running

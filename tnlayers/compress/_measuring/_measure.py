@@ -15,9 +15,7 @@ from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._calibration import Calibration
 from tnlayers.compress._calling import (
     Agreement,
-    AgreementSums,
     Caller,
-    Distance,
     describe_batch,
     for_speed,
 )
@@ -26,9 +24,11 @@ from tnlayers.compress._distill import Distillation
 from tnlayers.compress._edits import width_of
 from tnlayers.compress._errors import RejectedBatchError, brief
 from tnlayers.compress._fitting import Fitted
-from tnlayers.compress._language import LogLoss, add_log_loss, language_record
+from tnlayers.compress._language import language_record
+from tnlayers.compress._measuring._comparison import Comparison, compare
+from tnlayers.compress._measuring._serving import generation_record, in_runtime
 from tnlayers.compress._measuring._verify import require_finite, result_rows
-from tnlayers.compress._methods import Form
+from tnlayers.compress._methods import Form, removed_by
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._progress import track
 from tnlayers.compress._report import Change, LossCurve
@@ -62,29 +62,21 @@ class Measurements:
     agreement: Agreement | None = None
     output_error: float | None = None
     language: dict[str, Any] | None = None
+    neighbours: float | None = None
+    generation: dict[str, Any] | None = None
+    runtime: dict[str, Any] | None = None
     warnings: Sequence[str] = ()
-
-
-class _Comparison(NamedTuple):
-    distance: Distance
-    log_loss: LogLoss
-    agreement: Agreement | None
-    unlike: int  # batches on which the two outputs have other shapes
 
 
 def _compared(
     model: TracedModel, small: Caller, batches: Iterable[Any], policy: Policy
-) -> _Comparison:
-    distance, log_loss, sums, unlike = Distance(), LogLoss(), AgreementSums(model.outputs.kind), 0
-    for batch in batches:
+) -> Comparison:
+    def outputs(batch: Any) -> tuple[Any, list[torch.Tensor], list[torch.Tensor]]:
         dense, compressed = model.rows(batch), result_rows(model, small, batch)
         require_finite(dense, compressed)
-        unlike += [own.shape for own in dense] != [own.shape for own in compressed]
-        distance += model.outputs.distance(dense, compressed)
-        sums.add(dense, compressed)
-        if policy.is_language_model:
-            log_loss = add_log_loss(log_loss, batch, dense[0], compressed[0])
-    return _Comparison(distance, log_loss, sums.result(), unlike)
+        return batch, dense, compressed
+
+    return compare(model, map(outputs, batches), policy.is_language_model)
 
 
 def _quality(
@@ -109,39 +101,45 @@ def _quality(
         language = language_record(found.log_loss, found.distance, broad)
     error = found.distance.relative_error
     return Measurements(
-        agreement=found.agreement, output_error=error, language=language, warnings=warnings
+        agreement=found.agreement,
+        output_error=error,
+        language=language,
+        neighbours=found.neighbours,
+        warnings=warnings,
     )
 
 
 def _layer_times(
-    layers: Sequence[Layer], new: Mapping[Layer, nn.Module], stopwatch: Stopwatch
+    layers: Sequence[Layer], new: Mapping[Layer, nn.Module | None], stopwatch: Stopwatch
 ) -> dict[Layer, Change]:
     def rivals(layer: Layer, x: torch.Tensor) -> list[Callable[..., Any]]:
-        if layer not in new or isinstance(new[layer], FactorizedLayer):
-            return [new[layer]] if layer in new else []
-        width = width_of(new[layer], "inputs") * getattr(new[layer], "groups", 1)
+        if (module := new.get(layer)) is None or isinstance(module, FactorizedLayer):
+            return [] if module is None else [module]
+        width = width_of(module, "inputs") * getattr(module, "groups", 1)
         narrower = x.narrow(layer.unit_axis, 0, width).clone()
-        return [lambda x: new[layer](narrower)]
+        return [lambda x: module(narrower)]
 
     # Alike layers at alike ranks take alike times.
     kinds = {layer: repr((layer.module, new.get(layer))) for layer in layers if layer.calls}
     times = stopwatch.by_layer(kinds, rivals, 1, 0.002)
-    return {layer: Change(1000 * own[0], 1000 * own[-1]) for layer, own in times.items()}
+    gone = {layer for layer, module in new.items() if module is None}
+    return {k: Change(1000 * own[0], 1000 * own[-1] * (k not in gone)) for k, own in times.items()}
 
 
 def changed_layers(
     result: nn.Module, layers: Sequence[Layer], outcome: Outcome
-) -> dict[Layer, nn.Module]:
-    """The result's module for each layer that has changed."""
+) -> dict[Layer, nn.Module | None]:
+    """The result's module for each layer that has changed; `None` for one that is gone."""
+    gone = removed_by(outcome.plan)
     cut = {name for choice in outcome.plan.values() if choice.cut for name in choice.cut.modules}
-    changed = (own for own in layers if own in outcome.fitted.stand_ins or own.name in cut)
-    return {layer: result.get_submodule(layer.name) for layer in changed}
+    changed = (own for own in layers if own in outcome.fitted.stand_ins or own.name in cut | gone)
+    return {own: None if own.name in gone else result.get_submodule(own.name) for own in changed}
 
 
 def measure_model(
     small: Caller,
     layers: Sequence[Layer],
-    outcome: Outcome,
+    new: Mapping[Layer, nn.Module | None],
     calibration: Calibration,
     stopwatch: Stopwatch,
     policy: Policy,
@@ -153,6 +151,7 @@ def measure_model(
     model = stopwatch.model
     fast = for_speed(small, model.call.placement)
     quality = _quality(model, fast, calibration, policy)
+    in_torch = dataclasses.replace(stopwatch, served=None)
 
     def macs() -> dict[str, Any]:
         where = (
@@ -161,15 +160,30 @@ def measure_model(
         return {"macs": Change(model.macs, model.macs_of(fast)), "macs_input": where}
 
     def layer_times() -> dict[str, Any]:
-        new = changed_layers(small.model, layers, outcome)
-        return {"layer_ms": _layer_times(layers, new, stopwatch)}
+        return {"layer_ms": _layer_times(layers, new, in_torch)}
 
     def latency() -> dict[str, Any]:
-        before, after = stopwatch.beside_dense(small, stopwatch.final_rounds)
-        where = describe_batch(model.timed_batch)
-        return {"latency_ms": Change(1000 * before, 1000 * after), "latency_input": where}
+        before, after = in_torch.beside_dense(small.model, stopwatch.final_rounds)
+        times = Change(1000 * before, 1000 * after)
+        if stopwatch.served is None:
+            return {"latency_ms": times, "latency_input": stopwatch.workload}
+        there, record = in_runtime(stopwatch.served, small.model, stopwatch, calibration)
+        record["torch_ms"] = dataclasses.asdict(times)
+        return {"latency_ms": there, "latency_input": stopwatch.workload, "runtime": record}
 
-    parts = {"MACs": macs, "time of each layer": layer_times, "time": latency}
+    def generation() -> dict[str, Any]:
+        if not stopwatch.new_tokens:
+            return {"generation": generation_record(small.model, in_torch)}
+        times = dataclasses.asdict(found["latency_ms"])
+        record = {"new_tokens": stopwatch.new_tokens, "input": stopwatch.workload, "ms": times}
+        return {"generation": record}
+
+    parts = {
+        "MACs": macs,
+        "time of each layer": layer_times,
+        "time": latency,
+        "speed of generation": generation,
+    }
     found, warnings = dict[str, Any](), list(quality.warnings)
     for what, measure in parts.items():
         try:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -16,12 +16,12 @@ from tnlayers.compress._calibration import Calibration
 from tnlayers.compress._calling import Agreement, input_volume, is_tokens, sample_count
 from tnlayers.compress._fitting import Fitted
 from tnlayers.compress._language import language_warnings
-from tnlayers.compress._measuring._measure import Measurements, Outcome, changed_layers
+from tnlayers.compress._measuring._measure import Measurements, Outcome
 from tnlayers.compress._modules import format_name, parameter_count, stored_bytes
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._report import Change, LayerReport, Report
 from tnlayers.compress._request import Job, Request
-from tnlayers.compress._search import Plan
+from tnlayers.compress._search import BAND, Plan
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._compression import Template
 
@@ -60,7 +60,11 @@ def _layer_report(
     module: Any = layer.module if new is None else new
     rank: Any = None
     format, macs = "dense", layer.macs()
-    if isinstance(module, FactorizedLayer):
+    is_gone = resized is not None and resized[1] == [0]
+    if resized is not None and is_gone:
+        format, rank, macs, new = resized[0], 0, 0, nn.Identity()
+        module = new
+    elif isinstance(module, FactorizedLayer):
         format, rank = format_name(module), module.rank
         macs = macs if new is None else layer.macs(Template(module).macs)
     elif resized is not None:
@@ -81,7 +85,7 @@ def _layer_report(
         rank=list(rank) if isinstance(rank, tuple) else rank,
         params=params,
         macs=Change(layer.macs(), macs) if layer.calls else None,
-        error=None if new is None else fitted.relative_errors.get(owner, 0.0),
+        error=None if new is None else fitted.relative_errors.get(owner, float(is_gone)),
         reason=str(layer.reason or "cheaper to save elsewhere") if new is None else None,
         latency_ms=latency,
         error_share=None if loss is None else loss / (total or 1),
@@ -138,6 +142,13 @@ def _warnings(measured: Measurements, source: str, request: Request) -> list[str
             f"The compressed model is slower than the dense one on this input: it takes "
             f"{latency.kept:.2f} times as long. Use keep_latency if speed is the aim."
         )
+    if limit is not None and measured.generation is not None and measured.runtime is None:
+        kept = Change(**measured.generation["ms"]).kept
+        if kept > limit + BAND and measured.generation["input"] != measured.latency_input:
+            found.append(
+                f"keep_latency timed a forward pass, and generate() keeps {kept:.2f} of its time. "
+                'To time that, pass example_inputs={"max_new_tokens": 32}, or --new-tokens.'
+            )
     if measured.macs is not None and measured.macs.kept > request.keeps.get("macs", math.inf):
         found.append(
             f"The result keeps {measured.macs.kept:.3f} of the MACs, above its budget: the model's "
@@ -155,24 +166,26 @@ def _warnings(measured: Measurements, source: str, request: Request) -> list[str
     return found
 
 
-def _describe_device(device: torch.device) -> str:
+def _describe_device(device: torch.device, runtime: Mapping[str, Any] | None) -> str:
     threads = torch.get_num_threads()
-    if device.type != "cpu":
+    if device.type != "cpu" and runtime is None:
         return str(device)
-    return f"{device} with {threads} thread{'s' * (threads > 1)}"
+    where = "" if runtime is None else f", in {runtime['name']}"
+    return f"cpu with {threads} thread{'s' * (threads > 1)}{where}"
 
 
 def make_report(
     job: Job,
     result: nn.Module,
     layers: Sequence[Layer],
+    new: Mapping[Layer, nn.Module | None],
     outcome: Outcome,
     calibration: Calibration,
     measured: Measurements,
     policy: Policy,
 ) -> Report:
     dense, request = job.model, job.request
-    new, resized = changed_layers(result, layers, outcome), _resized(outcome.plan)
+    resized = _resized(outcome.plan)
     rows = [
         _layer_report(
             own,
@@ -194,7 +207,7 @@ def make_report(
         macs_input=measured.macs_input,
         latency_ms=measured.latency_ms,
         latency_input=measured.latency_input,
-        device=_describe_device(job.caller(result).device),
+        device=_describe_device(job.caller(result).device, measured.runtime),
         agreement=None if agreement is None else agreement.value,
         agreement_measure=None if agreement is None else agreement.measure,
         agreement_is_centred=agreement is not None and agreement.is_centred,
@@ -212,6 +225,9 @@ def make_report(
         skipped=list(outcome.skipped),
         policy=dataclasses.asdict(policy),
         language=measured.language,
+        neighbours=measured.neighbours,
+        generation=measured.generation,
+        runtime=measured.runtime,
         curve=outcome.curve if outcome.curve.points else None,
         distillation=None if outcome.distillation is None else outcome.distillation._asdict(),
     )

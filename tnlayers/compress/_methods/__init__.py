@@ -9,10 +9,11 @@ from tnlayers.compress._methods._listing import (
     list_offers,
     producers_in,
     rehearse_methods,
+    removed_by,
     with_objections,
 )
-from tnlayers.compress._methods._narrow import StockPlans
 from tnlayers.compress._methods._protocol import (
+    GROUP,
     LEAST_SAVING,
     Choice,
     Cost,
@@ -22,3 +23,4 @@ from tnlayers.compress._methods._protocol import (
     Objections,
     StandIns,
 )
+from tnlayers.compress._methods._stock import Skipped, StockPlans

@@ -8,12 +8,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from tnlayers.compress._analysis import NO_FORMAT, Layer, Reason, Structure
+from tnlayers.compress._methods._branches import Branches
 from tnlayers.compress._methods._factorize import Factorize
-from tnlayers.compress._methods._narrow import Narrow
+from tnlayers.compress._methods._narrow import Heads, Narrow
 from tnlayers.compress._methods._protocol import Choice, Method, Objections
 from tnlayers.compress._rehearsal import Rehearsal
 
-METHODS: list[Method] = [Factorize(), Narrow()]
+METHODS: list[Method] = [Factorize(), Narrow(), Heads(), Branches()]
 
 
 def rehearse_methods(structure: Structure, rehearsal: Rehearsal) -> list[Objections]:
@@ -46,13 +47,15 @@ def producers_in(choices: Iterable[Choice]) -> set[str]:
     return {name for choice in choices if choice.cut for name in choice.cut.producers}
 
 
-def list_offers(structure: Structure, only: Mapping[Layer, Choice] | None = None) -> Offers:
+def removed_by(plan: Mapping[Layer, Choice]) -> set[str]:
+    """The names of the layers that go altogether."""
+    removals = {layer.name: choice for layer, choice in plan.items() if choice.removes}
+    return removals.keys() | producers_in(removals.values())
+
+
+def list_offers(structure: Structure, only: Mapping[Layer, list[Choice]] | None = None) -> Offers:
     """What all methods offer; or else `only` these choices. Its layers' ties must be joined."""
-    offers: list[Mapping[Layer, list[Choice] | Reason]]
-    if only is None:
-        offers = [method.choices(structure) for method in METHODS]
-    else:
-        offers = [{layer: [choice] for layer, choice in only.items()}]
+    offers = [method.choices(structure) for method in METHODS] if only is None else [only]
     choices: dict[Layer, list[Choice]] = {}
     reasons: dict[Layer, Reason] = {}
     for layer, offered in itertools.product(structure.layers, offers):

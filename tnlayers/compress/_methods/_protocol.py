@@ -8,6 +8,7 @@ leave every activation in its old shape. At the end the form turns them into edi
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -28,6 +29,7 @@ StandIns = dict[Layer, nn.Module]  # for tied layers, of every member
 # A layer that saves less than this is slower than the dense one, for next to nothing.
 LEAST_SAVING = 0.04
 _ALIGNMENT = 8
+GROUP = 32  # Quantizers give a scale to each run of so many of a linear layer's inputs.
 
 
 class Cost(NamedTuple):
@@ -41,8 +43,9 @@ class Cut(NamedTuple):
 
     producers: tuple[str, ...]  # They are fitted anew, to make up for the layers before them.
     carriers: tuple[str, ...]  # modules on the way that hold values for each unit
-    kept: int
+    kept: int  # With none, those layers are gone, and can have no change of their own.
     width: int
+    work: float = 0.0  # the share of the model's work outside of layers that lies on the way
 
     @property
     def modules(self) -> tuple[str, ...]:
@@ -94,12 +97,18 @@ class Choice:
     input_saving: Cost | None = None
     is_forced: bool = False  # `overrides` asks for it.
     is_degenerate: bool = False  # It has a linear layer of one input, where torchao's int8 fails.
-    is_slow: bool = False  # By its shapes, it is expected to lose time though it may save MACs.
+    is_slow: bool = False  # It loses time though it may save MACs, by its shapes or by a timing.
+    breaks_groups: bool = False  # A quantizer takes the dense layer in groups, and not this one.
 
     @classmethod
     def unchanged(cls, layer: Layer) -> Choice:
         macs = sum(member.macs() for member in (layer, *layer.tied))
         return cls(Cost(parameter_count(layer.module), macs), input_saving=Cost())
+
+    @property
+    def removes(self) -> bool:
+        """Whether its layer goes altogether, with those that it cuts."""
+        return self.cut is not None and not self.cut.kept
 
     @property
     def name(self) -> str:
@@ -112,13 +121,24 @@ class Choice:
         return self.level % _ALIGNMENT == 0 or self.level in (1, 2, 4)
 
 
-def levels_to_offer(most: int, params: int, model_params: int) -> list[int]:
+def breaks_groups(layer: Layer, inputs: int) -> bool:
+    """Whether this layer's inputs make whole groups, and so many inputs do not."""
+    linear = (own.dense for own in (layer, *layer.tied) if isinstance(own.dense, nn.Linear))
+    return inputs % GROUP > 0 and any(own.in_features % GROUP == 0 for own in linear)
+
+
+def levels_to_offer(
+    most: int, params: int, model_params: int, multiple_of: int | None = None
+) -> list[int]:
     """Those up to `most`, for a part of the model that has so many parameters."""
+    unit, levels = multiple_of or 1, range(multiple_of or 1, most + 1, multiple_of or 1)
     # Where a step of 8 is a large part of the whole model, every level is offered.
-    if most <= 400 and params * min(_ALIGNMENT / max(most, 1), 1) > 0.002 * model_params:
-        return list(range(1, most + 1))
-    step = _ALIGNMENT * max(most // (_ALIGNMENT * 64), 1)
-    return [k for k in range(1, most + 1) if k % step == 0 or k in (1, 2, 4, 8, 16) or most < 16]
+    if most < 16 or (most <= 400 and params * _ALIGNMENT / most > 0.002 * model_params):
+        return list(levels)
+    step = _ALIGNMENT if most < 2**10 else 2 * _ALIGNMENT if most < 2**11 else GROUP
+    step = math.lcm(step, unit)
+    step *= max(most // (64 * step), 1)
+    return [k for k in levels if k % step == 0 or k in (1, 2, 4, 8, 16, GROUP, unit)]
 
 
 @cacheable

@@ -10,7 +10,9 @@ from tnlayers.compress._modules._copies import (
 )
 from tnlayers.compress._modules._parametrized import with_effective_weights
 from tnlayers.compress._modules._registry import (
+    BRANCHES,
     CUSTOM,
+    HEADS,
     METHOD_NAMES,
     NARROW,
     ROWS,

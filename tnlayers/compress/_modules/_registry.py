@@ -72,8 +72,9 @@ FORMATS = [
     Format("tt", layers.TTEmbeddingBag),
 ]
 # These methods are asked for like formats, but have no layer class.
-NARROW = "narrow"
-METHOD_NAMES = [NARROW]
+NARROW, HEADS, BRANCHES = "narrow", "heads", "branches"
+METHOD_NAMES = [NARROW, HEADS, BRANCHES]
+# A format that the user registers as "heads" or "branches" takes that name from the method.
 _RESERVED_NAMES = {"dense", NARROW, *(entry.name for entry in FORMATS)}
 ROWS: dict[type[nn.Module], type[Rows]] = {
     nn.Linear: Rows,

@@ -8,6 +8,7 @@ those calls, such as on a width or on a weight's values, and our estimates would
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,7 +18,7 @@ from torch import nn
 
 from tnlayers.compress._analysis import Flow, Layer, PathRecorder, TracedModel, working_copy
 from tnlayers.compress._blame import by_model, is_ours
-from tnlayers.compress._calling import Caller, intercepted
+from tnlayers.compress._calling import Caller, generating, intercepted, prompt_of
 from tnlayers.compress._edits import opened
 from tnlayers.compress._errors import RejectedBatchError, brief, raise_if_out_of_memory
 from tnlayers.compress._modules import CopyOnWrite, light_copy, part_at, put_in, role_of
@@ -29,6 +30,7 @@ from tnlayers.nn._experts import ExpertStack
 
 _SEARCH_MACS = 10**11  # up to which like layers of all blocks are told apart
 _EXACT = 1e-4
+_PROMPT, _NEW_TOKENS = 8, 3  # of a rehearsal of `generate`
 _log = logging.getLogger(__name__)
 
 Handlers = Mapping[nn.Module, Callable[..., Any]]
@@ -104,6 +106,7 @@ class Rehearsal:
     more_batches: Sequence[Any]  # for training mode, which may branch where evaluation does not
     reseed: Reseed
     flows: Sequence[Flow] = ()  # of all batches; only while the methods rehearse
+    modes: Sequence[bool] = (False, True)  # whether each is training mode
     _noise: dict[bool, float] = field(default_factory=dict)
 
     def batches_for(self, is_training: bool) -> list[Any]:
@@ -157,7 +160,7 @@ class Rehearsal:
 
     def _fault(self, change: Change, layers: Sequence[Layer], is_exact: bool) -> str | None:
         is_opened = any(layer.parent_recipe is not None for layer in layers)
-        for is_training in (False, True):
+        for is_training in self.modes:
             where, refusals = " in training mode" * is_training, []
             for batch, expected, found, seen in self._scenes(change, layers, is_training):
                 if isinstance(expected, Failure) and not (
@@ -197,3 +200,16 @@ class Rehearsal:
         for half in (groups[: len(groups) // 2], groups[len(groups) // 2 :]) * (len(groups) > 1):
             found |= self.faults(change, [own for group in half for own in group], is_exact)
         return found or dict.fromkeys(layers, why)
+
+    def faults_in_any_use(
+        self, change: Change, layers: Sequence[Layer], is_exact: bool = False
+    ) -> dict[Layer, str]:
+        """As `faults`, for a change that a key-value cache could notice."""
+        found = self.faults(change, layers, is_exact)
+        prompt = prompt_of(self.model, self.traced.sample, _NEW_TOKENS, _PROMPT)
+        if prompt is None:
+            return found
+        traced = dataclasses.replace(self.traced, call=generating(self.traced.call, _NEW_TOKENS))
+        writing = Rehearsal(self.model, traced, [prompt], [], self.reseed, modes=[False])
+        faults = writing.faults(change, [own for own in layers if own not in found], is_exact)
+        return found | {layer: f"{why} when it generates" for layer, why in faults.items()}

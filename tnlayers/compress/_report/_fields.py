@@ -25,7 +25,8 @@ class LayerReport:
 
     `error_share` is its estimated share of the output's error. A layer that is `tied_to` another
     shares its weight, which is counted with that one. The `rank` of a narrowed layer is the number
-    of units that it keeps; if it loses both inputs and outputs, those two numbers.
+    of units that it keeps; if it loses both inputs and outputs, those two numbers. In the
+    format "heads" it is the heads that are left, and in a removed branch it is 0.
     """
 
     name: str
@@ -76,3 +77,6 @@ class ReportFields:
     agreement_is_centred: bool = False
     skipped: Sequence[str] = ()
     policy: dict[str, Any] | None = None
+    neighbours: float | None = None
+    generation: dict[str, Any] | None = None
+    runtime: dict[str, Any] | None = None

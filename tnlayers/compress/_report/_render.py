@@ -49,8 +49,8 @@ def title(report: ReportFields) -> str:
 HEADER = ["Layer", "Format", "Rank", "Parameters", "MACs", "Error, or why dense"]
 COLUMNS = {
     "Layer": "a * stands for a block's number, and the row adds up those layers",
-    "Format": "what the layer became; narrow means that hidden units were removed",
-    "Rank": "of the factors, or the hidden units kept",
+    "Format": "what the layer became; narrow, heads and branches mean that those were removed",
+    "Rank": "of the factors, or the hidden units or heads kept",
     "Parameters, MACs": "dense -> compressed; a MAC is a multiplication and an addition",
     "Error": "in the layer's own output, relative to its size; 0 is exact",
 }
@@ -99,6 +99,11 @@ def total_rows(report: ReportFields) -> list[list[str]]:
         ("MACs", report.macs, _short, report.macs_input or ""),
         ("Latency", report.latency_ms, _milliseconds, f"{report.latency_input}, {report.device}"),
     ]
+    if report.runtime is not None:
+        quantities.append(("In torch", Change(**report.runtime["torch_ms"]), _milliseconds, ""))
+    if report.generation is not None and report.generation["input"] != report.latency_input:
+        times, where = Change(**report.generation["ms"]), f"{report.generation['input']}, in torch"
+        quantities.append(("Generation", times, _milliseconds, where))
     rows = [["", "Dense", "Compressed", "Kept", "Measured on"]]
     for name, change, show, where in quantities:
         if change is not None:
@@ -154,6 +159,18 @@ def quality(report: ReportFields) -> list[str]:
             f"Agreement with the dense model on {where}: {what}; "
             f"relative output error {report.output_error:.3f}."
         )
+    if report.neighbours is not None:
+        lines.append(
+            f"Nearest neighbours kept: {report.neighbours:.1%} of each sample's ten, "
+            f"among {used['held_out_samples']:,} held-out samples."
+        )
+    there = report.runtime or {}
+    if figures := [
+        f"{key} {there[key]:.3f}, where the dense model there has {there[f'dense_{key}']:.3f}"
+        for key in ("agreement", "neighbours")
+        if there.get(key) is not None and there.get(f"dense_{key}") is not None
+    ]:
+        lines.append(f"In {there['name']}: {'; '.join(figures)}.")
     language = report.language or {}
     if language.get("perplexity_before") is not None:
         before, after = language["perplexity_before"], language["perplexity_after"]

@@ -27,7 +27,7 @@ class Report(ReportFields):
         budget: what was asked for, by argument name.
         params, bytes: of the whole model.
         macs: for the input `macs_input`; `None` if the model was never run.
-        latency_ms: the median time of a forward pass on `latency_input`, on `device`.
+        latency_ms: the median time of `latency_input`, on `device`; with `runtime=`, in that.
         agreement: with the dense model on held-out calibration, by `agreement_measure`: "top-1",
             the share of predictions with the same top class; the "cosine" similarity of features;
             or the "concordance" of scores across the samples.
@@ -48,6 +48,13 @@ class Report(ReportFields):
         language: for a causal language model, `perplexity_before` and `perplexity_after` on
             held-out calibration; the KL `divergence` from the dense model there; and the
             `broad_divergence` on text of all kinds, which the dense model wrote.
+        neighbours: for an embedding model, the share of each held-out sample's ten nearest among
+            the others, by the dense model's cosine, that the compressed model finds too.
+        generation: for a model that generates, the `ms` of `generate`, `before` and `after`, for so
+            many `new_tokens` from this `input`.
+        runtime: with `runtime=`, its `name`; the `agreement` and `neighbours` of the result there,
+            and the `dense_agreement` and `dense_neighbours` of the dense model there, all with the
+            dense model in torch; and the `torch_ms`.
     """
 
     def to_dict(self) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from tnlayers.nn import FactorizedLayer, FactorizedRNN
 from tnlayers.nn._attention import SplitAttention
 from tnlayers.nn._experts import ExpertStack
 from tnlayers.nn._hosted import Hosted
+from tnlayers.nn._removed import RemovedBranch
 
 PLAN_KEY = "_tnlayers"
 # transformers looks for the weights under this name, and so raises even where shapes may differ.
@@ -50,6 +51,8 @@ def placeholders(model: nn.Module) -> dict[str, torch.Tensor]:
             names += known_as
         elif isinstance(module, FactorizedLayer | Hosted):
             names += [f"{name}.weight" for name in known_as]
+        elif isinstance(module, RemovedBranch):
+            names += [f"{name}.{own}" for name in known_as for own in module.original_names()]
         elif isinstance(module, FactorizedRNN):
             names += [f"{name}.weight_ih_l0" for name in known_as]
         elif isinstance(module, SplitAttention):

@@ -12,6 +12,7 @@ from tnlayers.compress._edits import (
     Changes,
     Edit,
     Open,
+    Remove,
     Replace,
     Resize,
     SetAttribute,
@@ -39,8 +40,10 @@ from tnlayers.nn._compression import (
     tie,
 )
 from tnlayers.nn._hosted import Hosted
+from tnlayers.nn._removed import RemovedBranch
 
 _PLAIN = "Plain"  # The module still has the model's own class.
+_REMOVED = "RemovedBranch"
 
 
 def _width(module: nn.Module, side: str) -> int:
@@ -57,6 +60,8 @@ def describe_layers(model: nn.Module) -> dict[str, Any]:
         record: dict[str, Any] = {}
         if isinstance(module, Composite):
             record = recipe_of(module)
+        elif isinstance(module, RemovedBranch):
+            record = {"class": _REMOVED, "settings": module.settings()}
         elif isinstance(module, FactorizedLayer) and type(module) in layer_classes().values():
             record = layer_record(module)
             if (holder := holders.setdefault(factor_ids(module), name)) != name and is_tied(module):
@@ -91,6 +96,8 @@ def _edits(name: str, record: Mapping[str, Any]) -> Iterator[Edit]:
         yield Resize(name, side, note["original"], note["size"], int(note["parts"]))
     if record["class"] in COMPOSITES:
         yield Open(name, record, shares=True)
+    elif record["class"] == _REMOVED:
+        yield Remove(name, **record["settings"], bias=None)
     elif record["class"] != _PLAIN:
         yield Replace(name, stored_layer(name, record))
     for key, value in record.get("attributes", {}).items():
@@ -113,6 +120,10 @@ def stored_changes(model: nn.Module, described: Mapping[str, Any]) -> Changes:
     modules = dict(model.named_modules(remove_duplicate=False))
     # An edit starts from the original shapes, and `model` may have been edited before.
     stale = [own for own in modules.values() if original_attributes(own)]
+    if removed := [own for own in modules.values() if isinstance(own, RemovedBranch)]:
+        # The described edits may lie inside the modules that these stand for.
+        undone = undoing(model, removed)
+        return undone.then(stored_changes(undone.on_copy(model, is_light=True), described))
     for name in described.keys() & modules.keys():
         is_factorized = isinstance(modules[name], FactorizedLayer)
         if narrowing_of(modules[name]) or (is_factorized and "narrowed" in described[name]):
@@ -148,7 +159,7 @@ def changes_to_match(
             template.to(current.dtype).to_empty(device=current.device)
             template.requires_grad_(current.requires_grad)
         elif name in anew or describe_layers(template) != describe_layers(current):
-            like = next(iter(named_tensors(current).values()))
+            like = next(iter((named_tensors(current) or named_tensors(model)).values()))
             # A host's own buffers may be in no file, so they keep their values.
             fresh = template.inner if isinstance(template, Hosted) else template
             fresh.to(like.dtype).to_empty(device=like.device)

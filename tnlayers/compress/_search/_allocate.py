@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +21,14 @@ _SLACK = 0.02
 _CURVE_STEP = 0.02
 # Under keep_macs, up to this many times the loss is taken to avoid layers that lose time.
 _LOSS_FOR_SPEED = 2.0
+LOSS_FOR_GROUPS = 1.5
+
+
+class Tolerances(NamedTuple):
+    """Up to how many times the least loss is taken, to do without some choices."""
+
+    groups: float | None = LOSS_FOR_GROUPS  # those that `breaks_groups`; `None` if they are welcome
+    speed: float | None = None  # those that are slow; `None` leaves it to the budgets
 
 
 def slack(budgets: Sequence[Budget], plan: Plan) -> float:
@@ -63,25 +74,41 @@ def _usable_plan(losses: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> P
     return _best_plan(usable, budgets) or _best_plan(losses, budgets)
 
 
-def allocate(losses: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> Plan:
+def out_of_reach(budgets: Sequence[Budget]) -> str:
+    asked = " and ".join(f"keep_{budget.resource}={budget.keep:g}" for budget in budgets)
+    return f"{asked} cannot be met together by any choice of formats; raise one"
+
+
+def allocate(
+    losses: Mapping[Layer, Losses], budgets: Sequence[Budget], tolerances: Tolerances | None = None
+) -> Plan:
     """The choices of least total estimated loss that meet the budgets.
 
-    Whoever limits MACs wants speed, so slow choices are then avoided.
+    Then those that a quantizer refuses are avoided, and those that are slow, if the loss allows.
     """
     if (best := _usable_plan(losses, budgets)) is None:
-        asked = " and ".join(f"keep_{budget.resource}={budget.keep:g}" for budget in budgets)
-        raise BudgetError(f"{asked} cannot be met together by any choice of formats; raise one")
-    limits_macs = {budget.resource for budget in budgets} - {"params"} == {"macs"}
-    if not limits_macs or not any(choice.is_slow for choice in best.values()):
-        return best
-    fast = _usable_plan(_without(losses, lambda choice: choice.is_slow), budgets)
+        raise BudgetError(out_of_reach(budgets))
+    groups, speed = tolerances or Tolerances()
+    resources = {budget.resource for budget in budgets} - {"params"}
+    if "latency" in resources:
+        speed = None
+    elif resources and speed is None:  # Whoever limits MACs wants speed.
+        speed = _LOSS_FOR_SPEED
 
     def total(plan: Plan) -> float:
-        return sum(losses[layer][choice] for layer, choice in plan.items())
+        return sum(max(losses[layer][choice], 0) for layer, choice in plan.items())
 
-    if fast is None or total(fast) > _LOSS_FOR_SPEED * total(best) or slack(budgets, fast) > BAND:
-        return best
-    return fast
+    for flag, tolerance in (("breaks_groups", groups), ("is_slow", speed)):
+        if tolerance is None:
+            continue
+        unwanted = operator.attrgetter(flag)
+        fewer = _without(losses, unwanted)
+        other = _usable_plan(fewer, budgets) if any(map(unwanted, best.values())) else best
+        if other is None or slack(budgets, other) > max(BAND, slack(budgets, best)):
+            continue
+        if tolerance == math.inf or total(other) <= tolerance * total(best):
+            best, losses = other, fewer
+    return best
 
 
 def loss_curve(losses: Mapping[Layer, Losses], budget: Budget) -> list[tuple[float, float]]:

@@ -68,8 +68,10 @@ class Estimate:
     def _quick_fit(self, choice: Choice) -> tuple[Fit, torch.Tensor]:
         """The fit, and its error in the layer's matrices."""
         assert choice.form is not None
-        fits = next(own.fits for own in self._fetch().curves if choice.name in own.losses)
-        kept = next(iter(fits.values())) if self.is_exact(choice) else fits[choice.name]
+        # An exact curve serves for all levels of its format, estimated or not.
+        name = next(own.name for own in self.losses if own.format == choice.format)
+        curve = next(own for own in self._fetch().curves if name in own.losses)
+        kept = next(iter(curve.fits.values())) if curve.is_exact else curve.fits[choice.name]
         weight = self._layer.matrix(self._statistics.device)
         fit = choice.form.from_estimate(kept, weight, lambda: self._statistics[self._layer].metric)
         return fit, weight - choice.form.approximation(fit)

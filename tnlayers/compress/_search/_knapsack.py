@@ -2,6 +2,7 @@
 
 A choice may cut the outputs of earlier layers. Each of those feeds only this one layer, so the
 layers form trees, and the best plan at a given price of the resources is found from the leaves up.
+A choice that removes a branch cuts all of its layers, which then cut nothing themselves.
 """
 
 from __future__ import annotations
@@ -47,6 +48,7 @@ class _Link(NamedTuple):
     cutting: np.ndarray  # the places of those choices
     cuttable: np.ndarray  # the places of the earlier layer's choices that allow for it
     overlap: np.ndarray  # (cutting, cuttable, resources)
+    allowed: np.ndarray  # (cutting, cuttable); a layer that is removed has no other change
 
 
 def _links(layers: Sequence[Layer], choices: Sequence[list[Choice]]) -> list[_Link]:
@@ -60,9 +62,9 @@ def _links(layers: Sequence[Layer], choices: Sequence[list[Choice]]) -> list[_Li
             cutting = [k for k, names in cut.items() if name in names]
             cuttable = [k for k, choice in enumerate(others) if choice.input_saving]
             overlap = _overlap([own[k] for k in cutting], [others[k] for k in cuttable])
-            links[row].append(
-                _Link(row, rows[name], np.array(cutting), np.array(cuttable), overlap)
-            )
+            allowed = [[not (own[k].removes and others[j].form) for j in cuttable] for k in cutting]
+            places = np.array(cutting), np.array(cuttable)
+            links[row].append(_Link(row, rows[name], *places, overlap, np.array(allowed)))
     order = graphlib.TopologicalSorter(
         {row: [k.earlier for k in own] for row, own in links.items()}
     )
@@ -81,14 +83,13 @@ class Knapsack:
         self._overlapping = [link for link in self._links if link.overlap.any()]
         shape = len(losses), max(map(len, self._choices), default=1)
         self.loss, self.aligned = np.full(shape, np.inf), np.zeros(shape, dtype=bool)
-        self._cuttable = np.zeros(shape, dtype=bool)
+        self._places = np.arange(shape[1])
         self._cost = np.zeros((*shape, len(Cost())), dtype=np.int64)
         for row, own in enumerate(losses.values()):
             self.loss[row, : len(own)] = [
                 max(v, 0) if v < math.inf else 1e300 for v in own.values()
             ]
             self.aligned[row, : len(own)] = [choice.is_aligned for choice in own]
-            self._cuttable[row, : len(own)] = [bool(choice.input_saving) for choice in own]
             self._cost[row, : len(own)] = [choice.cost for choice in own]
         finite = self.loss[np.isfinite(self.loss)]
         self.loss_unit = max(float(np.median(finite)) if finite.size else 0, 1e-30)
@@ -114,6 +115,7 @@ class Knapsack:
         value, answers = loss + self._cost @ price, []
         for link in self._links:
             table = value[link.earlier, link.cuttable] + link.overlap @ price
+            table[~link.allowed] = np.inf
             value[link.layer, link.cutting] += table.min(1) - value[link.earlier].min()
             answers.append(link.cuttable[table.argmin(1)])
         pick = value.argmin(1)
@@ -140,12 +142,12 @@ class Knapsack:
         """The cost of changing one layer's choice while all others stay; and where that can be."""
         cost, allowed = self._cost.copy(), np.ones_like(self.aligned)
         for link in self._links:
-            for overlap in link.overlap[link.cutting == pick[link.layer]]:
-                cost[link.earlier, link.cuttable] += overlap
-                allowed[link.earlier] &= self._cuttable[link.earlier]
+            for k in np.flatnonzero(link.cutting == pick[link.layer]):
+                cost[link.earlier, link.cuttable] += link.overlap[k]
+                allowed[link.earlier] &= np.isin(self._places, link.cuttable[link.allowed[k]])
             is_current = link.cuttable == pick[link.earlier]
             cost[link.layer, link.cutting] += link.overlap[:, is_current].sum(1)
-            allowed[link.layer, link.cutting] &= is_current.any()
+            allowed[link.layer, link.cutting] &= link.allowed[:, is_current].any(1)
         return cost - cost[self._rows, pick][:, None], allowed
 
     def fill(

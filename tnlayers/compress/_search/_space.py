@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import bisect
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 from torch import nn
 
@@ -16,18 +14,11 @@ from tnlayers.compress._costs import LayerTimes
 from tnlayers.compress._methods import LEAST_SAVING, Choice, Form, Offers, Refit, producers_in
 from tnlayers.compress._modules import parameter_count
 from tnlayers.compress._report import LossCurve
-from tnlayers.compress._search._allocate import allocate, loss_curve, slack
+from tnlayers.compress._search._allocate import Tolerances, allocate, loss_curve
 from tnlayers.compress._search._budget import NOUNS, Budget, make_budget
 from tnlayers.compress._search._knapsack import Losses, Plan
 
 _Choices = dict[Layer, list[Choice]]
-
-
-class Ladder(Protocol):
-    """Whole plans in rising order of size. The largest within the budgets is taken."""
-
-    def __len__(self) -> int: ...
-    def __getitem__(self, place: int) -> Plan: ...
 
 
 @dataclass(frozen=True)
@@ -38,7 +29,7 @@ class SearchSpace:
     forced: Plan
     budgets: list[Budget]
     times: LayerTimes
-    ladder: Ladder | None  # With one, no loss is estimated: the budgets alone decide.
+    tolerances: Tolerances
 
     @property
     def replaceable(self) -> list[Layer]:
@@ -63,17 +54,7 @@ class SearchSpace:
         return {layer: {self.dense[layer]: 0.0} | own for layer, own in losses.items()}
 
     def choose(self, losses: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> Plan:
-        if (ladder := self.ladder) is None:
-            return allocate(self._with_dense(losses), budgets)
-
-        def plan(place: int) -> Plan:
-            rung = ladder[place].items()
-            return self.dense | {k: self.times.priced(k, own) for k, own in rung if k in self.dense}
-
-        over = bisect.bisect_left(
-            range(len(ladder)), True, key=lambda k: slack(budgets, plan(k)) < 0
-        )
-        return plan(max(over - 1, 0))
+        return allocate(self._with_dense(losses), budgets, self.tolerances)
 
     def curve(self, losses: Mapping[Layer, Losses], plan: Plan) -> LossCurve:
         """The estimated loss against the share that is kept of the first budget's resource."""
@@ -86,7 +67,7 @@ class SearchSpace:
         """For each layer that this plan or `overrides` changes, in the order of the fits."""
         plan = plan | self.forced
         forms = {layer: choice.form for layer, choice in plan.items() if choice.form}
-        cut = producers_in(plan.values())
+        cut = producers_in(own for own in plan.values() if not own.removes)
         changed = (own for own in self.replaceable if own in forms or own.name in cut)
         return {layer: forms.get(layer) or Refit(layer) for layer in changed}
 
@@ -116,11 +97,11 @@ def make_search_space(
     offers: Offers,
     keeps: Mapping[str, float],
     model: nn.Module,
+    tolerances: Tolerances,
     macs: int = 0,
     time_layers: Callable[[_Choices], LayerTimes] | None = None,
-    ladder: Ladder | None = None,
 ) -> SearchSpace:
-    """A budget out of reach fails here, before the long work. `time_layers` is for `latency`."""
+    """A budget out of reach fails here, before the long work. `time_layers` prices choices."""
     times = LayerTimes()
     offers = _saving("params", offers, times)
     if "params" not in keeps:
@@ -129,9 +110,11 @@ def make_search_space(
 
     if time_layers is not None:
         # What a rank between the multiples of 8 takes cannot be told from its neighbours.
-        choices = _filtered(offers.choices, lambda _, own: own.is_aligned or ladder is not None)
+        choices = _filtered(offers.choices, lambda _, own: own.is_aligned or own.cut is not None)
         forced = {layer: [choice] for layer, choice in offers.forced.items()}
-        times = time_layers({own: [] for own in offers.layers if not own.reason} | choices | forced)
+        tied = {member for own in offers.layers for member in own.tied}
+        called = (own for own in offers.layers if own.calls and own.is_watchable)
+        times = time_layers({own: [] for own in called if own not in tied} | choices | forced)
         offers = Offers(
             offers.layers,
             {
@@ -140,7 +123,7 @@ def make_search_space(
             },
             {layer: times.priced(layer, choice) for layer, choice in offers.forced.items()},
         )
-        if len(keeps) == 1:
+        if list(keeps) == ["latency"]:
             offers = _saving("latency", offers, times)
 
     totals = {"params": parameter_count(model), "macs": macs, "latency": times.whole}
@@ -149,7 +132,7 @@ def make_search_space(
     require_replaceable(offers.layers)
     layers, choices, forced_plan = offers
     dense = {layer: dense[layer] for layer in choices}
-    space = SearchSpace(layers, choices, dense, forced_plan, budgets, times, ladder)
+    space = SearchSpace(layers, choices, dense, forced_plan, budgets, times, tolerances)
     if len(budgets) > 1:
         every = {layer: dict.fromkeys([dense[layer], *own], 0.0) for layer, own in choices.items()}
         allocate(every, budgets)

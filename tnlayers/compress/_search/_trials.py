@@ -104,6 +104,7 @@ class Trials:
         self.losses = {
             layer: own.after_thorough_fit(own.losses) for layer, own in estimates.items()
         }
+        self._removals = {k: c for k, own in estimates.items() for c in own.losses if c.removes}
         self._tried: dict[Layer, list[float]] = {layer: [] for layer in estimates}
         self._log_ratios: dict[Layer, dict[float, float]] = {layer: {} for layer in estimates}
 
@@ -187,11 +188,17 @@ class Trials:
         plan = choose(self.losses)
         if len(self._estimates) < 2:
             return plan
-        if not self._policy.trial_rounds:
+        if not (self._policy.trial_rounds or self._removals):
             return plan
         if not self._evaluator.batches:
             skip("No trials corrected the estimated losses: they need inputs to hold out.")
             return plan
+        if self._removals:
+            # An estimate is for small errors, and can be far off for the loss of a whole branch.
+            self._run(self._removals, "Trying branches")
+            self._removals = {}
+            self._correct()
+            plan = choose(self.losses)
         for round_number in range(self._policy.trial_rounds):
             due = self._due(plan)
             if not due:

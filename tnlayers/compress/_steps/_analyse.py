@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,15 +22,16 @@ from tnlayers.compress._analysis import (
 )
 from tnlayers.compress._calibration import CalibrationReader, first_batches
 from tnlayers.compress._calling import Caller, describe_batch, is_tokens
-from tnlayers.compress._costs import Stopwatch, time_layers
+from tnlayers.compress._costs import Stopwatch, time_layers, timing_generation
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._executor import Executor, placement_for
+from tnlayers.compress._export import SPEED_BUDGETS, Served
 from tnlayers.compress._libraries import writes_text
 from tnlayers.compress._methods import StockPlans, list_offers
 from tnlayers.compress._modules import light_copy
 from tnlayers.compress._policy import Policy, decide_policy
-from tnlayers.compress._request import Job
-from tnlayers.compress._search import SearchSpace, make_search_space
+from tnlayers.compress._request import Job, Request
+from tnlayers.compress._search import LOSS_FOR_GROUPS, SearchSpace, Tolerances, make_search_space
 from tnlayers.compress._statistics import require_memory
 from tnlayers.compress._steps._identity import behaviour_of, identify_task
 
@@ -82,7 +84,7 @@ def analyse(job: Job, inputs: Inputs, executor: Executor) -> Analysed:
     executor.each(open_by_behaviour, call, leading)
     structure = find_structure(job.model, call.model, job.selection)
     placement = placement_for(call, job.request.max_memory, executor.device)
-    is_timed = "latency" in job.request.keeps
+    is_timed = job.request.is_timed
     is_causal = writes_text(call.model) and call.forward is None
     traced, layers = executor.each(
         trace_model,
@@ -105,22 +107,54 @@ def analyse(job: Job, inputs: Inputs, executor: Executor) -> Analysed:
     return Analysed(inputs, traced, structure, policy)
 
 
+def _stopwatch(job: Job, analysed: Analysed) -> Stopwatch:
+    request, traced, call = job.request, analysed.traced, analysed.inputs.call
+    rounds = _BUDGET_ROUNDS if request.is_timed else analysed.policy.timing_rounds
+    stopwatch = Stopwatch(traced, call, call.on(light_copy(job.model)), traced.timed_batch, rounds)
+    if job.new_tokens:
+        writing = timing_generation(stopwatch, traced.timed_batch, job.new_tokens)
+        if writing is None:
+            raise CompressionError(
+                f"max_new_tokens={job.new_tokens} is for a transformers model that can generate so "
+                f"many tokens from example_inputs, and this {type(job.model).__name__} cannot"
+            )
+        stopwatch = writing
+        stopwatch.reference(stopwatch.batch)
+    if request.runtime == "torch":
+        return stopwatch
+    served = Served(
+        job.model,
+        job.forward,
+        traced.outputs,
+        stopwatch.batch,
+        int8=request.runtime == "onnx-int8",
+        is_for_size=request.asked.keys().isdisjoint(SPEED_BUDGETS),
+        new_tokens=job.new_tokens,
+    )
+    return dataclasses.replace(stopwatch, served=served)
+
+
+def tolerances_for(request: Request, policy: Policy) -> Tolerances:
+    """A model of text is likely to be quantized, and one with a `runtime` is to be fast there."""
+    groups = math.inf if policy.reads_text else LOSS_FOR_GROUPS
+    speed = None if request.runtime == "torch" else math.inf
+    return Tolerances(None if request.multiple_of else groups, speed)
+
+
 def list_choices(job: Job, analysed: Analysed, executor: Executor) -> Listed:
     """A budget that is out of reach fails here."""
-    request, traced, call = job.request, analysed.traced, analysed.inputs.call
+    request, traced = job.request, analysed.traced
     structure = analysed.structure.with_ties_joined()
     keeps = dict(request.keeps or {"params": 1.0})
     if "macs" in keeps and traced.surveyed:
         keeps["macs"] *= _ROUTING_MARGIN
-    is_timed = "latency" in keeps
-    rounds = _BUDGET_ROUNDS if is_timed else analysed.policy.timing_rounds
-    stopwatch = Stopwatch(traced, call, call.on(light_copy(job.model)), rounds)
+    stopwatch, tolerances = _stopwatch(job, analysed), tolerances_for(request, analysed.policy)
     timing = functools.partial(time_layers, stopwatch=stopwatch, once=executor.once)
-    stock = StockPlans(structure) if request.stock else None
-    offers = list_offers(structure, None if stock is None else stock[0])
+    stock = StockPlans(structure, traced) if request.stock else None
+    offers = list_offers(structure, None if stock is None else stock.smallest_choices)
     try:
         space = make_search_space(
-            offers, keeps, job.model, traced.macs, timing if is_timed else None, stock
+            offers, keeps, job.model, tolerances, traced.macs, timing if request.is_timed else None
         )
     except CompressionError as error:
         doubts = " ".join(analysed.inputs.reader.convert.warnings)

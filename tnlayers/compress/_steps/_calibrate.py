@@ -47,6 +47,7 @@ from tnlayers.compress._steps._identity import behaviour_of
 # Output rows to hold out, for picking a state in distillation and for holding min_agreement.
 _ROWS_TO_PICK = 128
 _ROWS_TO_HOLD = 1024
+_SAMPLES_TO_SEARCH, _SEARCHED_MACS = 256, 2 * 10**11  # for nearest neighbours
 cacheable(Sampling)
 
 
@@ -67,6 +68,9 @@ def _reserve(request: Request, model: TracedModel, policy: Policy, executor: Exe
     rows = _ROWS_TO_PICK if steps else 0
     if request.min_agreement is not None:
         rows = _ROWS_TO_HOLD
+    if model.embeds:
+        samples = min(_SAMPLES_TO_SEARCH, _SEARCHED_MACS // max(model.macs, 1))
+        rows = max(rows, samples * model.output_rows)
     samples = steps * samples_per_step(model, policy) * executor.workers
     return Reserve(rows, samples, None if executor.device.type == "cpu" else request.max_memory)
 

@@ -23,8 +23,10 @@ from tnlayers.compress._fitting import (
     with_values,
 )
 from tnlayers.compress._measuring import Outcome
-from tnlayers.compress._methods import Form, Refit, StandIns, can_assign
+from tnlayers.compress._methods import Form, Refit, Skipped, StandIns, can_assign, removed_by
+from tnlayers.compress._modules import parameter_count
 from tnlayers.compress._request import Job
+from tnlayers.compress._search import Plan
 from tnlayers.compress._skipped import skip
 from tnlayers.compress._steps._calibrate import Calibrated
 from tnlayers.compress._steps._search import Chosen
@@ -36,7 +38,8 @@ def _fit_layers(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Exec
     traced, batches, policy = calibrated.traced, calibrated.calibration.fit, calibrated.policy
     passes = None
     if batches and policy.compensates:
-        layers, reseed = list(chosen.tasks), executor.random.reseed
+        layers = [own.block if isinstance(own, Skipped) else k for k, own in chosen.forms.items()]
+        reseed = executor.random.reseed
         batches = batches[: max(math.ceil(policy.fit_share * len(batches)), _LEAST_BATCHES)]
         passes = PairedPasses(traced, batches, layers, job.request.max_memory, reseed)
     return fit_layers(chosen.tasks, calibrated.statistics, passes, policy, executor)
@@ -58,6 +61,7 @@ def _with_gains(
 def _distilled(
     job: Job,
     calibrated: Calibrated,
+    plan: Plan,
     forms: Mapping[Layer, Form],
     stand_ins: StandIns,
     executor: Executor,
@@ -68,13 +72,16 @@ def _distilled(
     if not calibrated.calibration.fit:
         skip("Nothing was distilled: that needs inputs to train on.")
         return dict(forms), stand_ins, None, []
-    trained = stand_ins
+    gone = removed_by(plan)
+    trained = weighted = {k: own for k, own in stand_ins.items() if parameter_count(own)}
     if not request.distill_steps:
         dense = {
-            own: Refit(own) for own in space.replaceable if own not in forms and can_assign(own)
+            own: Refit(own)
+            for own in space.replaceable
+            if own not in forms and own.name not in gone and can_assign(own)
         }
         # These hold the user's own weights. Training works on copies, and returns others.
-        trained = within_memory(stand_ins | {own: own.dense for own in dense}, request.max_memory)
+        trained = within_memory(weighted | {own: own.dense for own in dense}, request.max_memory)
     key = f"distill-{key_of(forms, policy.effort, steps, len(trained))}"
     taught, record, warnings = distill(
         calibrated.traced,
@@ -101,7 +108,7 @@ def fit(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Executor) ->
         stand_ins = _with_gains(calibrated, forms, stand_ins, executor)
     if (job.request.distill_steps or calibrated.policy.distill_steps) and stand_ins:
         forms, stand_ins, distillation, warnings = _distilled(
-            job, calibrated, forms, stand_ins, executor
+            job, calibrated, chosen.plan, forms, stand_ins, executor
         )
     ranges = executor.once(lambda: inner_ranges(traced, calibration.fit, stand_ins))
     fitted = fitted._replace(stand_ins=with_equal_ranges(stand_ins, ranges))

@@ -8,7 +8,7 @@ import torch
 
 from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._calibration import Calibration
-from tnlayers.compress._costs import in_turns
+from tnlayers.compress._calling import in_turns
 from tnlayers.compress._distill import samples_per_step
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._request import Request

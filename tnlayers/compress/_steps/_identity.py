@@ -35,6 +35,9 @@ def identify_task(
     settings = (
         repr(request.asked),
         request.effort,
+        request.runtime,
+        request.multiple_of,
+        job.new_tokens,
         request.stock,
         request.distill_steps,
         request.max_memory,

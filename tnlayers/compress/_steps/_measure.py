@@ -13,6 +13,7 @@ from tnlayers.compress._edits import Changes
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._measuring import (
     Outcome,
+    changed_layers,
     make_report,
     measure_model,
     require_as_fitted,
@@ -44,6 +45,7 @@ def measure(job: Job, calibrated: Calibrated, outcome: Outcome, executor: Execut
     changes = changes_for(job.model, outcome.forms.values(), stand_ins)
     result = changes.on_copy(job.model, is_light=job.inplace)
     adopt = (lambda model: None) if stock is None else stock.adoption(outcome.plan)
+    new = changed_layers(result, space.layers, outcome)  # by the names that they have until now
     adopt(result)
 
     # A copy is run, so that nothing which a forward keeps stays in the result.
@@ -51,10 +53,11 @@ def measure(job: Job, calibrated: Calibrated, outcome: Outcome, executor: Execut
     fast = for_speed(small, traced.call.placement)
     executor.split(calibrated.checked, functools.partial(require_running, traced, fast))
     executor.once(lambda: require_as_fitted(calibrated.rehearsal, result, fast, stand_ins))
-    outcome = outcome._replace(skipped=[*skipped_so_far(), *outcome.skipped])
+    earlier = [*skipped_so_far(), *outcome.skipped]
 
     def report() -> Report:
-        measured = measure_model(small, space.layers, outcome, calibration, stopwatch, policy)
-        return make_report(job, result, space.layers, outcome, calibration, measured, policy)
+        measured = measure_model(small, space.layers, new, calibration, stopwatch, policy)
+        noted = outcome._replace(skipped=[*earlier, *skipped_so_far()])
+        return make_report(job, result, space.layers, new, noted, calibration, measured, policy)
 
     return Compressed(result, changes, executor.once(report), adopt)

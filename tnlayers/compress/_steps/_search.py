@@ -11,7 +11,7 @@ from tnlayers.compress._analysis import Layer
 from tnlayers.compress._costs import measured_share
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import Task, key_of, share_effort
-from tnlayers.compress._methods import Form
+from tnlayers.compress._methods import GROUP, Choice, Form
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._report import LossCurve
 from tnlayers.compress._request import Job
@@ -22,12 +22,14 @@ from tnlayers.compress._search import (
     Losses,
     Plan,
     SearchSpace,
+    StockSearch,
     Trials,
     choose_within_time,
     estimate_losses,
     slack,
     trial_evaluator,
 )
+from tnlayers.compress._skipped import skip
 from tnlayers.compress._steps._calibrate import Calibrated
 
 _log = logging.getLogger(__name__)
@@ -60,6 +62,11 @@ def choices_made(
         is_solved = layer in estimates and estimates[layer].is_exact(plan[layer])
         solved = functools.partial(estimates[layer].solution, plan[layer]) if is_solved else None
         tasks[layer] = Task(form, efforts.get(layer, policy.fit_effort), solved)
+    if space.tolerances.groups is not None and any(own.breaks_groups for own in plan.values()):
+        skip(
+            f"Ranks and widths were not kept to multiples of {GROUP}, which quantizing in groups "
+            f"needs: those are too coarse for this model and budget. multiple_of={GROUP} insists."
+        )
     warnings = []
     if budgets[-1].resource != "latency" and slack(budgets, plan) > BAND:
         warnings = [
@@ -73,28 +80,43 @@ class Search:
 
     def __init__(self, job: Job, calibrated: Calibrated, executor: Executor) -> None:
         self._model, self._executor, self._policy = job.model, executor, calibrated.policy
-        self._space, self._stopwatch, stock = calibrated.listed
-        share = self._space.typical_share if job.request.min_agreement is None else 0.5
-        choices, statistics = {} if stock else self._space.choices, calibrated.statistics
-        self._estimates = estimate_losses(choices, statistics, share, self._policy, executor)
+        self._space, self._stopwatch, self._stock = calibrated.listed
+        space, statistics, policy = self._space, calibrated.statistics, self._policy
+        share = space.typical_share if job.request.min_agreement is None else 0.5
         held_out = calibrated.calibration.held_out
-        evaluator = trial_evaluator(calibrated.traced, held_out, self._estimates, self._policy)
-        self._trials = Trials(self._estimates, statistics, evaluator, self._policy, executor)
+
+        def estimate(choices: Mapping[Layer, list[Choice]]) -> dict[Layer, Estimate]:
+            return estimate_losses(choices, statistics, share, policy, executor)
+
+        self._estimates = estimate({} if self._stock else space.choices)
+        evaluator = trial_evaluator(calibrated.traced, held_out, self._estimates, policy)
+        self._trials = Trials(self._estimates, statistics, evaluator, policy, executor)
+        self._choose = space.choose
+        if self._stock is not None:
+            kept = {k: [c for c in own if not c.removes] for k, own in space.choices.items()}
+            later = functools.partial(estimate, {layer: own for layer, own in kept.items() if own})
+            whole = StockSearch(space, self._stock, later, evaluator, executor)
+            self._choose = lambda losses, budgets: whole.choose(budgets)
 
     def _measured_share(self, plan: Plan) -> float:
-        forms = self._space.forms(plan)
-        measure = functools.partial(measured_share, self._model, forms.values(), self._stopwatch)
-        return self._executor.once(measure, f"timing-{key_of(forms)}")
+        forms, stopwatch = self._space.forms(plan), self._stopwatch
+        adopt = self._stock.adoption(plan) if self._stock else lambda model: None
+        measure = functools.partial(measured_share, self._model, forms.values(), adopt, stopwatch)
+        return self._executor.once(measure, f"timing-{key_of(forms, stopwatch.name)}")
 
     def within(self, budgets: Sequence[Budget]) -> Chosen:
         space, trials = self._space, self._trials
-        plan = trials.plan(lambda losses: space.choose(losses, budgets))
+        plan = trials.plan(lambda losses: self._choose(losses, budgets))
         *others, last = budgets
         if last.resource == "latency":
             plan = choose_within_time(
                 last,
                 space.lowest_keep(last),
-                lambda moved: space.choose(trials.losses, [*others, moved]),
+                lambda moved: self._choose(trials.losses, [*others, moved]),
                 self._measured_share,
+            )
+        if self._stock is not None and not self._stock.is_on(self._stock.grids[0], plan):
+            skip(
+                "Widths are no multiples of 256, as GGUF's k-quants need: the budget rules it out."
             )
         return choices_made(space, budgets, plan, self._estimates, trials.losses, self._policy)

@@ -9,12 +9,13 @@ from tnlayers.compress._calibration import Calibration
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import fit_layers
-from tnlayers.compress._measuring import Measurements, Outcome, make_report
+from tnlayers.compress._measuring import Measurements, Outcome, changed_layers, make_report
 from tnlayers.compress._methods import changes_for, list_offers
 from tnlayers.compress._policy import decide_policy
 from tnlayers.compress._request import Job
 from tnlayers.compress._search import estimate_losses, make_search_space
 from tnlayers.compress._statistics import Statistics, share_memory
+from tnlayers.compress._steps._analyse import tolerances_for
 from tnlayers.compress._steps._calibrate import require_calibration
 from tnlayers.compress._steps._identity import identify_task
 from tnlayers.compress._steps._measure import Compressed
@@ -28,12 +29,15 @@ def compress_weights(job: Job, work: nn.Module, executor: Executor) -> Compresse
     structure = find_structure(job.model, work, job.selection)
     identify_task(job, structure, executor)
     needs = [f"keep_{resource}" for resource in request.keeps if resource != "params"]
-    for need in needs + ["stock=True"] * request.stock:
+    for need in (
+        needs + ["stock=True"] * request.stock + ["runtime="] * (request.runtime != "torch")
+    ):
         raise CompressionError(
             f"{need} needs an input to measure on, and none could be guessed for this model; pass "
             "calibration, or example_inputs="
         )
-    space = make_search_space(list_offers(structure.with_ties_joined()), request.keeps, job.model)
+    offers = list_offers(structure.with_ties_joined())
+    space = make_search_space(offers, request.keeps, job.model, tolerances_for(request, policy))
     require_calibration(request, calibration)
 
     share_memory(space.replaceable, request.max_memory, executor)
@@ -47,7 +51,10 @@ def compress_weights(job: Job, work: nn.Module, executor: Executor) -> Compresse
     outcome = Outcome(picked.plan, picked.forms, fitted, picked.curve, warnings=picked.warnings)
     changes = changes_for(job.model, picked.forms.values(), fitted.stand_ins)
     result = changes.on_copy(job.model, is_light=job.inplace)
+    new = changed_layers(result, space.layers, outcome)
     report = executor.once(
-        lambda: make_report(job, result, space.layers, outcome, calibration, Measurements(), policy)
+        lambda: make_report(
+            job, result, space.layers, new, outcome, calibration, Measurements(), policy
+        )
     )
     return Compressed(result, changes, report)

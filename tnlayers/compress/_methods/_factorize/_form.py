@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -21,6 +22,7 @@ from tnlayers.compress._methods._protocol import (
     Cost,
     Fit,
     StandIns,
+    breaks_groups,
     levels_to_offer,
 )
 from tnlayers.compress._modules import Format, format_name, formats_of, parameter_count
@@ -114,6 +116,7 @@ def _choice(layer: Layer, name: str, template: Template, level: int) -> Choice:
         level,
         is_degenerate=is_linear and level == 1 and template.is_low_rank,
         is_slow=not is_lookup and macs[layer] + layer.macs(template.overhead) > layer.macs(),
+        breaks_groups=template.is_low_rank and breaks_groups(layer, level),
     )
 
 
@@ -122,13 +125,17 @@ def forced_choice(layer: Layer, entry: Format, rank: Any) -> Choice:
     return dataclasses.replace(choice, is_forced=True)
 
 
-def choices_in(layer: Layer, entry: Format, model_params: int) -> list[Choice]:
+def choices_in(
+    layer: Layer, entry: Format, model_params: int, multiple_of: int | None = None
+) -> list[Choice]:
     """The ranks at which this format is smaller than the layer as it is, in rising order."""
     levels, current = Levels(entry.layer, layer.dense), parameter_count(layer.module)
     limit = current - LEAST_SAVING * min(layer.dense.weight.numel(), current)
     over = first_true(lambda level: levels[level].params > limit, levels.most)
     most = levels.most if over is None else over - 1
-    offered = levels_to_offer(most, current, model_params)
+    offered = levels_to_offer(most, current, model_params, multiple_of)
+    if multiple_of:  # A format may have several ranks.
+        offered = [k for k in offered if not np.remainder(levels[k].rank, multiple_of).any()]
     return [_choice(layer, entry.name, levels[level], level) for level in offered]
 
 

@@ -48,7 +48,8 @@ def _offer(layer: Layer, structure: Structure, params: int) -> list[Choice] | Re
     if layer.use.is_routed:
         # A tensor train's MACs are not in proportion to a call's rows, which vary here.
         formats = [entry for entry in formats if entry.name != "tt"] or formats
-    choices = [choice for entry in formats for choice in choices_in(layer, entry, params)]
+    offers = (choices_in(layer, entry, params, structure.multiple_of) for entry in formats)
+    choices = [choice for own in offers for choice in own]
     return choices if formats else NO_FORMAT
 
 

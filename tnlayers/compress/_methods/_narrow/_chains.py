@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
 from tnlayers.compress._analysis import Flow, Layer, Structure
-from tnlayers.compress._edits import Resize, width_of
+from tnlayers.compress._edits import Edit, Resize, SetAttribute, width_of
 from tnlayers.compress._modules import (
+    NARROW,
     Sharers,
     aliases,
     is_plain,
@@ -19,6 +21,14 @@ from tnlayers.compress._modules import (
     parameter_count,
     sharers,
 )
+
+
+class Count(NamedTuple):
+    """An attribute of a module that is in proportion to a chain's width, as `num_heads` is."""
+
+    module: str
+    attribute: str
+    per_unit: int
 
 
 class Chain(NamedTuple):
@@ -29,20 +39,38 @@ class Chain(NamedTuple):
     carriers: tuple[str, ...]  # modules on the way that hold values for each unit
     params: int  # of the producers and carriers
     macs: int
+    method: str = NARROW
+    # A unit of attention is so many features of the end's input, and of a part of each producer.
+    end_size: int = 1
+    sizes: Mapping[str, int] = MappingProxyType({})
+    heads: int = 1  # in a unit
+    counts: tuple[Count, ...] = ()
 
     @property
     def upstream(self) -> dict[str, int]:
         """The producers and the carriers, each with its number of parts."""
         return self.producers | dict.fromkeys(self.carriers, 1)
 
-    def resizes(self, end: str, kept: int, units: torch.Tensor | None = None) -> list[Resize]:
-        """The edits that leave these units, in the chain that ends in the layer of this name."""
+    def _size(self, name: str | None) -> int:
+        return self.end_size if name is None else self.sizes.get(name, 1)
+
+    def features(self, units: torch.Tensor, name: str | None = None) -> torch.Tensor:
+        """Those of these units in a part of the module of this name; by default, in the end."""
+        size = self._size(name)
+        return (units[:, None] * size + torch.arange(size, device=units.device)).flatten()
+
+    def edits(self, end: str, kept: int, units: torch.Tensor | None = None) -> list[Edit]:
+        """Those that leave these units, in the chain that ends in the layer of this name."""
+
+        def resize(name: str | None, parts: int) -> Resize:
+            size, side = parts * self._size(name), "outputs" if name else "inputs"
+            features = None if units is None else self.features(units, name)
+            return Resize(name or end, side, size * self.width, size * kept, parts, features)
+
         return [
-            Resize(end, "inputs", self.width, kept, 1, units),
-            *(
-                Resize(name, "outputs", parts * self.width, parts * kept, parts, units)
-                for name, parts in self.upstream.items()
-            ),
+            resize(None, 1),
+            *itertools.starmap(resize, self.upstream.items()),
+            *(SetAttribute(own.module, own.attribute, own.per_unit * kept) for own in self.counts),
         ]
 
 

@@ -10,12 +10,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.compress._analysis import Layer
+from tnlayers.compress._analysis import Graph, Layer
 from tnlayers.compress._edits import Assign, Edit, narrowed
 from tnlayers.compress._methods._dense import plain_stand_in
 from tnlayers.compress._methods._narrow._chains import Chain
-from tnlayers.compress._methods._protocol import Choice, Cost, Cut, Fit, StandIns
-from tnlayers.compress._modules import NARROW
+from tnlayers.compress._methods._protocol import Choice, Cost, Cut, Fit, StandIns, breaks_groups
 from tnlayers.core._fit import Metric, on_units, removal_order
 
 
@@ -46,7 +45,7 @@ class Narrowed:
     @property
     def taps(self) -> int:
         """The columns that each unit has."""
-        return math.prod(self.layer.dense.weight.shape[2:])
+        return self.chain.end_size * math.prod(self.layer.dense.weight.shape[2:])
 
     def fit(self, target: torch.Tensor, metric: Metric, effort: float) -> Fit:
         order = torch.arange(self.kept, device=target.device)
@@ -66,12 +65,13 @@ class Narrowed:
 
     def stand_ins(self, fit: Fit, bias_shift: torch.Tensor | None, input_sizes: Any) -> StandIns:
         layer, (columns, units) = self.layer, fit
-        like = narrowed(layer.dense, "inputs", self.kept, units)
+        features = self.chain.features(units).to(layer.dense.weight.device)
+        like = narrowed(layer.dense, "inputs", len(features), features)
         inner = plain_stand_in(layer, like, columns, bias_shift)
-        return {layer: _KeptInputs(inner, units.to(layer.dense.weight.device), layer.unit_axis)}
+        return {layer: _KeptInputs(inner, features, layer.unit_axis)}
 
     def blanks(self) -> StandIns:
-        columns = self.layer.dense.weight[:, : self.kept]
+        columns = self.layer.dense.weight[:, : self.kept * self.chain.end_size]
         return self.stand_ins([columns, torch.arange(self.kept, device="cpu")], None, None)
 
     def gain_parameter(self, stand_in: nn.Module) -> torch.Tensor | None:
@@ -80,10 +80,11 @@ class Narrowed:
     def edits(self, stand_ins: StandIns) -> list[Edit]:
         name, stand_in = self.layer.name, stand_ins[self.layer]
         assert isinstance(stand_in, _KeptInputs)
-        return [*self.chain.resizes(name, self.kept, stand_in.kept), Assign(name, stand_in.inner)]
+        units = stand_in.kept[:: self.chain.end_size] // self.chain.end_size
+        return [*self.chain.edits(name, self.kept, units), Assign(name, stand_in.inner)]
 
 
-def narrowing_choice(layer: Layer, chain: Chain, kept: int) -> Choice:
+def narrowing_choice(layer: Layer, chain: Chain, kept: int, graph: Graph) -> Choice:
     """Its cost counts what the layers before save too, and so may be below zero."""
     whole, gone = Choice.unchanged(layer).cost, chain.width - kept
     own = Cost(layer.dense.weight.numel() * gone // chain.width, whole.macs * gone // chain.width)
@@ -91,13 +92,15 @@ def narrowing_choice(layer: Layer, chain: Chain, kept: int) -> Choice:
         whole.params - own.params - chain.params // chain.width * gone,
         whole.macs - own.macs - chain.macs // chain.width * gone,
     )
+    work, heads = graph.work_share(graph.before(layer.name)), chain.heads
     return Choice(
         cost,
         Narrowed(layer, chain, kept),
-        method=NARROW,
-        format=NARROW,
-        level=kept,
-        cut=Cut(tuple(chain.producers), chain.carriers, kept, chain.width),
+        method=chain.method,
+        format=chain.method,
+        level=kept * chain.end_size,
+        cut=Cut(tuple(chain.producers), chain.carriers, kept * heads, chain.width * heads, work),
         input_saving=own,
-        is_degenerate=kept == 1 and isinstance(layer.dense, nn.Linear),
+        is_degenerate=kept * chain.end_size == 1 and isinstance(layer.dense, nn.Linear),
+        breaks_groups=breaks_groups(layer, kept * chain.end_size),
     )

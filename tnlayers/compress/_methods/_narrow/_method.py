@@ -12,7 +12,8 @@ from tnlayers.compress._analysis import Layer, Reason, Structure
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._methods._narrow._chains import Chain, find_chains
 from tnlayers.compress._methods._narrow._form import Narrowed, narrowing_choice
-from tnlayers.compress._methods._narrow._rehearse import rehearse_chains
+from tnlayers.compress._methods._narrow._heads import find_heads
+from tnlayers.compress._methods._narrow._rehearse import rehearse_chains, rehearse_heads
 from tnlayers.compress._methods._protocol import (
     LEAST_SAVING,
     Choice,
@@ -20,7 +21,7 @@ from tnlayers.compress._methods._protocol import (
     Objections,
     levels_to_offer,
 )
-from tnlayers.compress._modules import NARROW, parameter_count
+from tnlayers.compress._modules import HEADS, NARROW, parameter_count
 from tnlayers.compress._rehearsal import Rehearsal
 from tnlayers.core._fit import Metric, removal_order, rough_removal_order
 
@@ -28,9 +29,10 @@ from tnlayers.core._fit import Metric, removal_order, rough_removal_order
 _WIDE, _LEAST_EXACT_EFFORT = 1024, 0.02
 
 
-def trusted_chains(structure: Structure) -> dict[Layer, Chain]:
-    refused = structure.objections.get(NARROW, {})
-    return {end: own for end, own in find_chains(structure).items() if end.name not in refused}
+def trusted_chains(structure: Structure, method: str = NARROW) -> dict[Layer, Chain]:
+    found = find_chains(structure) if method == NARROW else find_heads(structure)
+    refused = structure.objections.get(method, {})
+    return {end: own for end, own in found.items() if end.name not in refused}
 
 
 def _forced_widths(chains: Mapping[Layer, Chain], asked: Mapping[str, int]) -> dict[Layer, int]:
@@ -90,14 +92,16 @@ class Narrow:
             if layer.name in refused
         }
         forced, params = _forced_widths(chains, asked), parameter_count(structure.model)
+        graph = structure.graph
         for end, chain in chains.items():
             if end in forced:
-                choice = narrowing_choice(end, chain, min(forced[end], chain.width))
+                choice = narrowing_choice(end, chain, min(forced[end], chain.width), graph)
                 offers[end] = [dataclasses.replace(choice, is_forced=True)]
                 continue
             most = math.floor((1 - LEAST_SAVING) * chain.width)
-            widths = levels_to_offer(most, parameter_count(end.module) + chain.params, params)
-            offers[end] = [narrowing_choice(end, chain, width) for width in widths]
+            size = parameter_count(end.module) + chain.params
+            widths = levels_to_offer(most, size, params, structure.multiple_of)
+            offers[end] = [narrowing_choice(end, chain, width, graph) for width in widths]
         return offers
 
     def rehearse(self, structure: Structure, rehearsal: Rehearsal) -> Objections:
@@ -118,5 +122,24 @@ class Narrow:
         find_order = rough_removal_order if is_dear else removal_order
         order, errors = find_order(target[0], metric, form.taps)
         by_width = errors.tolist()
-        losses = {choice.name: by_width[choice.level] for choice in choices}
+        losses = {choice.name: by_width[choice.level // form.chain.end_size] for choice in choices}
         return [Curve(losses, {choices[-1].name: [order]}, is_exact=True)]
+
+
+class Heads(Narrow):
+    name = HEADS
+
+    def choices(self, structure: Structure) -> Mapping[Layer, list[Choice] | Reason]:
+        offers: dict[Layer, list[Choice] | Reason] = {}
+        for end, chain in find_heads(structure).items():
+            why, unit = (
+                structure.objections.get(HEADS, {}).get(end.name),
+                structure.multiple_of or 1,
+            )
+            counts = (kept for kept in range(1, chain.width) if kept * chain.end_size % unit == 0)
+            choices = [narrowing_choice(end, chain, kept, structure.graph) for kept in counts]
+            offers[end] = Reason(why) if why else choices
+        return offers
+
+    def rehearse(self, structure: Structure, rehearsal: Rehearsal) -> Objections:
+        return Objections(rehearse_heads(find_heads(structure), structure, rehearsal), {})

@@ -14,8 +14,8 @@ from tnlayers.compress._analysis import NEVER_CALLED, Flow, Layer, Structure, Tr
 from tnlayers.compress._calling import call_dense, intercepted
 from tnlayers.compress._edits import replay, unit_index
 from tnlayers.compress._methods._narrow._chains import Chain
-from tnlayers.compress._rehearsal import Rehearsal, Script
-from tnlayers.compress._skipped import skip
+from tnlayers.compress._rehearsal import Change, Rehearsal, Script
+from tnlayers.compress._skipped import skip_for
 from tnlayers.core._kernels import working
 
 _UNITS = 7  # that a chain keeps
@@ -61,12 +61,14 @@ def _narrowing(
                 pairs.append(([], x))
                 return call_dense(module, x)
             whole = inputs[end].pop(0)
-            pairs.append((whole.index_select(axis, units[end].to(whole.device)), x.clone()))
+            features = chains[end].features(units[end]).to(whole.device)
+            pairs.append((whole.index_select(axis, features), x.clone()))
             x = whole
         y = call_dense(unrouted(work, name), x)
         if (end := beginning.get(name)) is None:
             return y
-        index = unit_index(units[end], y.shape[axis], chains[end].producers[name])
+        features = chains[end].features(units[end], name)
+        index = unit_index(features, y.shape[axis], chains[end].producers[name])
         return y.index_select(axis, index.to(y.device))
 
     def seen() -> list[tuple[Any, Any]]:
@@ -76,7 +78,7 @@ def _narrowing(
             own.clear()
         return found
 
-    edits = (chains[end].resizes(end.name, len(units[end]), units[end]) for end in ends)
+    edits = (chains[end].edits(end.name, len(units[end]), units[end]) for end in ends)
     replay(changed, itertools.chain(*edits)).in_place(changed)
     modules = {name: changed.get_submodule(name) for name in (*ending, *beginning)}
     return Script(
@@ -114,6 +116,10 @@ def _idle_reader(end: Layer, chain: Chain, layers: Iterable[Layer]) -> Layer | N
     return next((own for own in readers if own.dense.weight.shape[1] == chain.width), None)
 
 
+def _change(chains: Mapping[Layer, Chain], structure: Structure, model: TracedModel) -> Change:
+    return functools.partial(_narrowing, structure.work, chains, _busiest_units(model, chains))
+
+
 def rehearse_chains(
     chains: Mapping[Layer, Chain], structure: Structure, rehearsal: Rehearsal
 ) -> dict[str, str]:
@@ -121,8 +127,7 @@ def rehearse_chains(
     broken = _broken_by(rehearsal.flows, chains, structure.work)
     wide = dict.fromkeys(broken, "some batches use its hidden units elsewhere too")
     if rest := {end: chain for end, chain in chains.items() if end not in wide}:
-        units = _busiest_units(rehearsal.traced, rest)
-        change = functools.partial(_narrowing, structure.work, rest, units)
+        change = _change(rest, structure, rehearsal.traced)
         faults = rehearsal.faults(change, list(rest), is_exact=True)
         wide |= {end: f"with fewer hidden units {why}" for end, why in faults.items()}
     for end, chain in chains.items():
@@ -130,8 +135,19 @@ def rehearse_chains(
         if not is_forced and (reader := _idle_reader(end, chain, structure.layers)):
             why = f"{reader.name!r}, which no batch calls, may read its hidden units"
             wide.setdefault(end, why)
-    for why in dict.fromkeys(wide.values()):
-        names = [repr(end.name) for end, own in wide.items() if own == why]
-        more = f" and {len(names) - 3} more" * (len(names) > 3)
-        skip(f"The inputs of {', '.join(names[:3])}{more} were not narrowed: {why}.")
-    return {end.name: why for end, why in wide.items()}
+    reasons = {end.name: why for end, why in wide.items()}
+    skip_for(reasons, "The inputs of {} were not narrowed")
+    return reasons
+
+
+def rehearse_heads(
+    chains: Mapping[Layer, Chain], structure: Structure, rehearsal: Rehearsal
+) -> dict[str, str]:
+    """Likewise, why an attention has to keep its heads."""
+    if not chains:
+        return {}
+    change = _change(chains, structure, rehearsal.traced)
+    faults = rehearsal.faults_in_any_use(change, list(chains), is_exact=True)
+    reasons = {end.name: f"with fewer heads {why}" for end, why in faults.items()}
+    skip_for(reasons, "The attention before {} kept its heads")
+    return reasons
