@@ -58,6 +58,8 @@ class Policy:
 
     # Steps of distillation that need no asking. They train the layers that stay dense too.
     distill_steps: int = 0
+    # There are fewer of them if the dense model would take more MACs than this.
+    distill_macs: int = 5 * 10**12
     # The dense model's MACs in a step. Many small steps do better than a few large ones.
     step_macs: int = 10**10
 
@@ -90,9 +92,14 @@ def decide_policy(
     if not policy.compensates:
         policy = dataclasses.replace(policy, stage_rounds=2, gain_steps=12)
     if is_language_model:
-        # Each token is a prediction. The estimates are close to begin with, and trials are dear.
+        # Each token is a prediction. Time does more for the perplexity in trials than in gains.
         policy = dataclasses.replace(
-            policy, least_predictions=18432, own_text_share=0.15, trial_rounds=1
+            policy,
+            least_predictions=18432,
+            own_text_share=0.15,
+            trial_rounds=2,
+            trial_rows=512,
+            gain_steps=0,
         )
     if effort == "quick":
         policy = dataclasses.replace(
@@ -112,5 +119,7 @@ def decide_policy(
     if effort == "thorough":
         # A language model's step is a whole text, and holds hundreds of predictions.
         policy = dataclasses.replace(policy, distill_steps=100 if is_language_model else 200)
+        if reads_text and not is_language_model:
+            policy = dataclasses.replace(policy, distill_steps=800, step_macs=6 * 10**9)
     _log.info("error compensation is %s; %s", "on" if policy.compensates else "off", policy)
     return policy

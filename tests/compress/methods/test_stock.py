@@ -9,7 +9,9 @@ import torch
 import transformers
 
 import tnlayers as tl
-from tests.helpers import compress, factorized, gpt, mlp, params, snapshot, tokens, vectors
+from tests.compress.methods.transformers_models import causal, lively, written
+from tests.helpers import compress, error, factorized, gpt, mlp, params, snapshot, tokens, vectors
+from tests.models import llama
 from tnlayers.compress._steps import _calibrate
 
 SIZES = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 4}
@@ -101,7 +103,8 @@ torch.testing.assert_close(model(ids).logits, logits)
     ("build", "data", "options", "message"),
     [
         (mlp, vectors, {}, "needs a transformers or timm model"),
-        (gpt, tokens, {"exclude": "*.h.0"}, "none of them may be excluded"),
+        (gpt, tokens, {"exclude": "*.h.*.mlp.c_fc"}, "no hidden units, heads or blocks"),
+        (gpt, tokens, {"exclude": "*.h.0", "formats": "narrow"}, "none of them may be excluded"),
         (gpt, tokens, {"formats": "lowrank"}, "leave out formats"),
         (gpt, tokens, {"keep_params": 0.2}, r"lowest reachable value is 0\.29"),
         (lambda: tl.factorize(gpt(), rank=2), tokens, {}, "has layers of tnlayers"),
@@ -134,3 +137,53 @@ def test_a_timm_model_is_narrowed_in_place(tmp_path):
         torch.equal(again(x), expected(x))
         and "_tnlayers" not in (tmp_path / "config.json").read_text()
     )
+
+
+def reopened(small, folder):
+    small.save_pretrained(folder)
+    assert "tnlayers" not in (folder / "config.json").read_text()
+    return type(small).from_pretrained(folder)
+
+
+def test_a_width_stays_a_multiple_of_256_for_gguf_unless_another_is_asked_for():
+    model = llama(hidden_size=64, intermediate_size=1024)
+    options = {"keep_params": 0.7, "stock": True, "formats": "narrow", "effort": "quick"}
+    assert compress(model, tokens(), **options).config.intermediate_size == 512
+    assert compress(model, tokens(), multiple_of=32, **options).config.intermediate_size == 672
+
+
+@pytest.mark.parametrize("name", ["gpt2", "bert", "llama"])
+def test_the_block_that_does_least_goes_and_the_others_are_numbered_anew(name, tmp_path):
+    build = {
+        "gpt2": lambda: causal("gpt2", num_hidden_layers=4),
+        "bert": lambda: transformers.BertModel(
+            transformers.BertConfig(**TEXT | {"num_hidden_layers": 4}, max_position_embeddings=32)
+        ),
+        "llama": lambda: causal("qwen3", num_hidden_layers=4, num_key_value_heads=2, head_dim=8),
+    }
+    model, ids = lively(build[name]()), tokens()
+    for key, own in model.named_parameters():
+        if ".1." in key and "norm" not in key.lower() and "ln_" not in key:
+            own.data.zero_()
+    small = compress(model, ids, keep_params=0.92, stock=True, formats="branches")
+    assert small.config.num_hidden_layers == 3 and model.config.num_hidden_layers == 4
+    for other in (small, reopened(small, tmp_path)):
+        assert error(output(other, ids[0]), output(model, ids[0])) < 1e-4
+    if name != "bert":
+        torch.testing.assert_close(written(small, ids[0]), written(model, ids[0]))
+
+
+def test_heads_go_where_the_config_can_say_so(tmp_path):
+    model, ids = lively(llama(num_key_value_heads=2)), tokens()
+    for block in model.model.layers:
+        block.self_attn.o_proj.weight.data[:, :16] = 0
+    small = compress(model, ids, keep_params=0.89, stock=True)
+    assert (small.config.num_attention_heads, small.config.num_key_value_heads) == (2, 1)
+    assert error(output(reopened(small, tmp_path), ids[0]), output(model, ids[0])) < 1e-4
+
+
+def test_blocks_and_widths_go_together_and_are_distilled(tmp_path):
+    model, ids = lively(causal("llama", num_hidden_layers=4)), tokens(12)
+    small = compress(model, ids, keep_params=0.35, stock=True, effort="thorough", inplace=True)
+    assert small.config.num_hidden_layers < 4 and tl.report(small).distillation["best_step"]
+    torch.testing.assert_close(output(reopened(small, tmp_path), ids[0]), output(small, ids[0]))

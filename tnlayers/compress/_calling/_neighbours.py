@@ -26,16 +26,20 @@ def embeddings_in(rows: Sequence[torch.Tensor], batch: Any, samples: int) -> tor
     return next((own.cpu() for own in rows[1:] if len(own) == samples), None)
 
 
-def _nearest(vectors: torch.Tensor) -> torch.Tensor:
-    vectors = F.normalize(vectors.float())
-    return (vectors @ vectors.T).fill_diagonal_(-torch.inf).topk(NEAREST).indices
+def _nearest(queries: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
+    cosines = F.normalize(queries.float()) @ F.normalize(index.float()).T
+    return cosines.fill_diagonal_(-torch.inf).topk(NEAREST).indices
 
 
 def neighbours_kept(pairs: Sequence[tuple[Any, Any]]) -> float | None:
-    """The share of each sample's nearest, by the first vectors' cosine, that the second keep."""
+    """The share of each sample's nearest that are still found, in an index of the dense vectors.
+
+    Each pair holds a batch's dense vectors, and the other model's.
+    """
     if any(a is None or b is None or a.shape != b.shape for a, b in pairs):
         return None
     if len({a.shape[1] for a, _ in pairs}) != 1 or sum(len(a) for a, _ in pairs) < _LEAST_SAMPLES:
         return None
-    dense, other = (_nearest(torch.cat(own)[:_MOST_SAMPLES]) for own in zip(*pairs, strict=True))
+    index, queries = (torch.cat(own)[:_MOST_SAMPLES] for own in zip(*pairs, strict=True))
+    dense, other = _nearest(index, index), _nearest(queries, index)
     return float((dense[:, :, None] == other[:, None]).any(2).float().mean())

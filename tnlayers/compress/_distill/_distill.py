@@ -5,24 +5,37 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
 from tnlayers.compress._analysis import Layer, TracedModel, takes_channels_last
 from tnlayers.compress._calibration import Calibration
-from tnlayers.compress._calling import channels_last, regroup, sample_count, samples_of
+from tnlayers.compress._calling import (
+    channels_last,
+    first_tokens,
+    input_volume,
+    is_tokens,
+    regroup,
+    sample_count,
+    samples_of,
+)
 from tnlayers.compress._distill._augment import augmented
 from tnlayers.compress._distill._student import Student
+from tnlayers.compress._distill._trainee import Trainee
+from tnlayers.compress._errors import RejectedBatchError
 from tnlayers.compress._executor import Executor, SeededRandom
 from tnlayers.compress._fitting import Evaluator
 from tnlayers.compress._methods import StandIns
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._progress import track
+from tnlayers.compress._trees import is_close
 
 _CHECKS = 5
 _STEP_ROWS = 10
+_LEAST_STEPS = 100
+_TOKENS = 4  # what the length of a text is rounded up to
 
 
 class Distillation(NamedTuple):
@@ -43,6 +56,31 @@ def samples_per_step(model: TracedModel, policy: Policy) -> int:
     return max(cheap, math.ceil(_STEP_ROWS / max(model.output_rows, 1)))
 
 
+def affordable_steps(model: TracedModel, policy: Policy) -> int:
+    """Of those that need no asking."""
+    affordable = policy.distill_macs // max(samples_per_step(model, policy) * model.macs, 1)
+    return min(policy.distill_steps, max(affordable, _LEAST_STEPS))
+
+
+def _unpadded(text: Any) -> Any:
+    """Without most of the padding at its end. Texts of about one length still make a batch."""
+    if not isinstance(text, Mapping) or not torch.is_tensor(mask := text.get("attention_mask")):
+        return text
+    length = input_volume(text)
+    is_right_padded = mask.dim() == 2 and not mask[:, length:].any()
+    return first_tokens(text, math.ceil(length / _TOKENS) * _TOKENS) if is_right_padded else text
+
+
+def _ignores_padding(model: TracedModel, texts: Sequence[Any]) -> bool:
+    shortest = min(texts, key=input_volume)
+    try:
+        return is_tokens(shortest) and is_close(
+            model.rows(shortest), model.rows(_unpadded(shortest))
+        )
+    except RejectedBatchError:
+        return False
+
+
 def _batches(
     model: TracedModel, calibration: Calibration, policy: Policy, random: SeededRandom
 ) -> Iterator[Any]:
@@ -52,6 +90,8 @@ def _batches(
         own for batch in calibration.fit for own in (samples_of(batch) if size else [batch])
     ]
     pieces = [*calibration.pool, *fitted_on]
+    if size and _ignores_padding(model, pieces):
+        pieces = list(map(_unpadded, pieces))
     for epoch in itertools.count():
         generator = random.generator("epoch", epoch)
         order = torch.randperm(len(pieces), generator=generator, device="cpu").tolist()
@@ -64,7 +104,7 @@ def distill(
     model: TracedModel,
     layers: Sequence[Layer],
     stand_ins: StandIns,
-    trained: Collection[Layer],
+    trainee: Trainee,
     calibration: Calibration,
     steps: int,
     key: str,
@@ -72,15 +112,15 @@ def distill(
     executor: Executor,
 ) -> tuple[StandIns, Distillation | None, list[str]]:
     """The best stand-ins, what was done, and any warnings. `key` names the checkpoints."""
-    if not trained:
+    if not trainee.parameters:
         return stand_ins, None, []
     if not calibration.all_held_out:
         return stand_ins, None, ["Nothing was distilled: that needs calibration to hold out."]
     evaluator = Evaluator(model, calibration.all_held_out)
-    student = Student(model, layers, stand_ins, trained, steps)
+    student = Student(model, layers, trainee, steps)
 
     def held_out_loss(values: list[torch.Tensor]) -> float:
-        share = functools.partial(evaluator.distance, student.with_values(values))
+        share = functools.partial(evaluator.distance, trainee.with_values(values))
         distance = executor.total(executor.split(range(len(evaluator.batches)), share))
         loss = distance.loss / max(distance.rows, 1)
         return loss if math.isfinite(loss) else math.inf
@@ -123,4 +163,4 @@ def distill(
         divergence_before=losses[0],
         divergence_after=min(losses),
     )
-    return student.with_values(best), result, warnings
+    return trainee.with_values(best), result, warnings

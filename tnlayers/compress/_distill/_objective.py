@@ -36,7 +36,9 @@ def distillation_loss(
     return total * temperature**2 / (2 * max(rows, 1))
 
 
-def feature_shares(model: nn.Module, layers: Sequence[Layer]) -> dict[nn.Module, float]:
+def feature_shares(
+    model: nn.Module, layers: Sequence[Layer], pools_tokens: bool = False
+) -> dict[nn.Module, float]:
     """The modules whose inputs are matched, and how much each counts."""
     matched = [
         layer.module
@@ -46,7 +48,10 @@ def feature_shares(model: nn.Module, layers: Sequence[Layer]) -> dict[nn.Module,
         and not layer.rows.is_lookup
     ]
     # Before it is pooled, the last feature map of an image holds many lessons, not one.
-    matched += [module for module in model.modules() if isinstance(module, _POOLS)][-1:]
+    pools = [module for module in model.modules() if isinstance(module, _POOLS)]
+    # So do the last states of a text's tokens, which come to its last norm.
+    norms = [own for own in model.modules() if pools_tokens and type(own).__name__.endswith("Norm")]
+    matched += (pools or norms)[-1:]
     # An input holds all that came before it, skips too, so the last one counts most.
     return {module: 0.5 / len(matched) + 0.5 * (module is matched[-1]) for module in matched}
 

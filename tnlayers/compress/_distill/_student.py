@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-import copy
-import functools
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
 from tnlayers.compress._analysis import Layer, TracedModel
-from tnlayers.compress._calling import gradients_of, intercepted, rough_passes, with_autograd
+from tnlayers.compress._calling import (
+    Caller,
+    gradients_of,
+    intercepted,
+    rough_passes,
+    with_autograd,
+)
 from tnlayers.compress._distill._objective import (
     Features,
     distillation_loss,
@@ -19,14 +23,13 @@ from tnlayers.compress._distill._objective import (
     feature_shares,
     recorded_inputs,
 )
+from tnlayers.compress._distill._trainee import Trainee, without_tied_tables
 from tnlayers.compress._errors import NoGradientError
 from tnlayers.compress._executor import Executor
-from tnlayers.compress._fitting import by_module, with_values
 from tnlayers.compress._methods import StandIns
 from tnlayers.compress._modules import parameter_count
 from tnlayers.compress._skipped import skip
-from tnlayers.compress._trees import map_tensors
-from tnlayers.core._kernels import working
+from tnlayers.nn._removed import RemovedBranch
 
 _FEATURE_WEIGHT = 5.0
 _PACE = 1.0  # how far a window of steps moves the output, as a share of its loss
@@ -47,17 +50,10 @@ class _Movement(NamedTuple):
     failures: int = 0
 
 
-def _without_tied_tables(stand_ins: StandIns) -> StandIns:
-    """Every step would move all of such a table, though it reads only a few of the rows."""
-    groups = [(layer, *layer.tied) for layer in stand_ins if layer.tied]
-    tables = {own for group in groups if any(m.rows.is_lookup for m in group) for own in group}
-    return {layer: own for layer, own in stand_ins.items() if layer not in tables}
-
-
 def within_memory(stand_ins: StandIns, max_memory: int | None) -> StandIns:
     """The first of these, as far as their training takes at most `max_memory` bytes."""
     room, kept = max_memory or math.inf, StandIns()
-    for layer, module in (_without_tied_tables(stand_ins) or stand_ins).items():
+    for layer, module in without_tied_tables(stand_ins).items():
         if (needed := _BYTES * parameter_count(module)) <= room:
             kept[layer], room = module, room - needed
         else:
@@ -66,45 +62,26 @@ def within_memory(stand_ins: StandIns, max_memory: int | None) -> StandIns:
 
 
 class Student:
-    """Copies of the new layers in at least float32, with their optimizer, for `steps` steps."""
+    """A `Trainee` with its optimizer, for `steps` steps."""
 
     def __init__(
-        self,
-        model: TracedModel,
-        layers: Sequence[Layer],
-        stand_ins: StandIns,
-        layers_to_train: Collection[Layer],
-        steps: int,
+        self, model: TracedModel, layers: Sequence[Layer], trainee: Trainee, steps: int
     ) -> None:
-        self._model, self._steps, self._stand_ins = model, steps, stand_ins
-        trained = {layer: stand_ins[layer] for layer in layers_to_train}
-        trained = _without_tied_tables(trained) or trained
-        copies = dict(zip(trained, copy.deepcopy(list(trained.values())), strict=True))
-        for module in copies.values():
-            module.to(working(next(module.parameters())).dtype).requires_grad_(False)
-        real: dict[torch.Tensor, torch.Tensor] = {}
-        for layer, module in copies.items():
-            for name, parameter in module.named_parameters():
-                if name != "bias" or not layer.use.shares_bias:
-                    real[parameter.requires_grad_()] = stand_ins[layer].get_parameter(name)
-        self._parameters, self._real = list(real), list(real.values())
-        self._handlers = by_module(stand_ins) | {
-            layer.module: functools.partial(_call_widened, module, layer.dense.weight.dtype)
-            for layer, module in copies.items()
-        }
+        self._model, self._steps, self._parameters = model, steps, trainee.parameters
+        self._call, self._handlers = trainee.call, trainee.handlers
         # Factors differ in scale by orders of magnitude, and the optimizer's steps have none.
         self._scales = [float(p.detach().square().mean().sqrt()) for p in self._parameters]
         groups = [{"params": [parameter]} for parameter in self._parameters]
         self._optimizer = torch.optim.Adam(groups, 0.0, _BETAS, eps=1e-15)
         self._rate, self._earlier = _FIRST_RATE, self.values()
-        self._shares = feature_shares(model.call.model, layers) if _FEATURE_WEIGHT else {}
+        shares = feature_shares(model.call.model, layers, model.embeds) if _FEATURE_WEIGHT else {}
+        modules = self._call.model.named_modules()
+        left = {name for name, own in modules if not isinstance(own, RemovedBranch)}
+        named = model.call.model.named_modules()
+        self._shares = {name: shares[own] for name, own in named if own in shares and name in left}
 
     def values(self) -> list[torch.Tensor]:
         return [parameter.detach().clone() for parameter in self._parameters]
-
-    def with_values(self, values: list[torch.Tensor]) -> StandIns:
-        """The stand-ins, in their own dtype, with one of the results of `values`."""
-        return with_values(self._stand_ins, dict(zip(self._real, values, strict=True)))
 
     def _assign(self, values: list[torch.Tensor]) -> None:
         for parameter, value in zip(self._parameters, values, strict=True):
@@ -118,18 +95,17 @@ class Student:
         self._optimizer.load_state_dict(optimizer)
         self._assign(values)
 
-    def _run(self, batch: Any, handlers: Any) -> tuple[list[torch.Tensor], Features]:
-        matched = {module: module for module in self._shares}
-        with intercepted(handlers), recorded_inputs(matched) as features:
-            return self._model.rows(batch), features
+    def _run(self, call: Caller, batch: Any) -> tuple[list[torch.Tensor], Features]:
+        matched = {name: call.model.get_submodule(name) for name in self._shares}
+        with recorded_inputs(matched) as features:
+            return self._model.outputs.rows(call(batch), batch), features
 
     def _moved(self, batch: Any) -> float:
         """The loss between the outputs now and a window ago. Rounding would drown it."""
         now, outputs = self.values(), self._model.outputs
-        with intercepted(self._handlers):
-            after = self._model.rows(batch)
-            self._assign(self._earlier)
-            before = self._model.rows(batch)
+        after = outputs.rows(self._call(batch), batch)
+        self._assign(self._earlier)
+        before = outputs.rows(self._call(batch), batch)
         self._assign(now)
         self._earlier = now
         return outputs.mean_loss(outputs.distance(before, after))
@@ -145,8 +121,8 @@ class Student:
     def _backward(self, batch: Any, ends_window: bool) -> _Movement:
         outputs = self._model.outputs
         with rough_passes():
-            dense, truths = self._run(batch, {})
-            ours, features = with_autograd(lambda: self._run(batch, self._handlers))
+            dense, truths = self._run(self._model.call, batch)
+            ours, features = with_autograd(lambda: self._run(self._call, batch))
         pairs = [(a, b) for a, b in zip(dense, ours, strict=False) if a.shape == b.shape]
         if any(rows.requires_grad for _, rows in pairs):
             with torch.enable_grad():
@@ -156,8 +132,7 @@ class Student:
                     loss = loss + self._feature_weight(dense) * inner.to(loss.device)
                 # A batch counts by its rows, beside those of other processes and other steps.
                 loss = loss * sum(map(len, dense))
-            with intercepted(self._handlers):  # A checkpoint calls the layers again.
-                gradients = gradients_of([loss], self._parameters)
+            gradients = gradients_of([loss], self._parameters)
             for parameter, gradient in zip(self._parameters, gradients, strict=True):
                 parameter.grad = None if gradient is None else gradient.contiguous()
         if not ends_window:
@@ -179,7 +154,8 @@ class Student:
 
         def backward(share: Sequence[Callable[[], Any]]) -> _Movement:
             try:
-                return self._backward(share[0](), ends_window)
+                with intercepted(self._handlers):
+                    return self._backward(share[0](), ends_window)
             except NoGradientError as error:
                 skip(f"Distillation stopped: the model gives no gradients ({error}).")
                 return _Movement(failures=1)
@@ -198,13 +174,3 @@ class Student:
             group["lr"] = self._rate * decay * scale
         self._optimizer.step()
         return bool(gradients)
-
-
-def _call_widened(
-    module: Any, result_dtype: torch.dtype, *args: Any, **kwargs: Any
-) -> torch.Tensor:
-    dtype = next(module.parameters()).dtype
-    args, kwargs = map_tensors(
-        lambda t: t.to(dtype) if t.is_floating_point() else t, (args, kwargs)
-    )
-    return module(*args, **kwargs).to(result_dtype)

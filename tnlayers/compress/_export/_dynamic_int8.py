@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from tnlayers._extras import require
+from tnlayers.compress._export._tidy import tidy
 
 # With 8 bits, the sums of a product saturate on a CPU that has AVX2 and no VNNI.
 PRODUCT_LEVELS, _TABLE_LEVELS = 64, 127
@@ -152,6 +153,7 @@ def quantize_dynamic(source: Path, target: Path) -> None:
     """It leaves convolutions as they are, and all that is quantized already."""
     onnx = require("onnx")
     model = onnx.load(source)
+    tidy(model.graph)
     _Rewriter(model.graph).rewrite()
     is_large = sum(len(own.raw_data) for own in model.graph.initializer) > _LARGE
     onnx.save(model, target, save_as_external_data=is_large, location=f"{target.name}.data")

@@ -48,8 +48,8 @@ class Report(ReportFields):
         language: for a causal language model, `perplexity_before` and `perplexity_after` on
             held-out calibration; the KL `divergence` from the dense model there; and the
             `broad_divergence` on text of all kinds, which the dense model wrote.
-        neighbours: for an embedding model, the share of each held-out sample's ten nearest among
-            the others, by the dense model's cosine, that the compressed model finds too.
+        neighbours: for an embedding model, the share of each held-out sample's ten nearest that
+            its new embedding still finds, in the dense model's index of the others.
         generation: for a model that generates, the `ms` of `generate`, `before` and `after`, for so
             many `new_tokens` from this `input`.
         runtime: with `runtime=`, its `name`; the `agreement` and `neighbours` of the result there,

@@ -23,6 +23,7 @@ from tnlayers.compress._analysis import (
 from tnlayers.compress._calibration import CalibrationReader, first_batches
 from tnlayers.compress._calling import Caller, describe_batch, is_tokens
 from tnlayers.compress._costs import Stopwatch, time_layers, timing_generation
+from tnlayers.compress._distill import affordable_steps
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._executor import Executor, placement_for
 from tnlayers.compress._export import SPEED_BUDGETS, Served
@@ -76,7 +77,8 @@ def open_inputs(job: Job, executor: Executor) -> Inputs:
 def _policy_for(effort: str, traced: TracedModel, layers: Sequence[Layer]) -> Policy:
     is_language_model = traced.is_causal and traced.outputs.kind == "logits"
     mends_itself = is_language_model or is_pre_norm(traced, layers)
-    return decide_policy(effort, is_tokens(traced.sample), is_language_model, mends_itself)
+    policy = decide_policy(effort, is_tokens(traced.sample), is_language_model, mends_itself)
+    return dataclasses.replace(policy, distill_steps=affordable_steps(traced, policy))
 
 
 def analyse(job: Job, inputs: Inputs, executor: Executor) -> Analysed:

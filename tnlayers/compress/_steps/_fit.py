@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 
 from tnlayers.compress._analysis import Layer
 from tnlayers.compress._calling import HOST, AgreementSums
-from tnlayers.compress._distill import Distillation, distill, within_memory
+from tnlayers.compress._distill import Distillation, Trainee, distill, within_memory
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import (
     Evaluator,
@@ -24,7 +24,6 @@ from tnlayers.compress._fitting import (
 )
 from tnlayers.compress._measuring import Outcome
 from tnlayers.compress._methods import Form, Refit, Skipped, StandIns, can_assign, removed_by
-from tnlayers.compress._modules import parameter_count
 from tnlayers.compress._request import Job
 from tnlayers.compress._search import Plan
 from tnlayers.compress._skipped import skip
@@ -73,21 +72,23 @@ def _distilled(
         skip("Nothing was distilled: that needs inputs to train on.")
         return dict(forms), stand_ins, None, []
     gone = removed_by(plan)
-    trained = weighted = {k: own for k, own in stand_ins.items() if parameter_count(own)}
+    left = {
+        own: new for own, new in stand_ins.items() if own in space.layers and own.name not in gone
+    }
+    trained = left
     if not request.distill_steps:
-        dense = {
-            own: Refit(own)
-            for own in space.replaceable
-            if own not in forms and own.name not in gone and can_assign(own)
-        }
+        unchanged = (own for own in space.replaceable if own not in forms and own.name not in gone)
+        dense = {own: Refit(own) for own in unchanged if can_assign(own)}
         # These hold the user's own weights. Training works on copies, and returns others.
-        trained = within_memory(weighted | {own: own.dense for own in dense}, request.max_memory)
+        trained = within_memory(left | {own: own.dense for own in dense}, request.max_memory)
+    if not trained:
+        skip("Nothing was distilled: no layer is left that may be trained.")
     key = f"distill-{key_of(forms, policy.effort, steps, len(trained))}"
     taught, record, warnings = distill(
         calibrated.traced,
         space.layers,
-        stand_ins | trained,
-        list(trained),
+        stand_ins,
+        Trainee(job.model, calibrated.traced, forms, stand_ins | trained, trained),
         calibrated.calibration,
         steps,
         key,

@@ -77,7 +77,9 @@ class _Finder:
             return None
         end, last = self._layers[names[-1]], self._graph.layers[names[-1]]
         config = getattr(self._structure.model, "config", None)
-        if getattr(config, "is_encoder_decoder", False) and self._graph.is_cross_attention(end.name):
+        if getattr(config, "is_encoder_decoder", False) and self._graph.is_cross_attention(
+            end.name
+        ):
             return None  # `generate` expects its keys and values in the cache.
         # What follows the end, such as a norm or a gain, stays, and works on the constant.
         inside = self._graph.only_for(last)

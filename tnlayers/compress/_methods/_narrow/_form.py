@@ -18,7 +18,7 @@ from tnlayers.compress._methods._protocol import Choice, Cost, Cut, Fit, StandIn
 from tnlayers.core._fit import Metric, on_units, removal_order
 
 
-class _KeptInputs(nn.Module):
+class KeptInputs(nn.Module):
     """It computes what the narrower chain will, from the input of the whole one."""
 
     kept: torch.Tensor
@@ -68,7 +68,7 @@ class Narrowed:
         features = self.chain.features(units).to(layer.dense.weight.device)
         like = narrowed(layer.dense, "inputs", len(features), features)
         inner = plain_stand_in(layer, like, columns, bias_shift)
-        return {layer: _KeptInputs(inner, features, layer.unit_axis)}
+        return {layer: KeptInputs(inner, features, layer.unit_axis)}
 
     def blanks(self) -> StandIns:
         columns = self.layer.dense.weight[:, : self.kept * self.chain.end_size]
@@ -79,7 +79,7 @@ class Narrowed:
 
     def edits(self, stand_ins: StandIns) -> list[Edit]:
         name, stand_in = self.layer.name, stand_ins[self.layer]
-        assert isinstance(stand_in, _KeptInputs)
+        assert isinstance(stand_in, KeptInputs)
         units = stand_in.kept[:: self.chain.end_size] // self.chain.end_size
         return [*self.chain.edits(name, self.kept, units), Assign(name, stand_in.inner)]
 
