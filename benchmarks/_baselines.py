@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable
 
 import torch
@@ -80,3 +81,49 @@ def at_budget(
         fits = cost(build(middle, False), resource, example) <= limit
         low, high = (middle, high) if fits else (low, middle)
     return build(low, True)
+
+
+def _same_shape_blocks(model: nn.Module, example) -> list[str]:
+    """The entries of a model's outermost lists that give the shape which they get."""
+    lists = [
+        n for n, own in model.named_modules() if isinstance(own, nn.ModuleList | nn.Sequential)
+    ]
+    lists = [name for name in lists if not any(name.startswith(f"{own}.") for own in lists)]
+    found = []
+
+    def note(name, module, args, output) -> None:
+        found.extend([name] * (output.shape == args[0].shape))
+
+    blocks = (f"{name}.{k}" for name in lists for k in range(len(model.get_submodule(name))))
+    hooks = [
+        model.get_submodule(n).register_forward_hook(functools.partial(note, n)) for n in blocks
+    ]
+    model(**example) if isinstance(example, dict) else model(example)
+    for hook in hooks:
+        hook.remove()
+    return found
+
+
+def _without(model: nn.Module, blocks: list[str]) -> nn.Module:
+    model = copy.deepcopy(model)
+    for name in sorted(blocks, key=lambda own: -int(own.rpartition(".")[2])):
+        path, _, place = name.rpartition(".")
+        del model.get_submodule(path)[int(place)]
+    return model
+
+
+@torch.no_grad()
+def best_blocks(task, keep: float) -> tuple[nn.Module, str]:
+    """Blocks go one at a time, the one that is missed least first, until so many MACs are left."""
+    dense, example, gone = task.model, task.example(), []
+    samples = iter(task.training_samples())
+    batches = [task.training_batch(samples) for _ in range(4 if isinstance(example, dict) else 1)]
+    blocks, whole = _same_shape_blocks(dense, example), cost(dense, "keep_macs", example)
+
+    def divergence(block: str) -> float:
+        model = _without(dense, [*gone, block])
+        return sum(float(task.divergences(model, batch).mean()) for batch in batches)
+
+    while cost(_without(dense, gone), "keep_macs", example) > 1.03 * keep * whole:
+        gone.append(min((own for own in blocks if own not in gone), key=divergence))
+    return _without(dense, gone), f"{len(gone)} fewer"

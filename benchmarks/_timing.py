@@ -61,6 +61,9 @@ def hardware() -> str:
     if info.exists():
         names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
         cpu = names[0].partition(":")[2].strip() if names else cpu
+        flags = set(info.read_text().partition("flags")[2].partition("\n")[0].split())
+        known = "avx2", "avx512f", "avx_vnni", "avx512_vnni", "avx512_bf16", "amx_int8"
+        cpu += f" ({', '.join(own for own in known if own in flags)})"
     cores = f"{torch.get_num_threads()} of {os.cpu_count()} cores"
     return f"{cpu}, {cores}, no GPU, torch {torch.__version__}"
 

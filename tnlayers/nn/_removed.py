@@ -61,9 +61,10 @@ class RemovedBranch(nn.Module):
             return super().__getattr__(name)
         except AttributeError:
             original = vars(self).get("_original")
-            if name.startswith("_") or not hasattr(original, name):
+            if name.startswith("__") or not hasattr(original, name):
                 raise
-            if callable(value := getattr(original, name)):
+            value = getattr(original, name)
+            if callable(value) or (name.startswith("_") and not isinstance(value, bool | int)):
                 raise
             return value
 

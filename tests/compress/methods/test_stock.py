@@ -163,7 +163,8 @@ def test_the_block_that_does_least_goes_and_the_others_are_numbered_anew(name, t
     }
     model, ids = lively(build[name]()), tokens()
     for key, own in model.named_parameters():
-        if ".1." in key and "norm" not in key.lower() and "ln_" not in key:
+        is_norm = "norm" in key.lower() or "ln_" in key
+        if key.endswith("LayerNorm.bias") or (".1." in key and not is_norm):
             own.data.zero_()
     small = compress(model, ids, keep_params=0.92, stock=True, formats="branches")
     assert small.config.num_hidden_layers == 3 and model.config.num_hidden_layers == 4

@@ -98,9 +98,8 @@ def allocate(
     def total(plan: Plan) -> float:
         return sum(max(losses[layer][choice], 0) for layer, choice in plan.items())
 
-    for flag, tolerance in (("breaks_groups", groups), ("is_slow", speed)):
-        if tolerance is None:
-            continue
+    wishes = {k: own for k, own in (("is_slow", speed), ("breaks_groups", groups)) if own}
+    for flag, tolerance in sorted(wishes.items(), key=lambda own: -own[1]):  # the firmest first
         unwanted = operator.attrgetter(flag)
         fewer = _without(losses, unwanted)
         other = _usable_plan(fewer, budgets) if any(map(unwanted, best.values())) else best

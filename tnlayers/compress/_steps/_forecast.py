@@ -72,7 +72,7 @@ def forecast(
         "Trying layers": min(len(layers), 48) * trial,
         "Fitting layers": fits * (compensation + iterative * policy.fit_effort + direct / 4),
         "Correcting gains": fits * 3 * policy.gain_steps * min(policy.gain_rows * row, 32 * sample),
-        "Distilling": fits * 4 * steps * samples_per_step(model, policy) * sample,
+        "Distilling": fits * 2 * steps * samples_per_step(model, policy) * sample,
         "Measuring": (2 * model.sample_equivalents(calibration.all_held_out) + 10) * sample,
     }
     speed = _seconds_per_mac(device)
