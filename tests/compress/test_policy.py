@@ -32,7 +32,7 @@ def test_the_report_keeps_the_policy_through_a_save(tmp_path):
     tl.save(compress(gpt(), tokens()), tmp_path)
     text, other = (tl.report(own).policy for own in (tl.load(tmp_path), compress(mlp(), vectors())))
     assert text["is_language_model"] and text["reads_text"] and not text["compensates"]
-    assert other == dataclasses.asdict(Policy()) and text["gain_steps"] > 0 == other["gain_steps"]
+    assert other == dataclasses.asdict(Policy()) and text["own_text_share"] > 0
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 import tnlayers as tl
+from tests import models
 from tests.helpers import (
     ConvNet,
     compress,
@@ -18,7 +19,7 @@ from tests.helpers import (
     tokens,
 )
 from tnlayers.compress._calling._loss import output_loss
-from tnlayers.compress._distill import _student
+from tnlayers.compress._distill import _student, _trainee
 from tnlayers.compress._distill._augment import augmented
 from tnlayers.compress._distill._objective import distillation_loss
 
@@ -106,3 +107,20 @@ def test_the_feature_map_before_the_pooling_is_what_distillation_matches_most(mo
     compress(model, torch.randn(64, 8, 6, 6), distill_steps=1)
     assert isinstance(max(found[0], key=found[0].get), nn.AdaptiveAvgPool2d)
     assert sum(found[0].values()) == pytest.approx(1)
+
+
+def test_a_step_runs_the_narrow_model_on_texts_without_their_padding(monkeypatch):
+    model, ids, shapes = models.bert(), torch.randint(1, 97, (64, 32)), set()
+    mask = (torch.arange(32) < torch.randint(5, 13, (64, 1))).long()
+    call = _trainee._call_widened
+
+    def watched(module, dtype, x):
+        shapes.add((x.shape[1], module.out_features))
+        return call(module, dtype, x)
+
+    monkeypatch.setattr(_trainee, "_call_widened", watched)
+    overrides = {"*.layer.0.output.dense": ("narrow", 16)}
+    options = {"overrides": overrides, "include": list(overrides) + ["*.0.intermediate"]}
+    batch = {"input_ids": ids, "attention_mask": mask}
+    compress(model, [batch], keep_params=1.0, distill_steps=8, **options)
+    assert shapes == {(length, width) for length in (8, 12) for width in (16, 32)}

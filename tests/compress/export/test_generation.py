@@ -8,8 +8,10 @@ import torch
 import transformers
 
 import tnlayers as tl
+from tests import models
 from tests.compress.export.test_onnx import floats_in
-from tests.helpers import gpt, mlp, params
+from tests.compress.methods.transformers_models import lively
+from tests.helpers import compress, gpt, mlp, params, tokens
 from tests.models import SIZES, llama, shrunk, t5, tokenizer
 from tnlayers import cli
 
@@ -95,3 +97,11 @@ def test_a_saved_models_own_folder_is_not_written_over(tmp_path):
     (model := gpt()).save_pretrained(tmp_path)
     with pytest.raises(tl.CompressionError, match="name a new folder"):
         tl.export(model, tmp_path, generate=True)
+
+
+@pytest.mark.parametrize("formats", ["heads", "branches"])
+def test_a_model_without_some_heads_or_branches_exports_with_its_cache(formats, tmp_path):
+    model = lively(models.llama())
+    model.model.layers[0].self_attn.o_proj.weight.data.zero_()
+    small = compress(model, tokens(), keep_params=0.87, formats=formats)
+    assert tl.export(small, tmp_path / "graphs", tokens(1), generate=True).error < 1e-4

@@ -1,6 +1,7 @@
 """Static and dynamic int8, beside ONNX Runtime's own quantizer and the float model."""
 
 import onnx
+import onnxruntime
 import pytest
 import torch
 import transformers
@@ -8,9 +9,12 @@ from onnxruntime.quantization import quantize_dynamic
 from torch import nn
 
 import tnlayers as tl
+from tests import models
 from tests.compress.export.test_onnx import floats_in, run
+from tests.compress.methods.transformers_models import lively
 from tests.helpers import error, params
 from tests.models import SIZES, llama, shrunk
+from tnlayers.compress._export._tidy import tidy
 
 pytestmark = [
     pytest.mark.slow,
@@ -68,3 +72,25 @@ def test_a_score_is_neither_rounded_nor_clipped(ending, tmp_path):
     scores = run(tmp_path / "x.onnx", input=fresh)
     assert len(scores.unique()) > 1000 and scores.max() > model(x).max()
     assert torch.corrcoef(torch.cat([scores, model(fresh)], 1).T)[0, 1] > 0.98
+
+
+def test_a_transformer_gets_the_faster_equal_nodes(tmp_path):
+    model = lively(models.bert(transformers.BertModel))
+    ids, mask = (
+        torch.randint(1, 97, (4, 12)),
+        torch.arange(12) < torch.tensor([[12], [5], [9], [1]]),
+    )
+    inputs = {"input_ids": ids, "attention_mask": mask.long(), "token_type_ids": ids * 0}
+    tl.export(model, tmp_path / "plain.onnx", [inputs])
+    graph = onnx.load(tmp_path / "plain.onnx")
+    tidy(graph.graph)
+    onnx.save(graph, tmp_path / "tidy.onnx")
+    options = onnxruntime.SessionOptions()
+    options.optimized_model_filepath = str(tmp_path / "optimized.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "tidy.onnx", options)
+    found = session.run(None, {name: own.numpy() for name, own in inputs.items()})[0]
+    assert error(torch.from_numpy(found), model(**inputs)[0]) < 1e-5
+    nodes = onnx.load(tmp_path / "optimized.onnx").graph.node
+    tests = {own.output[0] for own in nodes if own.op_type == "IsNaN"}
+    assert not [own for own in nodes if own.op_type == "SkipLayerNormalization"]
+    assert tests.isdisjoint(name for own in nodes for name in own.input)

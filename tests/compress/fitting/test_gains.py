@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from tests.compress.analysis.test_residual import Block
-from tests.helpers import compress, error, gpt, same_weights, tokens
+from tests.helpers import compress, error, same_weights
 from tnlayers.compress._fitting import _gains
 from tnlayers.compress._steps import _fit
 
@@ -69,29 +69,3 @@ def test_a_second_run_that_resumes_does_not_search_again(monkeypatch, tmp_path):
     monkeypatch.setattr(_gains, "_descend", None)
     assert same_weights(first, compress(model, x, keep_params=0.9, resume=tmp_path))
     assert not same_weights(first, uncorrected(monkeypatch, model, x, keep_params=0.9))
-
-
-@pytest.mark.parametrize("sharpening", [0.5, 2.0])
-@torch.no_grad()
-def test_a_language_model_keeps_its_gains_only_if_its_perplexity_does_not_rise(
-    sharpening, monkeypatch
-):
-    # On random text, flatter predictions always have the lower perplexity.
-    model, batches, fit_layers = gpt(tie_word_embeddings=False), tokens(), _fit.fit_layers
-    model.lm_head.weight.mul_(20)
-    ranks = {"lm_head": ("lowrank", 20), "transformer.h.0.mlp.c_fc": ("lowrank", 20)}
-    options = {"keep_params": 1.0, "include": list(ranks), "overrides": ranks}
-
-    def off(*args):
-        fitted = fit_layers(*args)
-        (head,) = (own for layer, own in fitted.stand_ins.items() if layer.name == "lm_head")
-        head.out_factor.div_(sharpening)
-        return fitted
-
-    def mending(model, batches, stand_ins, layers):
-        return [sharpening if layer.name == "lm_head" else 1.0 for layer in layers]
-
-    monkeypatch.setattr(_fit, "fit_layers", off)
-    monkeypatch.setattr(_gains, "_descend", mending)
-    plain = uncorrected(monkeypatch, model, batches, **options)
-    assert same_weights(compress(model, batches, **options), plain) == (sharpening > 1)

@@ -18,7 +18,6 @@ from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._calibration import Calibration
 from tnlayers.compress._calling import (
     HOST,
-    Distance,
     gradients_of,
     intercepted,
     training_loss,
@@ -28,7 +27,6 @@ from tnlayers.compress._errors import NoGradientError
 from tnlayers.compress._executor import SeededRandom
 from tnlayers.compress._fitting._evaluator import Evaluator
 from tnlayers.compress._fitting._stand_ins import by_module
-from tnlayers.compress._language import LogLoss, add_log_loss
 from tnlayers.compress._methods import Form, StandIns
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._progress import track
@@ -38,7 +36,7 @@ from tnlayers.core._kernels import working
 _PACE = 0.08  # the share of the loss that the first step would remove, if the loss were linear
 _MOMENTUM = 0.5
 _MOST_CHANGE = 0.3
-_CHECK_BATCHES, _CHECK_ROWS = 6, 2048  # A change in perplexity is lost in the noise of fewer.
+_CHECK_BATCHES, _CHECK_ROWS = 6, 2048
 _log = logging.getLogger(__name__)
 
 
@@ -113,14 +111,12 @@ def _descend(
     return (1 + changes).tolist()
 
 
-def _objection(
+def _helps(
     model: TracedModel,
     held_out: Sequence[Any],
     stand_ins: StandIns,
     gains: Mapping[Layer, float],
-    policy: Policy,
-) -> str | None:
-    """Why these gains are not to be kept; `None` if they help."""
+) -> bool:
     batches = [
         batch
         for k, batch in enumerate(held_out[:_CHECK_BATCHES])
@@ -130,23 +126,11 @@ def _objection(
         layer: functools.partial(_scaled_call, stand_ins[layer], gain)
         for layer, gain in gains.items()
     }
-    evaluator, log_loss = Evaluator(model, batches), LogLoss()
-    distances = [Distance(), Distance()]
-    for k, batch in enumerate(batches):
-        dense, both = (
-            model.rows(batch),
-            [evaluator.rows_with(own, k) for own in (stand_ins, corrected)],
-        )
-        for side, rows in enumerate(both):
-            distances[side] += model.outputs.distance(dense, rows)
-        if policy.is_language_model:
-            log_loss = add_log_loss(log_loss, batch, both[0][0], both[1][0])
-    before, after = map(model.outputs.mean_loss, distances)
-    if not after < before:
-        return "it did not lower the divergence on held-out calibration"
-    # Closer to the dense model is not always better at predicting the user's text.
-    is_worse = log_loss.compressed > log_loss.dense
-    return "it raised the perplexity on held-out calibration" if is_worse else None
+    evaluator = Evaluator(model, batches)
+    before, after = (
+        model.outputs.mean_loss(evaluator.distance(own)) for own in (stand_ins, corrected)
+    )
+    return after < before
 
 
 def find_gains(
@@ -164,7 +148,7 @@ def find_gains(
     if not calibration.held_out or calibration.source == "synthetic images":
         skip("Gain correction was skipped: it needs real inputs to hold out.")
         return []
-    every = [*calibration.fit, *calibration.own_text]
+    every = calibration.fit
     order = torch.randperm(len(every), generator=random.generator("gains"), device=HOST)
     batches = [model.about(every[k], policy.gain_rows) for k in order[: policy.gain_steps].tolist()]
     try:
@@ -173,8 +157,8 @@ def find_gains(
         skip(f"Gain correction was skipped: the model gives no gradients ({error}).")
         return []
     by_layer = dict(zip(layers, gains, strict=True))
-    if objection := _objection(model, calibration.held_out, stand_ins, by_layer, policy):
-        skip(f"Gain correction was undone: {objection}.")
+    if not _helps(model, calibration.held_out, stand_ins, by_layer):
+        skip("Gain correction was undone: it did not lower the divergence on held-out calibration.")
         return []
     _log.info("gains from %.3f to %.3f are kept", min(gains), max(gains))
     return gains
