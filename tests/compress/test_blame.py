@@ -59,7 +59,7 @@ PLACES = {
     "_fitting._gains:training_loss": "pre-norm",
     "_calling._loss:_loss_gradient": "pre-norm",
     "_fitting._ranges:working": "conv",
-    "_distill._student:_call_widened": "distilled",
+    "_distill._trainee:_call_widened": "distilled",
     "_distill._student:feature_loss": "distilled",
     "_measuring._verify:_require_running": "mlp",
     "_calling._agreement:AgreementSums._sums_of": "mlp",

@@ -110,7 +110,7 @@ def test_a_model_with_nothing_to_compress(model):
         ({"include": nn.BatchNorm2d}, "matches no layer that can be compressed"),
         ({"include": 3}, "glob patterns"),
         ({"include": "down", "exclude": "down"}, "nothing to compress.*excluded by 'down'"),
-        ({"formats": ["cp", "svdd"]}, "unknown format 'svdd'; the formats are 'cp'"),
+        ({"formats": ["cp", "svdd"]}, "unknown format 'svdd'; the formats are 'branches', 'cp'"),
         ({"overrides": {"haed": ("tt", 2)}}, "near names: 'head'"),
         ({"overrides": {"head": (tl.CPConv2d, 2)}}, "takes 'lowrank' or 'skeleton' or 'tt'"),
         ({"overrides": {"head": ("tt", 0)}}, "rank must be at least 1"),

@@ -120,7 +120,7 @@ def test_a_step_runs_the_narrow_model_on_texts_without_their_padding(monkeypatch
 
     monkeypatch.setattr(_trainee, "_call_widened", watched)
     overrides = {"*.layer.0.output.dense": ("narrow", 16)}
-    options = {"overrides": overrides, "include": list(overrides) + ["*.0.intermediate"]}
+    options = {"overrides": overrides, "include": [*overrides, "*.0.intermediate"]}
     batch = {"input_ids": ids, "attention_mask": mask}
     compress(model, [batch], keep_params=1.0, distill_steps=8, **options)
     assert shapes == {(length, width) for length in (8, 12) for width in (16, 32)}

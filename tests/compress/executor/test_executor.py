@@ -25,7 +25,7 @@ from tests.helpers import (
 )
 from tests.models import llama
 from tnlayers.compress._calibration import _amount
-from tnlayers.compress._costs import _stopwatch
+from tnlayers.compress._calling import _clock
 from tnlayers.compress._executor import _executor
 from tnlayers.compress._fitting import _fit
 from tnlayers.compress._methods._factorize import _estimate
@@ -91,7 +91,7 @@ def test_layers_that_share_an_input_share_its_statistics(moments, monkeypatch):
 @pytest.mark.parametrize("share", [0.1, 0.25, 0.4, 0.55, 0.8])
 @pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_model(share, tmp_path, monkeypatch):
-    monkeypatch.setattr(_stopwatch, "_MOST_ROUNDS", 0)
+    monkeypatch.setattr(_clock, "_MOST_ROUNDS", 0)
     model, batches, calls, stop = ConvNet(), images(), [], [None]
 
     def forward(net, x):

@@ -29,11 +29,12 @@ def test_a_language_model_quantizes_in_groups_of_32_as_the_dense_one_does(keep):
 
 
 def test_a_budget_that_such_groups_rule_out_is_still_met_and_the_report_says_so():
-    small = compress(mlp((64, 64, 64)), vectors(features=64), keep_params=0.2)
+    model, x = mlp((256, 256)), vectors(features=256)
+    small = compress(model, x, keep_params=0.2)
     assert tl.report(small).params.kept <= 0.2
     assert any("multiples of 32" in note for note in tl.report(small).skipped)
     with pytest.raises(tl.BudgetError):
-        compress(mlp((64, 64, 64)), vectors(features=64), keep_params=0.2, multiple_of=32)
+        compress(model, x, keep_params=0.2, multiple_of=32)
 
 
 @pytest.mark.parametrize(

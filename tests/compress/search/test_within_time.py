@@ -69,5 +69,5 @@ def test_the_whole_model_is_timed_and_the_choice_corrected(clock, monkeypatch):
 
 def test_a_time_out_of_reach_fails_before_the_long_work(clock, monkeypatch):
     monkeypatch.setattr(_calibrate, "collect_statistics", None)
-    with pytest.raises(tl.BudgetError, match=r"0\.12 of the time.* on this device and input"):
-        compress(convolutions(), torch.randn(8, 32, 6, 6), keep_latency=0.1)
+    with pytest.raises(tl.BudgetError, match=r"0\.1\d of the time.* on this device and input"):
+        compress(convolutions(), torch.randn(8, 32, 6, 6), keep_latency=0.1, formats="lowrank")

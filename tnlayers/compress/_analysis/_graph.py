@@ -104,7 +104,7 @@ def _work_of(func: Any, operands: list[torch.Tensor], result: torch.Tensor) -> i
     return 4 * queries.numel() + 3 * queries.shape[:-1].numel() * keys.shape[-2]
 
 
-class _Tracer(OperationMode):
+class _GraphRecorder(OperationMode):
     def __init__(self) -> None:
         super().__init__()
         self.nodes: list[Node] = []
@@ -155,7 +155,7 @@ class _Tracer(OperationMode):
 
 
 def trace_graph(call: Caller, layers: Sequence[Layer], batch: Any) -> Graph:
-    tracer = _Tracer()
+    tracer = _GraphRecorder()
     watched = (own for own in layers if own.is_watchable)
     with contextlib.ExitStack() as stack:
         for name, module in call.model.named_modules():

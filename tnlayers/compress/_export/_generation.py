@@ -20,13 +20,15 @@ from tnlayers.compress._blame import by_model
 from tnlayers.compress._calling import Caller, Outputs, sample_count
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._export._inputs import Inputs, axis_names, first_samples, free_axes
-from tnlayers.compress._export._onnx import onnx_function, write_graph
+from tnlayers.compress._export._onnx import input_shapes, onnx_function, write_graph
 from tnlayers.compress._export._target import Run, require_true
 
 ENCODER, DECODER, SETTINGS = "encoder.onnx", "decoder.onnx", "generation_config.json"
 _STEPS = 16  # tokens that are fed one at a time, to check the graphs and to time them
 _MOST_PROMPT = 32
 _STATES, _ENCODER_MASK = "encoder_hidden_states", "encoder_attention_mask"
+
+_Cache = Sequence[torch.Tensor]  # the keys and the values of each block
 
 
 def _cache_names(prefix: str, layers: int) -> list[str]:
@@ -160,10 +162,10 @@ class Generator:
     def _steps(self, inputs: Inputs) -> int:
         return min(self._most_steps, inputs[self._text].shape[1] - 2)
 
-    def _start(self, encode: Run | None, inputs: Inputs) -> Inputs:
+    def _start(self, like: _Cache, encode: Run | None, inputs: Inputs) -> Inputs:
         """The decoder's inputs but for the tokens: an empty cache, and what the encoder gives."""
-        empty = (own.expand(len(inputs[self._text]), -1, -1, -1) for own in self._like)
-        state = dict(zip(_cache_names("past_key_values", self._layers), empty, strict=True))
+        empty = (own.expand(len(inputs[self._text]), -1, -1, -1) for own in like)
+        state = dict(zip(_cache_names("past_key_values", len(like) // 2), empty, strict=True))
         if encode is None:
             return state
         source = {name: inputs[name] for name in self._source}
@@ -174,8 +176,10 @@ class Generator:
     def _step(ids: torch.Tensor, start: int, stop: int) -> Inputs:
         return {"input_ids": ids[:, start:stop], "attention_mask": torch.ones_like(ids[:, :stop])}
 
-    def _stepwise(self, encode: Run | None, decode: Run, inputs: Inputs) -> list[torch.Tensor]:
-        state, ids, found = self._start(encode, inputs), inputs[self._text], []
+    def _stepwise(
+        self, like: _Cache, encode: Run | None, decode: Run, inputs: Inputs
+    ) -> list[torch.Tensor]:
+        state, ids, found = self._start(like, encode, inputs), inputs[self._text], []
         stops = range(ids.shape[1] - self._steps(inputs), ids.shape[1] + 1)
         for start, stop in zip([0, *stops], stops, strict=False):
             logits, *present = decode(self._step(ids, start, stop) | state)
@@ -202,7 +206,7 @@ class Generator:
     def write(self, folder: Path) -> None:
         others = self._write_encoder(folder / ENCODER) if self._source else []
         (encode, decode), ids = self._parts(), self._example[self._text]
-        state = self._start(encode, self._example)
+        state = self._start(self._like, encode, self._example)
         state |= dict(zip(state, decode(self._step(ids, 0, 4) | state)[1:], strict=False))
         example = self._step(ids, 4, 7) | state
 
@@ -224,13 +228,17 @@ class Generator:
 
     def opened(self, folder: Path) -> Run:
         encode = onnx_function(folder / ENCODER) if self._source else None
-        return functools.partial(self._stepwise, encode, onnx_function(folder / DECODER))
+        # The graphs may be those of the same model with fewer heads or blocks.
+        shapes: Any = input_shapes(folder / DECODER)
+        sizes = (own for name, own in shapes.items() if name.startswith("past_key_values"))
+        like = [torch.zeros(1, heads, 0, width, device="cpu") for _, heads, _, width in sizes]
+        return functools.partial(self._stepwise, like, encode, onnx_function(folder / DECODER))
 
     def takes(self, folder: Path) -> Callable[[Inputs], bool]:
         return lambda inputs: inputs.keys() == self._example.keys()
 
     def in_torch(self, inputs: Inputs) -> list[torch.Tensor]:
-        return self._stepwise(*self._parts(), inputs)
+        return self._stepwise(self._like, *self._parts(), inputs)
 
     def truth(self, inputs: Inputs) -> list[torch.Tensor]:
         return [self._model(**inputs, use_cache=False).logits[:, -self._steps(inputs) - 1 :]]

@@ -28,7 +28,7 @@ from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._executor import Executor, placement_for
 from tnlayers.compress._export import SPEED_BUDGETS, Served
 from tnlayers.compress._libraries import writes_text
-from tnlayers.compress._methods import StockPlans, list_offers
+from tnlayers.compress._methods import GROUP, StockPlans, list_offers
 from tnlayers.compress._modules import light_copy
 from tnlayers.compress._policy import Policy, decide_policy
 from tnlayers.compress._request import Job, Request
@@ -136,11 +136,13 @@ def _stopwatch(job: Job, analysed: Analysed) -> Stopwatch:
     return dataclasses.replace(stopwatch, served=served)
 
 
-def tolerances_for(request: Request, policy: Policy) -> Tolerances:
+def tolerances_for(request: Request, policy: Policy, layers: Sequence[Layer]) -> Tolerances:
     """A model of text is likely to be quantized, and one with a `runtime` is to be fast there."""
     groups = math.inf if policy.reads_text else LOSS_FOR_GROUPS
     speed = None if request.runtime == "torch" else math.inf
-    return Tolerances(None if request.multiple_of else groups, speed)
+    # In a model that is no wider than one group, no rank in whole groups saves anything.
+    has_room = any(min(own.dense.weight.shape[:2]) > GROUP for own in layers if not own.reason)
+    return Tolerances(groups if has_room and not request.multiple_of else None, speed)
 
 
 def list_choices(job: Job, analysed: Analysed, executor: Executor) -> Listed:
@@ -150,7 +152,8 @@ def list_choices(job: Job, analysed: Analysed, executor: Executor) -> Listed:
     keeps = dict(request.keeps or {"params": 1.0})
     if "macs" in keeps and traced.surveyed:
         keeps["macs"] *= _ROUTING_MARGIN
-    stopwatch, tolerances = _stopwatch(job, analysed), tolerances_for(request, analysed.policy)
+    stopwatch = _stopwatch(job, analysed)
+    tolerances = tolerances_for(request, analysed.policy, structure.layers)
     timing = functools.partial(time_layers, stopwatch=stopwatch, once=executor.once)
     stock = StockPlans(structure, traced) if request.stock else None
     offers = list_offers(structure, None if stock is None else stock.smallest_choices)

@@ -32,6 +32,7 @@ from tnlayers.compress._search import (
 from tnlayers.compress._skipped import skip
 from tnlayers.compress._steps._calibrate import Calibrated
 
+_WIDE = 256  # inputs, below which nobody is likely to quantize a layer
 _log = logging.getLogger(__name__)
 
 
@@ -62,7 +63,8 @@ def choices_made(
         is_solved = layer in estimates and estimates[layer].is_exact(plan[layer])
         solved = functools.partial(estimates[layer].solution, plan[layer]) if is_solved else None
         tasks[layer] = Task(form, efforts.get(layer, policy.fit_effort), solved)
-    if space.tolerances.groups is not None and any(own.breaks_groups for own in plan.values()):
+    ungrouped = (layer.rows.features for layer, own in plan.items() if own.breaks_groups)
+    if space.tolerances.groups and max(ungrouped, default=0) >= _WIDE:
         skip(
             f"Ranks and widths were not kept to multiples of {GROUP}, which quantizing in groups "
             f"needs: those are too coarse for this model and budget. multiple_of={GROUP} insists."

@@ -37,7 +37,9 @@ def compress_weights(job: Job, work: nn.Module, executor: Executor) -> Compresse
             "calibration, or example_inputs="
         )
     offers = list_offers(structure.with_ties_joined())
-    space = make_search_space(offers, request.keeps, job.model, tolerances_for(request, policy))
+    space = make_search_space(
+        offers, request.keeps, job.model, tolerances_for(request, policy, offers.layers)
+    )
     require_calibration(request, calibration)
 
     share_memory(space.replaceable, request.max_memory, executor)

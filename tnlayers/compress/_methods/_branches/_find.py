@@ -47,7 +47,7 @@ def _is_inside(name: str, removals: Collection[Remove]) -> bool:
     return any(f"{name}.".startswith(f"{own.name}.") for own in removals)
 
 
-class _Finder:
+class _BranchFinder:
     def __init__(self, structure: Structure) -> None:
         self._structure, self._graph = structure, structure.graph
         self._modules = dict(structure.model.named_modules())
@@ -99,5 +99,5 @@ def find_branches(structure: Structure) -> dict[Layer, Branch]:
     """The innermost ones that the traced sample shows, by the layer that ends each."""
     if not structure.sources_for(BRANCHES, is_resized=False):
         return {}
-    found = dict(filter(None, map(_Finder(structure).branch, _added(structure.graph))))
+    found = dict(filter(None, map(_BranchFinder(structure).branch, _added(structure.graph))))
     return {end: own for end, own in found.items() if found.keys().isdisjoint(own.layers)}
