@@ -85,6 +85,8 @@ def made(args: argparse.Namespace, name: str) -> tuple[str, dict, dict]:
     """Where the two models are, but for the ends of the files' names; and their records."""
     case, stem = CASES[name], f"{args.work}/served-{name}-{args.seed}"
     ours = quality.kept(f"{stem}.json", make_ours, args.data, case, args.seed, f"{stem}.pt")
+    if args.without_rival and not Path(f"{stem}-rival.json").exists():
+        return stem, ours, {}
     given = args.data, case, ours["seconds"], f"{stem}-rival.pt"
     return stem, ours, quality.kept(f"{stem}-rival.json", make_rival, *given)
 
@@ -101,10 +103,10 @@ def served(args: argparse.Namespace, name: str) -> list[list[str]]:
     models = {
         "dense int8": task.model,
         "**tnlayers**": torch.load(f"{stem}.pt", weights_only=False),
-        "{blocks} blocks, {steps:,} steps of AdamW".format(**theirs): torch.load(
-            f"{stem}-rival.pt", weights_only=False
-        ),
     }
+    if theirs:
+        label = "{blocks} blocks, {steps:,} steps of AdamW".format(**theirs)
+        models[label] = torch.load(f"{stem}-rival.pt", weights_only=False)
 
     def in_torch(batch: Any) -> torch.Tensor:
         output = task.model(**batch) if isinstance(batch, dict) else task.model(batch)
@@ -123,7 +125,7 @@ def served(args: argparse.Namespace, name: str) -> list[list[str]]:
     titles = [f"`{case.model.partition('/')[2]}`, aim {case.speed}", "", ""]
     return [
         [title, label, f"{times[0] / seconds:.2f}", *cells, took]
-        for title, (label, *cells), seconds, took in zip(titles, rows, times, spent, strict=True)
+        for title, (label, *cells), seconds, took in zip(titles, rows, times, spent, strict=False)
     ]
 
 
@@ -257,6 +259,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path, help="the folder that benchmarks/_data.py describes")
     parser.add_argument("--only", nargs="+", choices=[*CASES, *tables], default=[*CASES, *tables])
+    parser.add_argument("--without-rival", action="store_true", help="which doubles the time")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--work", type=Path, metavar="FOLDER")
     args = parser.parse_args()

@@ -120,6 +120,6 @@ def decide_policy(
         # A language model's step is a whole text, and holds hundreds of predictions.
         policy = dataclasses.replace(policy, distill_steps=100 if is_language_model else 200)
         if reads_text and not is_language_model:
-            policy = dataclasses.replace(policy, distill_steps=800, step_macs=6 * 10**9)
+            policy = dataclasses.replace(policy, distill_steps=800, step_macs=4 * 10**9)
     _log.info("error compensation is %s; %s", "on" if policy.compensates else "off", policy)
     return policy

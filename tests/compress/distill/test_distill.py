@@ -72,13 +72,13 @@ def test_distillation_stays_on_the_models_device(device):
 
 def test_views_are_crops_and_mirror_images_and_only_of_images():
     ramp = torch.linspace(0, 1, 32).expand(200, 1, 32, 32)
-    views = augmented({"pixels": ramp}, torch.Generator().manual_seed(0))["pixels"]
+    views = augmented({"pixels": ramp}, None, torch.Generator().manual_seed(0))["pixels"]
     spans = views[:, 0, 0, -1] - views[:, 0, 0, 0]
     assert (
         0.55 < spans.abs().min() < 0.7 and spans.abs().max() < 1.01 and 70 < (spans < 0).sum() < 130
     )
     for other in (torch.ones(2, 32, 32), (ramp, ramp), ramp.long()):
-        assert augmented(other, None) is other
+        assert augmented(other, None, None) is other
 
 
 @pytest.mark.parametrize(("keep", "is_trained"), [(0.5, False), (1.0, True)])
@@ -124,3 +124,13 @@ def test_a_step_runs_the_narrow_model_on_texts_without_their_padding(monkeypatch
     batch = {"input_ids": ids, "attention_mask": mask}
     compress(model, [batch], keep_params=1.0, distill_steps=8, **options)
     assert shapes == {(length, width) for length in (8, 12) for width in (16, 32)}
+
+
+def test_random_tokens_spare_the_frame_and_the_padding_of_a_text():
+    ids = torch.randint(3, 97, (64, 20))
+    ids[:, 0], ids[:, 15], ids[:, 16:] = 1, 2, 0
+    batch, generator = {"input_ids": ids}, torch.Generator().manual_seed(0)
+    views = augmented(batch, models.bert(), generator)["input_ids"]
+    assert torch.equal(views < 3, ids < 3) and torch.equal(views[ids < 3], ids[ids < 3])
+    assert 0.2 < (views != ids)[:, 1:15].float().mean() < 0.3
+    assert augmented(batch, models.llama(), generator) is batch

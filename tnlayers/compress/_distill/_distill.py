@@ -144,7 +144,12 @@ def distill(
         if len(losses) > 2 and losses[-3] < losses[-2] < losses[-1]:
             break
         views = [
-            functools.partial(augmented, next(batches), executor.random.generator("views", step, k))
+            functools.partial(
+                augmented,
+                next(batches),
+                model.call.model,
+                executor.random.generator("views", step, k),
+            )
             for k in range(executor.workers)
         ]
         if not student.step(step, views, executor):

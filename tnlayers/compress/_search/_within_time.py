@@ -12,6 +12,7 @@ from tnlayers.compress._search._budget import BAND, Budget
 from tnlayers.compress._search._knapsack import Plan
 
 _MARGIN = 0.97  # Timings scatter, and the budget should hold in the user's own too.
+_CLOSE = 0.93  # of the budget; a plan that is faster still gives quality away
 _ATTEMPTS = 6
 
 
@@ -56,7 +57,7 @@ def choose_within_time(
             break
         predicted = budget.share(plan)
         tried.append(_Attempt(measure(plan), predicted, plan))
-        if budget.keep - BAND <= tried[-1].kept <= aim:
+        if max(budget.keep - BAND, _CLOSE * budget.keep) <= tried[-1].kept <= aim:
             break
         keep = _next_keep(tried, aim)
     tried.sort(key=lambda attempt: (attempt.kept > aim, abs(attempt.kept - aim)))
