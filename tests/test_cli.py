@@ -307,3 +307,12 @@ def test_a_folder_of_texts_with_distillation_and_a_page(run, tmp_path):
     assert page.read_text() == expected
     assert "not an earlier report" in run("report", out, "--html", texts / "a.TXT")[2]
     assert (texts / "a.TXT").read_text("utf-16") == TEXT
+
+
+@pytest.mark.slow
+def test_a_runtime_a_generation_and_a_multiple_reach_the_report(run, tmp_path):
+    options = "--runtime onnx-int8 --new-tokens 4 --multiple-of 12 --effort quick"
+    assert run(f"compress gpt --calibration text.txt {options} -o", tmp_path / "small")[0] == 0
+    report = tl.report(tl.load(tmp_path / "small"))
+    assert report.runtime["dense_agreement"] > 0.5 and report.generation["new_tokens"] == 4
+    assert all(row.rank % 12 == 0 for row in report.layers if row.format in ("lowrank", "narrow"))

@@ -9,7 +9,7 @@ import transformers
 from safetensors.torch import load_file
 
 import tnlayers as tl
-from tests.fixtures import Assorted, Speller, Stacked, Zoo
+from tests.fixtures import Assorted, Pruned, Speller, Stacked, Zoo
 from tests.helpers import FIXTURES, error, factorized, params
 from tests.lightning.modules import Plain, loader, trainer
 from tests.models import logits
@@ -21,6 +21,7 @@ MODELS = {
     "speller": (V1, Speller, "speller.safetensors", "logits"),
     "assorted": (V2, Assorted, "outputs.safetensors", "assorted"),
     "stacked": (V3, Stacked, "outputs.safetensors", "stacked"),
+    "pruned": (V3 / "pruned", Pruned, "outputs.safetensors", "pruned"),
 }
 OUTPUTS = load_file(V2 / "outputs.safetensors")
 

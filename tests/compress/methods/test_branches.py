@@ -165,3 +165,15 @@ def test_the_callback_removes_branches_in_stages_and_a_checkpoint_holds_that(tmp
     run.save_checkpoint(tmp_path / "last.ckpt")
     x = torch.randn(5, 24)
     assert torch.equal(load_from_checkpoint(fresh, tmp_path / "last.ckpt").net(x), module.net(x))
+
+
+def test_the_result_can_be_compressed_again_and_quantized(tmp_path):
+    quantization = pytest.importorskip("torchao.quantization")
+    model, ids = lively(models.llama()), tokens()
+    small = compress(model, ids, keep_params=0.8, formats="branches")
+    smaller = compress(small, ids, keep_params=0.8, formats=["heads", "branches", "lowrank"])
+    assert set(removed(small)) <= set(removed(smaller)) and params(smaller) <= 0.8 * params(small)
+    check_life_cycle(model, smaller, ids[0], tmp_path)
+    expected = output(smaller, ids[0])
+    quantization.quantize_(smaller, quantization.Int8WeightOnlyConfig())
+    assert error(output(smaller, ids[0]), expected) < 0.1
