@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 import torchvision
+import transformers
 from torch import nn
 
 import tnlayers as tl
@@ -177,3 +178,14 @@ def test_the_result_can_be_compressed_again_and_quantized(tmp_path):
     expected = output(smaller, ids[0])
     quantization.quantize_(smaller, quantization.Int8WeightOnlyConfig())
     assert error(output(smaller, ids[0]), expected) < 0.1
+
+
+def test_t5_hands_its_position_biases_past_an_attention_that_is_gone():
+    sizes = {"d_model": 32, "d_kv": 8, "d_ff": 64, "num_layers": 3, "num_heads": 4}
+    config = transformers.T5Config(vocab_size=97, decoder_start_token_id=0, **sizes)
+    model = lively(transformers.T5ForConditionalGeneration(config))
+    model.encoder.block[1].layer[0].SelfAttention.o.weight.data.zero_()
+    batches = [models.inputs(model, ids) for ids in tokens()]
+    small = compress(model, batches, keep_params=0.95, formats=["heads", "branches"])
+    assert {name[:15] for name in removed(small)} == {"encoder.block.1"}
+    assert error(output(small, batches[0]), output(model, batches[0])) < 1e-5

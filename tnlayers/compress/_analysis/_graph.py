@@ -46,6 +46,7 @@ class ModuleCall(NamedTuple):
     argument_shape: Shape | None
     result: Node | None  # likewise, if it returned a tensor, or a tuple that starts with one
     outputs: int  # the length of that tuple; 0 for a lone tensor
+    others: list[Node]  # what made the rest of that tuple, as far as anything reads it
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,10 @@ class _GraphRecorder(OperationMode):
         count = len(output) if type(output) is tuple else 0
         first = output[0] if count else output
         result = self.made_by.get(first) if torch.is_tensor(first) else None
-        self.calls.append(ModuleCall(name, self.nodes[start:], argument, shape, result, count))
+        rest = tensors_in(output[1:] if count else ())
+        others = [self.made_by[own] for own in rest if own in self.made_by]
+        nodes = self.nodes[start:]
+        self.calls.append(ModuleCall(name, nodes, argument, shape, result, count, others))
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = passed_on(func, args, kwargs)
@@ -176,7 +180,10 @@ def trace_graph(call: Caller, layers: Sequence[Layer], batch: Any) -> Graph:
                 earlier.readers.append(node)
     counts = Counter(own.name for own in tracer.calls)
     calls = (
-        own._replace(nodes=[node for node in own.nodes if node in live])
+        own._replace(
+            nodes=[node for node in own.nodes if node in live],
+            others=[node for node in own.others if node in live],
+        )
         for own in reversed(tracer.calls)
         if counts[own.name] == 1
     )

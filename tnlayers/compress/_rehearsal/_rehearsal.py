@@ -204,8 +204,11 @@ class Rehearsal:
     def faults_in_any_use(
         self, change: Change, layers: Sequence[Layer], is_exact: bool = False
     ) -> dict[Layer, str]:
-        """As `faults`, for a change that a key-value cache could notice."""
+        """As `faults`, for a change that unchanged blocks, or a key-value cache, could notice."""
         found = self.faults(change, layers, is_exact)
+        if len(rest := [own for own in layers if own not in found]) > 1:
+            evaluating = dataclasses.replace(self, modes=[False])
+            found |= evaluating.faults(change, rest[::3], is_exact)
         prompt = prompt_of(self.model, self.traced.sample, _NEW_TOKENS, _PROMPT)
         if prompt is None:
             return found

@@ -1,3 +1,3 @@
 """Removing whole residual branches, such as a block's attention or its MLP."""
 
-from tnlayers.compress._methods._branches._method import Branches, removal_choice
+from tnlayers.compress._methods._branches._method import Branches, Weightless, removal_choice

@@ -87,7 +87,9 @@ class _BranchFinder:
             return None
         removals: list[Remove] = []
         for call in self._graph.calls_within(inside):
-            if not _is_inside(call.name, removals) and self._can_go(call.name):
+            # It may hand on more than its result, as T5's attention does its position biases.
+            is_spare = inside.issuperset(call.others)
+            if is_spare and not _is_inside(call.name, removals) and self._can_go(call.name):
                 removals += filter(None, [_removal(call, end, last)])
         if not all(_is_inside(name, removals) for name in names):
             return None

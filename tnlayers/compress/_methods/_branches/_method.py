@@ -32,12 +32,8 @@ from tnlayers.core._fit import Metric
 from tnlayers.nn._removed import RemovedBranch
 
 
-@dataclass(frozen=True)
-class Removed:
-    """The end of a branch, with a weight of zero. A bias takes up the mean of what it gave."""
-
-    layer: Layer = field(repr=False)
-    branch: Branch = field(repr=False)
+class Weightless:
+    """What the forms have in common that leave no weight to fit."""
 
     def fit(self, target: torch.Tensor, metric: Metric, effort: float) -> Fit:
         return []
@@ -48,6 +44,17 @@ class Removed:
     def approximation(self, fit: Fit) -> torch.Tensor:
         return torch.zeros((), device="cpu")
 
+    def gain_parameter(self, stand_in: nn.Module) -> torch.Tensor | None:
+        return None
+
+
+@dataclass(frozen=True)
+class Removed(Weightless):
+    """The end of a branch, with a weight of zero. A bias takes up the mean of what it gave."""
+
+    layer: Layer = field(repr=False)
+    branch: Branch = field(repr=False)
+
     def stand_ins(self, fit: Fit, bias_shift: torch.Tensor | None, input_sizes: Any) -> StandIns:
         dense = self.layer.dense
         constant = RemovedBranch(dense, "", len(dense.weight), self.layer.unit_axis)
@@ -56,9 +63,6 @@ class Removed:
 
     def blanks(self) -> StandIns:
         return self.stand_ins([], None, None)
-
-    def gain_parameter(self, stand_in: nn.Module) -> torch.Tensor | None:
-        return None
 
     def edits(self, stand_ins: StandIns) -> list[Edit]:
         bias = stand_ins[self.layer].bias

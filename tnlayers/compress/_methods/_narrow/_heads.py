@@ -50,6 +50,9 @@ def _chain(end: Layer, structure: Structure, sources: Mapping[str, Layer]) -> Ch
     if refers_to_heads(structure.model) and structure.graph.is_cross_attention(end.name):
         return None
     heads, width = attention[0].operands[0][-3], width_of(end.module, "inputs")
+    shared = (each for own in nodes if not own.layer for each in own.inputs if each not in nodes)
+    if any(own.shape[-3:-2] == (heads,) for own in shared):
+        return None  # Other blocks read the same values for each head.
     widths = {name: width_of(sources[name].module, "outputs") for name in producers}
     groups = heads * min(width, *widths.values()) // width
     if groups < 2 or width % heads or any(own % groups for own in (heads, *widths.values())):

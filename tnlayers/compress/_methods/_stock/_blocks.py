@@ -14,12 +14,11 @@ from tnlayers.compress._calling import intercepted
 from tnlayers.compress._edits import Edit
 from tnlayers.compress._errors import RejectedBatchError
 from tnlayers.compress._libraries import refers_to_heads
-from tnlayers.compress._methods._branches import removal_choice
+from tnlayers.compress._methods._branches import Weightless, removal_choice
 from tnlayers.compress._methods._protocol import Choice, Fit, StandIns
 from tnlayers.compress._methods._stock._builder import Builder, drop_blocks, shapes_in
 from tnlayers.compress._modules import BRANCHES, light_copy, parameter_count
 from tnlayers.compress._trees import is_close
-from tnlayers.core._fit import Metric
 
 
 class _Bypass(nn.Module):
@@ -28,28 +27,16 @@ class _Bypass(nn.Module):
 
 
 @dataclass(frozen=True)
-class Skipped:
+class Skipped(Weightless):
     """The form of a block's last layer. Its stand-in is for the whole block, and does nothing."""
 
     block: Layer = field(repr=False)
-
-    def fit(self, target: torch.Tensor, metric: Metric, effort: float) -> Fit:
-        return []
-
-    def from_estimate(self, kept: Fit, target: torch.Tensor, metric: Callable[[], Metric]) -> Fit:
-        return []
-
-    def approximation(self, fit: Fit) -> torch.Tensor:
-        return torch.zeros((), device="cpu")
 
     def stand_ins(self, fit: Fit, bias_shift: Any, input_sizes: Any) -> StandIns:
         return self.blanks()
 
     def blanks(self) -> StandIns:
         return {self.block: _Bypass()}
-
-    def gain_parameter(self, stand_in: nn.Module) -> torch.Tensor | None:
-        return None
 
     def edits(self, stand_ins: StandIns) -> list[Edit]:
         """None: the block is dropped when the config is written."""
