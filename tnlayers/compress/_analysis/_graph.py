@@ -42,9 +42,8 @@ class Node:
 class ModuleCall(NamedTuple):
     name: str
     nodes: list[Node]
-    argument: Node | None  # what made its first tensor
-    argument_shape: Shape | None
-    result: Node | None  # likewise, if it returned a tensor, or a tuple that starts with one
+    argument_shape: Shape | None  # of its first tensor
+    result: Node | None  # what made the tensor that it returned, alone or first in a tuple
     outputs: int  # the length of that tuple; 0 for a lone tensor
     others: list[Node]  # what made the rest of that tuple, as far as anything reads it
 
@@ -111,7 +110,7 @@ class _GraphRecorder(OperationMode):
         self.nodes: list[Node] = []
         self.calls: list[ModuleCall] = []
         self.made_by = WeakIdKeyDictionary()
-        self._running: list[tuple[str, int, Node | None, Shape | None]] = []
+        self._running: list[tuple[str, int, Shape | None]] = []
         self._is_inside = False
 
     def _add(self, operation: str, layer: str | None, given: Any, result: Any, work: int) -> None:
@@ -136,19 +135,18 @@ class _GraphRecorder(OperationMode):
 
     def enter(self, name: str, module: nn.Module, args: Any, kwargs: Any) -> None:
         x = next((own for own in (*args, *kwargs.values()) if torch.is_tensor(own)), None)
-        made = None if x is None else self.made_by.get(x)
         shape = None if x is None or x.is_nested else tuple(x.shape)
-        self._running.append((name, len(self.nodes), made, shape))
+        self._running.append((name, len(self.nodes), shape))
 
     def leave(self, module: nn.Module, args: Any, output: Any) -> None:
-        name, start, argument, shape = self._running.pop()
+        name, start, shape = self._running.pop()
         count = len(output) if type(output) is tuple else 0
         first = output[0] if count else output
         result = self.made_by.get(first) if torch.is_tensor(first) else None
         rest = tensors_in(output[1:] if count else ())
         others = [self.made_by[own] for own in rest if own in self.made_by]
         nodes = self.nodes[start:]
-        self.calls.append(ModuleCall(name, nodes, argument, shape, result, count, others))
+        self.calls.append(ModuleCall(name, nodes, shape, result, count, others))
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = passed_on(func, args, kwargs)

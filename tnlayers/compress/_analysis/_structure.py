@@ -33,10 +33,10 @@ class Structure:
     # By method and layer, why a rehearsal has ruled that method out there.
     objections: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
-    def sources_for(self, method: str, is_resized: bool = True) -> list[Layer]:
-        """The layers that this method may change; for one that resizes them, those that can be."""
+    def sources_for(self, method: str) -> list[Layer]:
+        """The layers that this method may change, and that could lose units."""
         allowed = (own for own in self.layers if method in self.allowed[own.name].methods)
-        return [own for own in allowed if not is_resized or has_own_units(own)]
+        return [own for own in allowed if has_own_units(own)]
 
     @property
     def sources(self) -> list[Layer]:

@@ -19,12 +19,12 @@ from tnlayers.compress._calling._batches import (
 from tnlayers.compress._calling._caller import Caller, Forward
 from tnlayers.compress._calling._clock import in_turns
 from tnlayers.compress._calling._dispatch import dispatch, dispatch_of, gather, gathered
-from tnlayers.compress._calling._generating import generating, prompt_of
+from tnlayers.compress._calling._generating import can_generate, generating, prompt_of
 from tnlayers.compress._calling._gradients import gradients_of, with_autograd
 from tnlayers.compress._calling._interception import call_dense, intercepted
 from tnlayers.compress._calling._loss import BLOCK, training_loss
 from tnlayers.compress._calling._macs import count_macs
-from tnlayers.compress._calling._neighbours import NEAREST, embeddings_in, neighbours_kept
+from tnlayers.compress._calling._neighbours import embeddings_in, neighbours_kept
 from tnlayers.compress._calling._operations import (
     OperationMode,
     has_tag,

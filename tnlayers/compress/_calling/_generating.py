@@ -13,10 +13,13 @@ from tnlayers.compress._blame import by_model
 from tnlayers.compress._calling._caller import Caller
 
 
+def can_generate(model: Any) -> bool:
+    return callable(getattr(model, "can_generate", None)) and bool(model.can_generate())
+
+
 def prompt_of(model: Any, batch: Any, new_tokens: int, most_prompt: int | None = None) -> Any:
     """What `generate` takes of a batch, and leaves room for so many tokens; or else `None`."""
-    can_generate = callable(getattr(model, "can_generate", None)) and model.can_generate()
-    if not can_generate:
+    if not can_generate(model):
         return None
     batch = {model.main_input_name: batch} if isinstance(batch, torch.Tensor) else batch
     if not isinstance(batch, Mapping) or model.main_input_name not in batch:

@@ -131,8 +131,6 @@ class Remove:
     bias: Any = None  # the constant, if it is not the old bias
 
     def applied(self, old: Any) -> nn.Module:
-        if isinstance(old, RemovedBranch):
-            old = old.restored(torch.empty(0, device="meta") if old.bias is None else old.bias)
         if not 0 <= self.outputs <= _MOST_OUTPUTS or not -_MOST_OUTPUTS <= self.axis < 0:
             raise WrongModelError(f"its {self.name!r} cannot give what the saved one gave")
         if self.end is not None:

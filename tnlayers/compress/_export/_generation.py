@@ -17,7 +17,7 @@ from torch import nn
 
 from tnlayers._extras import require
 from tnlayers.compress._blame import by_model
-from tnlayers.compress._calling import Caller, Outputs, sample_count
+from tnlayers.compress._calling import Caller, Outputs, can_generate, sample_count
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._export._inputs import Inputs, axis_names, first_samples, free_axes
 from tnlayers.compress._export._onnx import input_shapes, onnx_function, write_graph
@@ -105,7 +105,7 @@ class _Decoder(_Part):
 
 
 def require_generating(model: Any) -> None:
-    if not callable(getattr(model, "can_generate", None)) or not model.can_generate():
+    if not can_generate(model):
         raise CompressionError(
             f"generate=True is for a transformers model that writes text, "
             f"and a {type(model).__name__} does not"

@@ -4,7 +4,7 @@ Each file has `describe(model)`, which gives `Description`s that may rebuild a m
 `builder(description)`, which gives the function that does. `_architecture.py` chooses among them.
 A library whose configs can say that a model is narrower also has `config_options(model, widths)`,
 `head_options(model, counts)`, `depth_options(model, blocks)`,
-`build_with(model, values)` and `write_config(model, values)`, which `_stock.py` uses.
+`build_with(model, values)` and `write_config(model, values)`, which `stock=True` uses.
 """
 
 from tnlayers.compress._libraries._architecture import build_architecture, descriptions, library_of

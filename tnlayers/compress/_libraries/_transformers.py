@@ -16,7 +16,7 @@ from torch import nn
 
 from tnlayers._extras import require
 from tnlayers.compress._blame import by_model, is_ours
-from tnlayers.compress._calling import Caller, input_volume
+from tnlayers.compress._calling import Caller, can_generate, input_volume
 from tnlayers.compress._errors import GenerationError, brief, raise_if_out_of_memory
 from tnlayers.compress._libraries._description import (
     Builder,
@@ -202,13 +202,9 @@ def takes_tokens(model: nn.Module) -> bool:
     return getattr(model, "main_input_name", None) == "input_ids"
 
 
-def _can_generate(model: Any) -> bool:
-    return callable(getattr(model, "can_generate", None)) and bool(model.can_generate())
-
-
 def writes_text(model: Any) -> bool:
     """Whether it is a causal language model."""
-    return _can_generate(model) and takes_tokens(model) and not model.config.is_encoder_decoder
+    return can_generate(model) and takes_tokens(model) and not model.config.is_encoder_decoder
 
 
 def random_tokens(model: Any) -> Iterator[dict[str, torch.Tensor]]:
@@ -276,7 +272,7 @@ def with_decoder_input(call: Caller, batch: Any) -> Any:
 def _own_answers(model: Any, inputs: Mapping[str, Any]) -> dict[str, torch.Tensor]:
     """What the model writes for `inputs`; for one that cannot write, its input once more."""
     config = model.config
-    if not _can_generate(model):
+    if not can_generate(model):
         if "input_ids" not in inputs:
             return {}
         start = getattr(config, "decoder_start_token_id", None) or 0

@@ -99,7 +99,7 @@ class _BranchFinder:
 
 def find_branches(structure: Structure) -> dict[Layer, Branch]:
     """The innermost ones that the traced sample shows, by the layer that ends each."""
-    if not structure.sources_for(BRANCHES, is_resized=False):
+    if not structure.graph.nodes:
         return {}
     found = dict(filter(None, map(_BranchFinder(structure).branch, _added(structure.graph))))
     return {end: own for end, own in found.items() if found.keys().isdisjoint(own.layers)}

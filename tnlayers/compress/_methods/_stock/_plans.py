@@ -14,6 +14,7 @@ from torch import nn
 from tnlayers.compress._analysis import Layer, Structure, TracedModel
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._libraries import ConfigOption
+from tnlayers.compress._methods._listing import producers_in
 from tnlayers.compress._methods._narrow import Chain, narrowing_choice, trusted_chains
 from tnlayers.compress._methods._protocol import GROUP, Choice
 from tnlayers.compress._methods._stock._blocks import Skipped, find_stack
@@ -46,9 +47,7 @@ class _Ladder:
         """The plan at this place, or at the next that the library builds."""
         settings = filter(None, map(self.at_share, self.shares[place:]))
         plan = next(own.plan for own in settings if self.fits(own.plan)) | self.others
-        gone = {
-            name for own in plan.values() if own.cut and own.removes for name in own.cut.modules
-        }
+        gone = producers_in(own for own in plan.values() if own.removes)
         return {layer: own for layer, own in plan.items() if layer.name not in gone}
 
 
