@@ -12,6 +12,7 @@ _EXTRAS = {
     "diffusers": "diffusers",
     "sentence_transformers": "sentence",
     "torchao": "torchao",
+    "gguf": "gguf",
     "onnx": "onnx",
     "onnxruntime": "onnx",
     "onnxscript": "onnx",

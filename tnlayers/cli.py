@@ -18,14 +18,24 @@ from rich.console import Console
 from tnlayers._inputs.calibration import CalibrationFiles
 from tnlayers._inputs.models import open_model
 from tnlayers._version import __version__
-from tnlayers.compress import CompressionError, Report, compress_model, report, save
+from tnlayers.compress import (
+    CompressionError,
+    CorrectionReport,
+    Report,
+    compress_model,
+    report,
+    save,
+)
+from tnlayers.compress._adapter import check_adapter_path, is_gguf
+from tnlayers.compress._correct import correct_opened
 from tnlayers.compress._errors import OwnClassError
 from tnlayers.compress._executor import ProcessGroup
 from tnlayers.compress._export import RUNTIMES, check_path, export_quietly
 from tnlayers.compress._modules import select_formats
 from tnlayers.compress._policy import EFFORTS
+from tnlayers.compress._quantized import open_quantized
 from tnlayers.compress._report import HTML_HEAD, printable
-from tnlayers.compress._request import make_request
+from tnlayers.compress._request import correction_request, make_request
 from tnlayers.compress._saving import check_destination, read_report
 
 __all__ = ["main"]
@@ -34,6 +44,7 @@ _PASSED_ON = (
     "keep_params keep_macs keep_latency min_agreement effort runtime multiple_of stock "
     "distill_steps device max_memory resume seed"
 )
+_PASSED_TO_CORRECT = "extra_bytes extra_time effort include exclude device max_memory resume seed"
 _MOST_NAMED = 100
 
 
@@ -54,6 +65,23 @@ def _add_calibration(parser: argparse.ArgumentParser) -> None:
     add("--calibration", type=Path, metavar="PATH", help="images, text, audio or arrays")
     add("--encoding", help="of the text, if it is neither UTF-8 nor UTF-16")
     add("--column", metavar="NAME", help="the column or field that holds the text")
+
+
+def _add_work(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--effort", choices=EFFORTS, default="normal", help="time against quality (default: normal)"
+    )
+    add("--device", help="where the work runs (default: an accelerator, if there is one)")
+    add("--max-memory", metavar="SIZE", help="allowed for statistics, such as 4GB")
+    add(
+        "--resume",
+        type=Path,
+        metavar="FOLDER",
+        help="keep finished steps here, and go on from them",
+    )
+    add("--seed", type=int, default=0, help="(default: 0)")
+    add("--quiet", action="store_true", help="show no progress")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -86,9 +114,6 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--min-agreement", type=_fraction, metavar="F", help="a quality floor, in place of a budget"
     )
-    add(
-        "--effort", choices=EFFORTS, default="normal", help="time against quality (default: normal)"
-    )
     add("--runtime", choices=RUNTIMES, default="torch", help="where time counts (default: torch)")
     add("--new-tokens", type=int, metavar="N", help="time generate(), for so many tokens")
     add("--multiple-of", type=int, metavar="N", help="of ranks and widths (default: to quantize)")
@@ -98,16 +123,22 @@ def _parser() -> argparse.ArgumentParser:
     add("--exclude", action="append", metavar="PATTERN", help="leave these modules dense")
     add("--formats", metavar="LIST", help="such as skeleton,lowrank,cp,narrow,heads,branches")
     add("--stock", action="store_true", help="a smaller model that needs no tnlayers")
-    add("--device", help="where the work runs (default: an accelerator, if there is one)")
-    add("--max-memory", metavar="SIZE", help="allowed for statistics, such as 4GB")
-    add(
-        "--resume",
-        type=Path,
-        metavar="FOLDER",
-        help="keep finished steps here, and go on from them",
+    _add_work(compress)
+
+    correct = commands.add_parser(
+        "correct", help="fit a small adapter that improves a quantized model", allow_abbrev=False
     )
-    add("--seed", type=int, default=0, help="(default: 0)")
-    add("--quiet", action="store_true", help="show no progress")
+    correct.set_defaults(run=_correct)
+    add = correct.add_argument
+    add("quantized", metavar="QUANTIZED", help="a GGUF file, or a quantized model's id or folder")
+    add("--dense", required=True, metavar="MODEL", help="the model that was quantized")
+    add("-o", "--output", required=True, type=Path, metavar="OUT", help="a .gguf file, or a folder")
+    add("--extra-bytes", type=_fraction, default=0.03, metavar="F", help="(default: 0.03)")
+    add("--extra-time", type=_fraction, metavar="F", help="most time added in llama.cpp")
+    _add_calibration(correct)
+    add("--include", action="append", metavar="PATTERN", help="correct only these modules")
+    add("--exclude", action="append", metavar="PATTERN", help="give these modules no term")
+    _add_work(correct)
 
     export = commands.add_parser("export", help="write a saved model as ONNX", allow_abbrev=False)
     export.set_defaults(run=_export, seed=0)
@@ -140,7 +171,7 @@ def _say(message: str) -> None:
     print(f"tnlayers: {printable(message)}", file=sys.stderr)
 
 
-def _show(result: Report) -> None:
+def _show(result: Report | CorrectionReport) -> None:
     if sys.stdout.isatty():
         Console().print(result)
     else:
@@ -219,6 +250,27 @@ def _compress(args: argparse.Namespace) -> None:
         return
     save(small, args.output, processor=loaded.processor)
     _show(report(small))
+    _say_skipped(files)
+    _say(f"saved to {args.output}")
+
+
+def _correct(args: argparse.Namespace) -> None:
+    # All that needs no model is checked before one is downloaded.
+    args.device = _device(args.device)
+    options = {name: getattr(args, name) for name in _PASSED_TO_CORRECT.split()}
+    correction_request(**options)
+    path = Path(args.quantized).expanduser()
+    is_file = is_gguf(path) or path.is_file()
+    check_adapter_path(args.output, is_file)
+    files = _files(args)
+    quantized = open_quantized(path if is_file else open_model(args.quantized).model)
+    loaded = open_model(args.dense)
+    batches = files.batches(args.dense, loaded) if files else None
+    correction = correct_opened(
+        quantized, loaded.model, batches, progress=not args.quiet, **options
+    )
+    correction.save(args.output)
+    _show(correction.report)
     _say_skipped(files)
     _say(f"saved to {args.output}")
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, TypeVar
 
 import torch
@@ -27,7 +28,7 @@ from tnlayers.compress._errors import (
     own_fault,
     raise_if_out_of_memory,
 )
-from tnlayers.compress._executor import open_executor
+from tnlayers.compress._executor import Executor, open_executor
 from tnlayers.compress._libraries import configurable_library
 from tnlayers.compress._modules import METHOD_NAMES, light_copy, method_named, require_module
 from tnlayers.compress._pipeline import run_pipeline
@@ -151,7 +152,7 @@ def compress(
 ) -> tuple[Any, Changes]:
     """`compress_model`, with every argument given. It also returns the changes that it made."""
     request = make_request(**settings)
-    _check_arguments(model, forward)
+    check_arguments(model, forward)
     spread, plain = dispatch_of(model), gathered(model)
     check_weights(plain)
     if request.stock:
@@ -168,22 +169,8 @@ def compress(
     home = None if spread is None else Placement(spread.device)
     example, new_tokens = _without_new_tokens(example_inputs)
     job = Job(plain, calibration, example, forward, selection, request, home, inplace, new_tokens)
-    with open_executor(
-        next(model.parameters()).device if spread is None else spread.device,
-        request.device,
-        seed=request.seed,
-        resume=request.resume,
-        distributed=distributed,
-        progress=progress,
-    ) as executor:
-        try:
-            result, changes, report, adopt = run_pipeline(job, executor)
-        except RejectedBatchError as error:
-            _require_rejected(job.caller(light_copy(plain)), error)
-            raise
-        except (RuntimeError, MemoryError) as error:
-            raise_if_out_of_memory(error, _TO_SAVE_MEMORY)
-            raise
+    with executing(job, distributed, progress) as executor:
+        result, changes, report, adopt = run_pipeline(job, executor)
     record = report.to_dict()
     if inplace:
         result = model if spread is None else gather(model)
@@ -194,6 +181,27 @@ def compress(
         dispatch(result, spread)
     set_report(result, record)
     return result, changes
+
+
+@contextlib.contextmanager
+def executing(job: Job, distributed: bool, progress: bool) -> Iterator[Executor]:
+    """The executor of a job. A rejected batch or a lack of memory gets its true cause."""
+    with open_executor(
+        next(job.model.parameters()).device if job.home is None else job.home.device,
+        job.request.device,
+        seed=job.request.seed,
+        resume=job.request.resume,
+        distributed=distributed,
+        progress=progress,
+    ) as executor:
+        try:
+            yield executor
+        except RejectedBatchError as error:
+            _require_rejected(job.caller(light_copy(job.model)), error)
+            raise
+        except (RuntimeError, MemoryError) as error:
+            raise_if_out_of_memory(error, _TO_SAVE_MEMORY)
+            raise
 
 
 def decompress(model: _M) -> _M:
@@ -227,7 +235,7 @@ def _require_rejected(call: Caller, error: RejectedBatchError) -> None:
         raise own_fault(what) from cause
 
 
-def _check_arguments(model: Any, forward: Any) -> None:
+def check_arguments(model: Any, forward: Any) -> None:
     require_module(model)
     if isinstance(model, torch.jit.ScriptModule) or hasattr(model, "_orig_mod"):
         raise CompressionError(

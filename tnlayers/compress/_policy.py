@@ -27,6 +27,8 @@ class Policy:
     least_predictions: int = 192
     # What a language model writes itself, as a share of the data, stands for other kinds of text.
     own_text_share: float = 0.0
+    own_text_length: int = 48  # tokens
+    distills_own_text: bool = False
     # The batches that get a backward pass. A moment of gradients is damped, and needs few.
     gradient_share: float = 0.18
     # Whether the inputs of the other batches count too. Without them, wide layers are much damped.
@@ -123,3 +125,8 @@ def decide_policy(
             policy = dataclasses.replace(policy, distill_steps=800, step_macs=4 * 10**9)
     _log.info("error compensation is %s; %s", "on" if policy.compensates else "off", policy)
     return policy
+
+
+def for_correction(policy: Policy) -> Policy:
+    """`docs/correction.md` has the measurements."""
+    return dataclasses.replace(policy, gain_steps=0, stage_rounds=0, trial_rounds=0)

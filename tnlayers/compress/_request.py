@@ -1,13 +1,14 @@
-"""The arguments of `compress_model`, with those that need no model checked."""
+"""The arguments of `compress_model` and `correct`, with those that need no model checked."""
 
 from __future__ import annotations
 
+import math
 import numbers
 import os
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -124,9 +125,53 @@ def make_request(
     )
 
 
+class Allowance(NamedTuple):
+    """What a correction may add to a quantized model, as shares of its bytes and of its time."""
+
+    bytes: float
+    time: float | None
+
+
+def correction_request(
+    *,
+    extra_bytes: Any,
+    extra_time: Any,
+    effort: Any,
+    device: Any,
+    max_memory: Any,
+    resume: Any,
+    seed: Any,
+    **others: Any,
+) -> tuple[Request, Allowance]:
+    if not _is_real(extra_bytes) or not 0 < extra_bytes <= 1:
+        raise BudgetError(
+            "extra_bytes is the adapter's size as a share of the quantized model's, above 0 and at "
+            f"most 1 (0.03 adds 3%); got {extra_bytes!r}"
+        )
+    if extra_time is not None and (not _is_real(extra_time) or not 0 < extra_time < math.inf):
+        raise BudgetError(
+            "extra_time is the share that the adapter may add to a token's time, above 0 (0.1 adds "
+            f"10%), or None; got {extra_time!r}"
+        )
+    request = make_request(
+        **dict.fromkeys(
+            ["keep_params", "keep_macs", "keep_latency", "min_agreement", "multiple_of"]
+        ),
+        effort=effort,
+        runtime="torch",
+        stock=False,
+        distill_steps=0,
+        device=device,
+        max_memory=max_memory,
+        resume=resume,
+        seed=seed,
+    )
+    return request, Allowance(float(extra_bytes), extra_time and float(extra_time))
+
+
 @dataclass(frozen=True)
 class Job:
-    """One call of `compress_model`."""
+    """One call of `compress_model` or `correct`."""
 
     model: nn.Module  # the user's; or, if accelerate has spread that, a plain one on its weights
     calibration: Any

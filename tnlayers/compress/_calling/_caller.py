@@ -47,7 +47,7 @@ class Caller:
         placement: Placement | None = None,
     ) -> None:
         self.model, self.forward, self.signature = model, forward, Signature(model)
-        self.device = next(model.parameters()).device
+        self.device = next(model.parameters(), torch.empty(0, device="cpu")).device
         self.context: Callable[[], Any] = contextlib.nullcontext  # entered around every call
         self.placement: Placement | None = None
         if placement is not None:

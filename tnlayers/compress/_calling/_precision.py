@@ -112,7 +112,9 @@ class WidenedProducts(TorchFunctionMode):
 
 
 def _faster_mode(model: nn.Module) -> type[TorchFunctionMode] | None:
-    weight = next(model.parameters())
+    weight = next(model.parameters(), None)
+    if weight is None:
+        return None
     if weight.dtype is torch.float32:
         is_faster = has_fast_bfloat16(weight.device) or (weight.is_cpu and prefers_onednn())
         is_large = any(own.dim() >= 2 and own.numel() >= _LARGE for own in model.parameters())

@@ -13,7 +13,7 @@ from torch import nn
 from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._edits import Resize, narrowed, unit_index
 from tnlayers.compress._fitting import with_values
-from tnlayers.compress._methods import Form, KeptInputs, Skipped, StandIns, changes_for
+from tnlayers.compress._methods import Corrected, Form, KeptInputs, Skipped, StandIns, changes_for
 from tnlayers.compress._modules import light_copy
 from tnlayers.compress._trees import map_tensors
 from tnlayers.core._kernels import working
@@ -59,8 +59,10 @@ class Trainee:
         changes = changes_for(model, forms.values(), stand_ins)
         self.call = traced.call.on(light_copy(changes.on_copy(model, is_light=True)))
         self._stand_ins, part = stand_ins, self.call.model.get_submodule
-        skipped = (own.block for own in forms.values() if isinstance(own, Skipped))
-        self.handlers: dict[nn.Module, Any] = {part(own.name): stand_ins[own] for own in skipped}
+        # No edit puts these stand-ins into the copy.
+        answered = [own.block for own in forms.values() if isinstance(own, Skipped)]
+        answered += [layer for layer, own in stand_ins.items() if isinstance(own, Corrected)]
+        self.handlers: dict[nn.Module, Any] = {part(own.name): stand_ins[own] for own in answered}
 
         sources = without_tied_tables({layer: stand_ins[layer] for layer in trained})
         sources = {

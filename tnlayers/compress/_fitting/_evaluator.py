@@ -31,7 +31,7 @@ class Evaluator:
         self._dense: dict[int, list[tuple[torch.Tensor, torch.device]]] = {}
         self._room = _MOST_HELD
 
-    def _dense_rows(self, k: int) -> list[torch.Tensor]:
+    def dense_rows(self, k: int) -> list[torch.Tensor]:
         if k in self._dense:
             return [rows.to(device) for rows, device in self._dense[k]]
 
@@ -80,7 +80,7 @@ class Evaluator:
         """On the batches of these numbers; by default on all."""
         total = Distance()
         for k in range(len(self.batches)) if numbers is None else numbers:
-            dense = self._dense_rows(k)
+            dense = self.dense_rows(k)
             total += self.model.outputs.distance(dense, self.rows_with(stand_ins, k))
         return total
 
@@ -90,5 +90,5 @@ class Evaluator:
         """Those of `AgreementSums`, on the batches of these numbers."""
         own = AgreementSums(self.model.outputs.kind)
         for k in numbers:
-            own.add(self._dense_rows(k), self.rows_with(stand_ins, k))
+            own.add(self.dense_rows(k), self.rows_with(stand_ins, k))
         return own.sums

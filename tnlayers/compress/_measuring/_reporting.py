@@ -29,7 +29,7 @@ _FEW_PREDICTIONS = 30
 # An output error is warned of from the first size, or from the second under a high agreement.
 _LARGE_ERROR, _HIDDEN_ERROR, _HIGH_AGREEMENT = 0.5, 0.2, 0.95
 
-_NO_DATA = {
+NO_DATA = {
     "generated text": "the model was calibrated on text that it wrote itself",
     "synthetic images": "the model was calibrated on synthetic images",
     "weights": "the layers were fitted on their weights alone, which often ruins a trained model",
@@ -93,7 +93,7 @@ def _layer_report(
     )
 
 
-def _calibration_record(calibration: Calibration, agreement: Agreement | None) -> dict[str, Any]:
+def calibration_record(calibration: Calibration, agreement: Agreement | None) -> dict[str, Any]:
     return {
         "source": calibration.source,
         "samples": sum(map(sample_count, calibration.fit)),
@@ -158,7 +158,7 @@ def _warnings(measured: Measurements, source: str, request: Request) -> list[str
         found += _agreement_warnings(agreement, measured.output_error or 0.0)
     if source != "data":
         found.append(
-            f"No calibration data was given, so {_NO_DATA[source]}. Real data does better, and "
+            f"No calibration data was given, so {NO_DATA[source]}. Real data does better, and "
             "nothing here measures accuracy on real inputs."
         )
     elif agreement is None and not measured.warnings:
@@ -212,7 +212,7 @@ def make_report(
         agreement_measure=None if agreement is None else agreement.measure,
         agreement_is_centred=agreement is not None and agreement.is_centred,
         output_error=measured.output_error,
-        calibration=_calibration_record(calibration, agreement),
+        calibration=calibration_record(calibration, agreement),
         seconds=time.monotonic() - job.started,
         layers=rows,
         warnings=[

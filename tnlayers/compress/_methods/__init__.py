@@ -1,9 +1,11 @@
 """The ways of making a layer cheaper. `_protocol.py` says what each of them has to offer."""
 
 from tnlayers.compress._methods._changes import changes_for
+from tnlayers.compress._methods._correct import Corrected, term_choices
 from tnlayers.compress._methods._dense import Refit, can_assign, dense_stand_ins
 from tnlayers.compress._methods._factorize import choices_in, forced_choice, template_of
 from tnlayers.compress._methods._listing import (
+    ESTIMATORS,
     METHODS,
     Offers,
     list_offers,

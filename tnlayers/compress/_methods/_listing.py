@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 from tnlayers.compress._analysis import NO_FORMAT, Layer, Reason, Structure
 from tnlayers.compress._methods._branches import Branches
+from tnlayers.compress._methods._correct import CORRECT, estimate_terms
 from tnlayers.compress._methods._factorize import Factorize
 from tnlayers.compress._methods._narrow import Heads, Narrow
 from tnlayers.compress._methods._protocol import Choice, Method, Objections
 from tnlayers.compress._rehearsal import Rehearsal
 
 METHODS: list[Method] = [Factorize(), Narrow(), Heads(), Branches()]
+# A correction's choices come from the quantized model, and compete with no others.
+ESTIMATORS = {own.name: own.estimate for own in METHODS} | {CORRECT: estimate_terms}
 
 
 def rehearse_methods(structure: Structure, rehearsal: Rehearsal) -> list[Objections]:

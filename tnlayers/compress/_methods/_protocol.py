@@ -36,6 +36,7 @@ class Cost(NamedTuple):
     params: int = 0
     macs: int = 0
     latency: int = 0  # nanoseconds, where they were measured
+    bytes: int = 0  # in a saved adapter
 
 
 class Cut(NamedTuple):

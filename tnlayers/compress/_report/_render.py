@@ -27,14 +27,14 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def _short(value: float, unit: str = "") -> str:
+def short(value: float, unit: str = "") -> str:
     for limit, prefix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
         if value >= 0.9995 * limit:
             return f"{value / limit:.3g}{' ' * bool(unit)}{prefix}{unit}"
     return f"{value:.0f} {unit}".strip()
 
 
-def _arrow(change: Change | None, show: Callable[[float], str] = _short) -> str:
+def _arrow(change: Change | None, show: Callable[[float], str] = short) -> str:
     if change is None or not (change.before or change.after):
         return ""
     after = f" -> {show(change.after)}" if change.after != change.before else ""
@@ -70,7 +70,7 @@ def panels(layers: Sequence[Row]) -> list[Panel]:
     shares = [100 * layer.error_share for layer in layers]
     labels = [f"{share:.1f}" if share else "" for share in shares]
     size, *others = (
-        changes("Parameters", "#2b6cb0", [layer.params for layer in layers], _short),
+        changes("Parameters", "#2b6cb0", [layer.params for layer in layers], short),
         changes("Time, ms", "#2f855a", [layer.latency_ms for layer in layers], "{:.3g}".format),
         Panel("Share of the error, %", "#c05621", [0.0] * len(layers), shares, labels),
     )
@@ -94,9 +94,9 @@ def curve_points(curve: LossCurve) -> list[list[float]]:
 
 def total_rows(report: ReportFields) -> list[list[str]]:
     quantities: list[tuple[str, Change | None, Callable[[float], str], str]] = [
-        ("Parameters", report.params, _short, ""),
-        ("Size", report.bytes, lambda value: _short(value, "B"), ""),
-        ("MACs", report.macs, _short, report.macs_input or ""),
+        ("Parameters", report.params, short, ""),
+        ("Size", report.bytes, lambda value: short(value, "B"), ""),
+        ("MACs", report.macs, short, report.macs_input or ""),
         ("Latency", report.latency_ms, _milliseconds, f"{report.latency_input}, {report.device}"),
     ]
     if report.runtime is not None:

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-import io
-import sys
 from dataclasses import dataclass
 from typing import Any
 
-from rich.console import Console, Group
+from rich.console import Group
 from torch import nn
 
 from tnlayers.compress._errors import CompressionError
@@ -65,15 +63,7 @@ class Report(ReportFields):
         return _terminal.terminal(self)
 
     def __repr__(self) -> str:
-        text = io.StringIO()
-        width = min(max(Console(force_jupyter=False).width, 100), 160)
-        Console(file=text, width=width, color_system=None, force_jupyter=False).print(self)
-        lines = text.getvalue().replace("─", "-").splitlines()
-        # A redirected console on Windows cannot write every name.
-        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-        return (
-            "\n".join(map(str.rstrip, lines)).encode(encoding, "backslashreplace").decode(encoding)
-        )
+        return _terminal.as_text(self)
 
     def plot(self) -> Any:
         """A matplotlib figure of where the size, the time and the error sit, layer by layer."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from rich import box
-from rich.console import Console, ConsoleOptions, Group
+from rich.console import Console, ConsoleOptions, Group, RichCast
 from rich.table import Table
 from rich.text import Text
 
@@ -20,7 +22,7 @@ _WIDE = 100  # characters, below which the MACs give way to the names
 _LEAST_NAME, _REMARK = 16, 14
 
 
-def _table(rows: list[list[str]], numbers: range) -> Table:
+def table_of(rows: list[list[str]], numbers: range) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for k, header in enumerate(rows[0]):
         justify = "right" if k in numbers else "left"
@@ -56,7 +58,7 @@ class _LayerTable:
         )
         width = max(options.max_width - taken - _REMARK - 2, _LEAST_NAME)
         rows = [[_wrapped(row[0], width), *row[1:]] for row in rows]
-        yield _table(rows, range(2, len(rows[0]) - 1))
+        yield table_of(rows, range(2, len(rows[0]) - 1))
 
 
 def terminal(report: ReportFields) -> Group:
@@ -66,7 +68,7 @@ def terminal(report: ReportFields) -> Group:
         Text(printable(_render.title(report)), style="bold"),
         Text(_render.verdict(report), style="bold"),
         "",
-        _table(totals, range(1, 4)),
+        table_of(totals, range(1, 4)),
         "",
         *(Text(printable(line)) for line in _render.quality(report)),
         *([Text(), *warnings] if warnings else []),
@@ -77,3 +79,13 @@ def terminal(report: ReportFields) -> Group:
         "",
         *(Text(printable(note)) for note in _render.notes(report)),
     )
+
+
+def as_text(report: RichCast) -> str:
+    text = io.StringIO()
+    width = min(max(Console(force_jupyter=False).width, 100), 160)
+    Console(file=text, width=width, color_system=None, force_jupyter=False).print(report)
+    lines = text.getvalue().replace("─", "-").splitlines()
+    # A redirected console on Windows cannot write every name.
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return "\n".join(map(str.rstrip, lines)).encode(encoding, "backslashreplace").decode(encoding)

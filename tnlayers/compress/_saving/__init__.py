@@ -1,6 +1,12 @@
 """Saved folders: writing one safely, its manifest, and reading it back with no pickle."""
 
-from tnlayers.compress._saving._folder import MANIFEST, finish_saving, read_whole, require_writable
+from tnlayers.compress._saving._folder import (
+    MANIFEST,
+    finish_saving,
+    read_whole,
+    require_writable,
+    staged,
+)
 from tnlayers.compress._saving._limits import require_sane_config
 from tnlayers.compress._saving._load import load, read_report
 from tnlayers.compress._saving._manifest import damaged, read_json, read_manifest, write_json

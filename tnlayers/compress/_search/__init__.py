@@ -9,3 +9,4 @@ from tnlayers.compress._search._space import SearchSpace, make_search_space
 from tnlayers.compress._search._stock import StockSearch
 from tnlayers.compress._search._trials import Trials, trial_evaluator
 from tnlayers.compress._search._within_time import choose_within_time
+from tnlayers.compress._search._worth_the_time import limit_worth_keeping

@@ -12,7 +12,7 @@ import torch
 from tnlayers.compress._analysis import Layer
 from tnlayers.compress._executor import Executor, cacheable, digest
 from tnlayers.compress._fitting import Solution, mean_error, solver_work
-from tnlayers.compress._methods import METHODS, Choice, Curve, Fit, StandIns, dense_stand_ins
+from tnlayers.compress._methods import ESTIMATORS, Choice, Curve, Fit, StandIns, dense_stand_ins
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._progress import track
 from tnlayers.compress._search._knapsack import Losses
@@ -101,11 +101,9 @@ def estimate_losses(
     def estimate(layer: Layer) -> _Record:
         weight, metric = layer.matrix(executor.device), statistics[layer].metric
         curves: list[Curve] = []
-        for method in METHODS:
-            if own := [choice for choice in choices[layer] if choice.method == method.name]:
-                curves += method.estimate(
-                    own, weight, metric, policy.estimate_effort, typical_share
-                )
+        for method, estimator in ESTIMATORS.items():
+            if own := [choice for choice in choices[layer] if choice.method == method]:
+                curves += estimator(own, weight, metric, policy.estimate_effort, typical_share)
         return _Record(curves, float(metric.normsq(weight)))
 
     settings = typical_share, statistics.part, policy.estimate_effort

@@ -1,8 +1,10 @@
 """The five steps of the pipeline, one to a file. Each takes values, and returns one."""
 
-from tnlayers.compress._steps._analyse import analyse, open_inputs
+from tnlayers.compress._steps._analyse import analyse, list_choices, open_inputs
 from tnlayers.compress._steps._calibrate import calibrate
 from tnlayers.compress._steps._fit import fit, held_out_agreement
 from tnlayers.compress._steps._measure import Compressed, measure
+from tnlayers.compress._steps._measure_terms import Corrections, measure_terms, require_runs
 from tnlayers.compress._steps._search import Search
+from tnlayers.compress._steps._terms import choose_terms, list_terms, pair
 from tnlayers.compress._steps._without_input import compress_weights

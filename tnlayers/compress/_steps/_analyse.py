@@ -28,7 +28,7 @@ from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._executor import Executor, placement_for
 from tnlayers.compress._export import SPEED_BUDGETS, Served
 from tnlayers.compress._libraries import writes_text
-from tnlayers.compress._methods import GROUP, StockPlans, list_offers
+from tnlayers.compress._methods import GROUP, StandIns, StockPlans, list_offers
 from tnlayers.compress._modules import light_copy
 from tnlayers.compress._policy import Policy, decide_policy
 from tnlayers.compress._request import Job, Request
@@ -60,6 +60,7 @@ class Listed(NamedTuple):
     space: SearchSpace
     stopwatch: Stopwatch
     stock: StockPlans | None
+    fixed: StandIns  # for the quantized layers that can take no term
 
 
 def open_inputs(job: Job, executor: Executor) -> Inputs:
@@ -109,7 +110,7 @@ def analyse(job: Job, inputs: Inputs, executor: Executor) -> Analysed:
     return Analysed(inputs, traced, structure, policy)
 
 
-def _stopwatch(job: Job, analysed: Analysed) -> Stopwatch:
+def stopwatch_for(job: Job, analysed: Analysed) -> Stopwatch:
     request, traced, call = job.request, analysed.traced, analysed.inputs.call
     rounds = _BUDGET_ROUNDS if request.is_timed else analysed.policy.timing_rounds
     stopwatch = Stopwatch(traced, call, call.on(light_copy(job.model)), traced.timed_batch, rounds)
@@ -152,7 +153,7 @@ def list_choices(job: Job, analysed: Analysed, executor: Executor) -> Listed:
     keeps = dict(request.keeps or {"params": 1.0})
     if "macs" in keeps and traced.surveyed:
         keeps["macs"] *= _ROUTING_MARGIN
-    stopwatch = _stopwatch(job, analysed)
+    stopwatch = stopwatch_for(job, analysed)
     tolerances = tolerances_for(request, analysed.policy, structure.layers)
     timing = functools.partial(time_layers, stopwatch=stopwatch, once=executor.once)
     stock = StockPlans(structure, traced) if request.stock else None
@@ -167,4 +168,4 @@ def list_choices(job: Job, analysed: Analysed, executor: Executor) -> Listed:
             error.args = (f"{str(error).rstrip('.')}. {doubts}",)
         raise
     require_memory(space.replaceable, request.max_memory)
-    return Listed(space, stopwatch, stock)
+    return Listed(space, stopwatch, stock, {})

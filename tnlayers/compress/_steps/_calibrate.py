@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,7 +40,7 @@ from tnlayers.compress._progress import expect
 from tnlayers.compress._rehearsal import Rehearsal, Sampling, follow_paths
 from tnlayers.compress._request import Job, Request
 from tnlayers.compress._statistics import Statistics, collect_statistics
-from tnlayers.compress._steps._analyse import Analysed, Listed, list_choices
+from tnlayers.compress._steps._analyse import Analysed, Listed
 from tnlayers.compress._steps._forecast import forecast
 from tnlayers.compress._steps._identity import behaviour_of
 
@@ -153,8 +153,10 @@ def _completed(
     if policy.own_text_share and model.is_separable:
         most = batch_size(layers, reserve.device_bytes) if reserve.device_bytes else None
         tokens = policy.own_text_share * sum(map(input_volume, calibration.fit))
+        length = policy.own_text_length
         own, held_out = executor.once(
-            lambda: own_text(model, tokens, most, random), f"own-text-{most}"
+            lambda: own_text(model, tokens, length, most, random),
+            f"own-text-{most}-{length}-{tokens:.0f}",
         )
         calibration = dataclasses.replace(calibration, own_text=own, own_text_held_out=held_out)
     return warned_if_small(calibration, model, layers, policy)
@@ -173,7 +175,12 @@ def require_calibration(request: Request, calibration: Calibration) -> None:
         )
 
 
-def calibrate(job: Job, first: Analysed, executor: Executor) -> Calibrated:
+def calibrate(
+    job: Job,
+    first: Analysed,
+    list_choices: Callable[[Job, Analysed, Executor], Listed],
+    executor: Executor,
+) -> Calibrated:
     (_, reader, leading, _), policy, layers = first.inputs, first.policy, first.structure.layers
     # A budget out of reach fails before the calibration is read, unless that may call more layers.
     listed = None if has_idle(layers) else list_choices(job, first, executor)
@@ -199,6 +206,7 @@ def calibrate(job: Job, first: Analysed, executor: Executor) -> Calibrated:
     executor.identify(
         lambda: (
             (calibration.fit, calibration.held_out, [layer.number for layer in observed]),
+            calibration.own_text,
             behaviour_of(traced, calibration.fit, executor),
         )
     )

@@ -14,6 +14,7 @@ from tnlayers.compress._fitting import (
     Evaluator,
     Fitted,
     PairedPasses,
+    by_module,
     find_gains,
     fit_layers,
     gain_parameters,
@@ -24,6 +25,7 @@ from tnlayers.compress._fitting import (
 )
 from tnlayers.compress._measuring import Outcome
 from tnlayers.compress._methods import Form, Refit, Skipped, StandIns, can_assign, removed_by
+from tnlayers.compress._modules import parameter_count
 from tnlayers.compress._request import Job
 from tnlayers.compress._search import Plan
 from tnlayers.compress._skipped import skip
@@ -40,7 +42,9 @@ def _fit_layers(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Exec
         layers = [own.block if isinstance(own, Skipped) else k for k, own in chosen.forms.items()]
         reseed = executor.random.reseed
         batches = batches[: max(math.ceil(policy.fit_share * len(batches)), _LEAST_BATCHES)]
-        passes = PairedPasses(traced, batches, layers, job.request.max_memory, reseed)
+        fixed = calibrated.listed.fixed
+        passes = PairedPasses(traced, batches, [*layers, *fixed], job.request.max_memory, reseed)
+        passes.stand_ins.update(by_module(fixed))
     return fit_layers(chosen.tasks, calibrated.statistics, passes, policy, executor)
 
 
@@ -73,7 +77,9 @@ def _distilled(
         return dict(forms), stand_ins, None, []
     gone = removed_by(plan)
     left = {
-        own: new for own, new in stand_ins.items() if own in space.layers and own.name not in gone
+        own: new
+        for own, new in stand_ins.items()
+        if own in space.layers and own.name not in gone and parameter_count(new)
     }
     trained = left
     if not request.distill_steps:
@@ -104,7 +110,11 @@ def _distilled(
 def fit(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Executor) -> Outcome:
     traced, calibration, forms = calibrated.traced, calibrated.calibration, chosen.forms
     fitted = _fit_layers(job, calibrated, chosen, executor)
-    stand_ins, distillation, warnings = fitted.stand_ins, None, list[str]()
+    stand_ins, distillation, warnings = (
+        calibrated.listed.fixed | fitted.stand_ins,
+        None,
+        list[str](),
+    )
     if calibrated.policy.gain_steps and calibration.fit:
         stand_ins = _with_gains(calibrated, forms, stand_ins, executor)
     if (job.request.distill_steps or calibrated.policy.distill_steps) and stand_ins:

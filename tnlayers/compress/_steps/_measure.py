@@ -36,7 +36,7 @@ class Compressed(NamedTuple):
 
 
 def measure(job: Job, calibrated: Calibrated, outcome: Outcome, executor: Executor) -> Compressed:
-    (space, stopwatch, stock), traced = calibrated.listed, calibrated.traced
+    (space, stopwatch, stock, _), traced = calibrated.listed, calibrated.traced
     calibration, policy, stand_ins = (
         calibrated.calibration,
         calibrated.policy,

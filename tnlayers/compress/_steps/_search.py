@@ -26,6 +26,7 @@ from tnlayers.compress._search import (
     Trials,
     choose_within_time,
     estimate_losses,
+    limit_worth_keeping,
     slack,
     trial_evaluator,
 )
@@ -82,7 +83,7 @@ class Search:
 
     def __init__(self, job: Job, calibrated: Calibrated, executor: Executor) -> None:
         self._model, self._executor, self._policy = job.model, executor, calibrated.policy
-        self._space, self._stopwatch, self._stock = calibrated.listed
+        self._space, self._stopwatch, self._stock, _ = calibrated.listed
         space, statistics, policy = self._space, calibrated.statistics, self._policy
         share = space.typical_share if job.request.min_agreement is None else 0.5
         held_out = calibrated.calibration.held_out
@@ -105,6 +106,9 @@ class Search:
         adopt = self._stock.adoption(plan) if self._stock else lambda model: None
         measure = functools.partial(measured_share, self._model, forms.values(), adopt, stopwatch)
         return self._executor.once(measure, f"timing-{key_of(forms, stopwatch.name)}")
+
+    def limit_worth_keeping(self, time: Budget) -> Budget:
+        return limit_worth_keeping(self._space, self._trials.losses, time)
 
     def within(self, budgets: Sequence[Budget]) -> Chosen:
         space, trials = self._space, self._trials
