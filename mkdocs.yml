@@ -9,9 +9,11 @@ nav:
   - Guides:
       - guides/image-model.md
       - guides/language-model.md
+      - guides/quantized-model.md
       - guides/factorized-network.md
   - Compression:
       - compressing.md
+      - correction.md
       - large-models.md
       - saving.md
       - shipping.md

@@ -5,6 +5,8 @@ import importlib
 import pkgutil
 import re
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,7 @@ from PIL import Image
 
 import tnlayers
 from tests.models import llama, sentences, tokenizer
+from tests.quantized_models import language_model, write_gguf
 from tnlayers import cli
 
 ROOT = Path(__file__).parent.parent
@@ -31,9 +34,20 @@ def _write_what_the_reader_brings(text):
             Image.fromarray(pixels.numpy()).save(f"photos/{k % 2}/{k}.jpg")
     for name in re.findall(r'name = "(\S+/\S+)"', text):
         # A folder of that name goes before the Hub's repository.
-        llama(tie_word_embeddings=True).save_pretrained(name)
+        files = set(re.findall(r"model-\w+\.gguf", text))
+        model = language_model(128) if files else llama(tie_word_embeddings=True)
+        for file in files:
+            write_gguf(model, file)
+        model.save_pretrained(name)
         tokenizer().save_pretrained(name)
         Path("corpus.txt").write_text("\n".join(sentences(300)))
+
+
+def _run_command(program, *words):
+    if program == "tnlayers":
+        assert cli.main(list(words)) == 0
+    elif shutil.which(program):  # llama.cpp is no Python package, and so may be missing.
+        subprocess.run([program, *words], stdin=subprocess.DEVNULL, check=True, timeout=120)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
@@ -58,16 +72,18 @@ def test_the_python_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch)
         if language == "python":
             exec(compile(block, f"{page.name}, example {number + 1}", "exec"), scope)
         elif page.parent.name == "guides":
-            assert cli.main(shlex.split(block)[1:]) == 0
+            _run_command(*shlex.split(block.replace("\\\n", "")))
 
 
 def test_the_documented_commands_are_accepted():
-    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    scripts = (block.replace("\\\n", "") for page in PAGES for block in blocks(page, "sh"))
+    lines = [line for script in scripts for line in script.splitlines()]
     commands = [
         shlex.split(line, comments=True)[1:] for line in lines if line.startswith("tnlayers ")
     ]
     assert {cli._parser().parse_args(words).command for words in commands} == {
         "compress",
+        "correct",
         "export",
         "report",
     }

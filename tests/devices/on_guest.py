@@ -13,6 +13,7 @@ import tnlayers as tl
 from tests.devices.guest_device import GUEST, meter
 from tests.helpers import compress
 from tests.models import llama, logits, sentences, tokenizer
+from tests.quantized_models import correct, language_model, texts, write_gguf
 from tnlayers import cli, core
 from tnlayers.compress._analysis._discover import find_layers
 from tnlayers.compress._analysis._traced import trace_model
@@ -109,6 +110,25 @@ def test_compression_is_as_good_as_on_the_cpu(name, how):
         small = compress(model, batches, device="guest", max_memory=max_memory)
     assert {p.device.type for p in small.parameters()} == {"guest" if how == "there" else "cpu"}
     assert error(small) == pytest.approx(error(expected), rel=0.2 if name == "convnet" else 0.1)
+
+
+@pytest.mark.parametrize("source", ["file", "model"])
+@pytest.mark.parametrize("how", ["there", "resident", "streamed"])
+def test_a_correction_is_as_good_as_on_the_cpu(source, how, tmp_path):
+    dense, batches, path = language_model(), texts(3), tmp_path / "model.gguf"
+    rounded = write_gguf(dense, path)
+    quantized, options = path if source == "file" else rounded, {"extra_bytes": 0.05}
+    expected = correct(quantized, dense, batches, **options).report.held_out.divergence
+    if how == "there":
+        dense, rounded = dense.to(GUEST), rounded.to(GUEST)
+    else:
+        options |= {"device": "guest", "max_memory": "400KB" if how == "streamed" else None}
+    effort = "thorough" if (source, how) == ("file", "resident") else "normal"
+    correction = correct(quantized, dense, batches, effort=effort, **options)
+    assert correction.report.held_out.divergence.kept < 1.25 * expected.kept
+    correction.save(tmp_path / "adapter")
+    devices = {own.device.type for own in correction.apply(rounded).parameters()}
+    assert devices == {"guest" if how == "there" else "cpu"}
 
 
 def test_the_model_itself_runs_on_the_device():

@@ -39,7 +39,7 @@ def _add_correction(module: Any, args: Any, kwargs: Any, output: torch.Tensor) -
 
 def _host_of(term: Term, model: nn.Module) -> tuple[nn.Module, torch.Tensor]:
     """The layer for a term, and its output for the term's probe."""
-    x, expected, _ = term.probe
+    x, expected, dense = term.probe
     try:
         host = model.get_submodule(term.name)
         with torch.no_grad(), evaluating(host):
@@ -52,7 +52,8 @@ def _host_of(term: Term, model: nn.Module) -> tuple[nn.Module, torch.Tensor]:
         ) from error
     if hasattr(host, _CHILD):
         raise CompressionError(f"{term.name!r} has a correction already")
-    if output.shape != expected.shape:
+    near = 0.5 * expected.norm() + 2 * (dense - expected).norm()
+    if output.shape != expected.shape or (output.float().cpu() - expected).norm() > near:
         raise CompressionError(
             f"the correction was made for another model: {term.name!r} has other outputs here"
         )

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import safetensors.torch
+import torch
 
 from tnlayers._extras import require
 from tnlayers.compress._adapter._term import Term
@@ -79,7 +80,7 @@ def is_ambiguous(name: str, modules: Sequence[str]) -> bool:
 
 def write_peft(terms: Sequence[Term], modules: Sequence[str], task: str | None, path: Path) -> None:
     """`modules` are the names of all of the model's."""
-    tensors, largest = {}, max(term.rank for term in terms)
+    tensors, largest = dict[str, torch.Tensor](), max(term.rank for term in terms)
     for term in terms:
         (a, b), stem = term.factors, f"base_model.model.{term.name}.lora"
         if term.is_lookup:

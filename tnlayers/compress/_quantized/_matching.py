@@ -57,7 +57,7 @@ def _place_in(name: str, stored: torch.Tensor, layer: Layer) -> TensorPlace | No
 
 
 class QuantizedFile:
-    model = None
+    model: nn.Module | None = None
 
     def __init__(self, file: GGUFFile) -> None:
         gguf, self._file = require("gguf"), file

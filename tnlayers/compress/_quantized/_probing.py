@@ -19,7 +19,7 @@ from tnlayers.compress._modules import with_parameters
 from tnlayers.compress._progress import track
 from tnlayers.compress._quantized._original import not_the_original
 from tnlayers.compress._quantized._protocol import Rounded, is_same_vector
-from tnlayers.compress._trees import is_close, tensors_in
+from tnlayers.compress._trees import is_close, is_finite, tensors_in
 
 _PROBED = nn.Linear, nn.Embedding, nn.Conv1d, nn.Conv2d, nn.Conv3d
 _ENTRIES_AT_ONCE = 2**24
@@ -89,7 +89,7 @@ def _is_linear_in(run: Any, dense: Any, weight: torch.Tensor) -> bool:
 
 
 class QuantizedModule:
-    architecture = None
+    architecture: str | None = None
 
     def __init__(self, model: nn.Module) -> None:
         self.model: nn.Module | None = model
@@ -117,7 +117,7 @@ class QuantizedModule:
                 self.name, f"{layer.label!r} has {found} outputs, and the dense weight {(*shape,)}"
             )
         weight = effective_weight(run, layer.dense)
-        if not _is_linear_in(run, layer.dense, weight):
+        if is_finite(weight) and not _is_linear_in(run, layer.dense, weight):
             raise CompressionError(
                 f"{layer.label!r} of {self.name} is not linear in its input, so it has no weight "
                 "to correct; quantize its weights, and its activations only dynamically"

@@ -130,7 +130,7 @@ class CorrectionReport:
         return Group(
             Text(printable(f"{self.model}, corrected in {self.seconds:.0f} s"), style="bold"),
             Text(self._verdict(), style="bold"),
-            *(["", table_of(quality, range(1, 4))] if quality[1:] else []),
+            *([Text(), table_of(quality, range(1, 4))] if quality[1:] else []),
             *(Text(f"\nWarning: {printable(own)}", style="yellow") for own in self.warnings),
             "",
             table_of(layers, range(1, 4)),

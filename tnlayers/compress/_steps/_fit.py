@@ -110,11 +110,8 @@ def _distilled(
 def fit(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Executor) -> Outcome:
     traced, calibration, forms = calibrated.traced, calibrated.calibration, chosen.forms
     fitted = _fit_layers(job, calibrated, chosen, executor)
-    stand_ins, distillation, warnings = (
-        calibrated.listed.fixed | fitted.stand_ins,
-        None,
-        list[str](),
-    )
+    stand_ins = calibrated.listed.fixed | fitted.stand_ins
+    distillation, warnings = None, list[str]()
     if calibrated.policy.gain_steps and calibration.fit:
         stand_ins = _with_gains(calibrated, forms, stand_ins, executor)
     if (job.request.distill_steps or calibrated.policy.distill_steps) and stand_ins:

@@ -12,7 +12,7 @@ from tnlayers.compress._analysis import Layer
 from tnlayers.compress._costs import LayerTimes, term_time
 from tnlayers.compress._errors import BudgetError, CompressionError
 from tnlayers.compress._executor import Executor, digest
-from tnlayers.compress._methods import Choice, Corrected, term_choices
+from tnlayers.compress._methods import Choice, Corrected, StandIns, term_choices
 from tnlayers.compress._policy import for_correction
 from tnlayers.compress._quantized import Quantized, Rounded, is_whole, require_original
 from tnlayers.compress._request import Allowance, Job
@@ -128,7 +128,7 @@ def list_terms(paired: Paired, job: Job, analysed: Analysed, executor: Executor)
     space = SearchSpace(layers, offered, none, {}, budgets, LayerTimes(), tolerances)
     require_memory(space.replaceable, job.request.max_memory)
     rest = (own for own in quantized if own not in offered and own.is_watchable)
-    fixed = {own: Corrected(own, paired.rounded[own.name]) for own in rest}
+    fixed: StandIns = {own: Corrected(own, paired.rounded[own.name]) for own in rest}
     return Listed(space, stopwatch_for(job, analysed), None, fixed)
 
 
