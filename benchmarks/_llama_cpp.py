@@ -48,7 +48,10 @@ def importance(model: Path, text: Path, out: Path) -> None:
 
 
 def quantize(model: Path, matrix: Path, kind: str, out: Path) -> None:
-    run("llama-quantize", "--imatrix", matrix, model, out, kind)
+    """With a kind such as "IQ4_XS+F16", the table that is also the head has the second type."""
+    kind, _, table = kind.partition("+")
+    options = ["--token-embedding-type", table] if table else []
+    run("llama-quantize", "--imatrix", matrix, *options, model, out, kind)
 
 
 def save_logits(model: Path, text: Path, windows: int, out: Path) -> None:

@@ -149,6 +149,17 @@ def test_it_warns_where_low_rank_has_nothing_to_find():
     assert "gains little" in report.warnings[0] and "gains little" in str(report)
 
 
+def test_it_names_a_tied_table_that_causes_much_of_the_divergence(tmp_path):
+    dense, path = language_model(tied=True), tmp_path / "model.gguf"
+    ids, rounded = torch.cat(texts(2)), write_gguf(dense, path)
+    only_table = copy.deepcopy(dense)
+    only_table.lm_head.weight.copy_(rounded.lm_head.weight)
+    share = divergence(dense, only_table, ids) / divergence(dense, rounded, ids)
+    (warning,) = (own for own in correct(path, dense, texts()).report.warnings if "no term" in own)
+    assert "'lm_head'" in warning
+    assert float(warning.partition("%")[0]) / 100 == pytest.approx(share, abs=0.15)
+
+
 def test_exclude_leaves_a_layer_without_a_term():
     dense = network()
     correction = correct(rounded_copy(dense), dense, [near_a_subspace()], exclude="0")

@@ -37,6 +37,8 @@ class Policy:
     moment_rows: int = 16384
     # Damping for the inputs that the calibration lacks, as a share of a typical feature's energy.
     unseen_damping: float = 0.0
+    # The least damping of a moment of gradients, in the same unit.
+    gradient_damping: float = 0.3
 
     # The iterations of the quick fits behind the estimates; at 1 a fit has converged.
     estimate_effort: float = 0.025
@@ -129,4 +131,6 @@ def decide_policy(
 
 def for_correction(policy: Policy) -> Policy:
     """`docs/correction.md` has the measurements."""
-    return dataclasses.replace(policy, gain_steps=0, stage_rounds=0, trial_rounds=0)
+    return dataclasses.replace(
+        policy, gradient_damping=1.0, gain_steps=0, stage_rounds=0, trial_rounds=0
+    )

@@ -13,6 +13,7 @@ from torch import nn
 from tests.compress.quantized.test_probing import by_quanto, by_torchao
 from tests.quantized_models import (
     correct,
+    divergence,
     language_model,
     near_a_subspace,
     network,
@@ -61,9 +62,10 @@ def test_a_gguf_adapter_merges_into_what_apply_computes(corrected, tmp_path):
     torch.testing.assert_close(merged(ids).logits, applied(ids).logits, atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.skipif(not shutil.which("llama-perplexity"), reason="llama.cpp is not on the path")
-def test_llama_cpp_finds_what_the_report_says(corrected, tmp_path):
-    path, dense, _, correction = corrected
+def by_llama_cpp(path, dense, correction, tmp_path):
+    """The divergence, without and with the adapter."""
+    if not shutil.which("llama-perplexity"):
+        pytest.skip("llama.cpp is not on the path")
     write_gguf(dense, tmp_path / "dense.gguf", "F32")
     correction.save(tmp_path / "adapter.gguf")
     (tmp_path / "text").write_bytes(bytes(torch.randint(33, 127, (2000,)).tolist()))
@@ -77,9 +79,27 @@ def test_llama_cpp_finds_what_the_report_says(corrected, tmp_path):
     run("dense.gguf")
     (before,) = run(path, "--kl-divergence")
     (after,) = run(path, "--kl-divergence", "--lora", "adapter.gguf")
+    return before, after
+
+
+def test_llama_cpp_finds_what_the_report_says(corrected, tmp_path):
+    path, dense, _, correction = corrected
+    before, after = by_llama_cpp(path, dense, correction, tmp_path)
     reported = correction.report.held_out.divergence
     assert before == pytest.approx(reported.before, rel=0.3)
     assert after / before == pytest.approx(reported.kept, abs=0.05) and after < 0.2 * before
+
+
+def test_the_report_counts_the_rounding_of_activations(tmp_path):
+    dense, path = language_model(), tmp_path / "model.gguf"
+    dense.model.norm.weight[::32] = 300.0  # The head ignores these, but their blocks suffer.
+    dense.lm_head.weight[:, ::32] = 0.0
+    rounded = write_gguf(dense, path, "Q8_0")
+    correction = correct(path, dense, texts())
+    reported = correction.report.held_out.divergence
+    assert reported.after > 5 * divergence(dense, rounded, texts(1)[0])
+    found = by_llama_cpp(path, dense, correction, tmp_path)
+    assert found == pytest.approx((reported.before, reported.after), rel=0.3)
 
 
 def test_peft_computes_what_apply_does_and_vllm_scales_nothing(corrected, tmp_path):
@@ -92,6 +112,7 @@ def test_peft_computes_what_apply_does_and_vllm_scales_nothing(corrected, tmp_pa
     assert config["rank_pattern"] == config["alpha_pattern"] and config["bias"] == "none"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantize", [by_torchao, by_quanto])
 def test_peft_takes_it_on_a_quantized_model_and_trains_it(quantize, tmp_path):
     dense, ids = language_model(), texts(1)[0]

@@ -9,7 +9,9 @@ from tnlayers.compress._statistics._moments import Moment, gradient_weight
 @pytest.mark.parametrize(("predictions", "floor"), [(10_000, 0.3), (4, 5.0)])
 def test_gradients_of_few_predictions_are_damped_more_and_keep_their_trace(predictions, floor):
     direction = torch.ones(1, 40, 1)
-    values = torch.linalg.eigvalsh(gradient_weight(direction @ direction.mT, predictions).values)
+    values = torch.linalg.eigvalsh(
+        gradient_weight(direction @ direction.mT, predictions, 0.3).values
+    )
     assert float(values.min() / values.max()) == pytest.approx(floor / (40 + floor), rel=1e-3)
     assert float(values.mean()) == pytest.approx(1.3, rel=1e-3)
 

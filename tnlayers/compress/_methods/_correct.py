@@ -21,6 +21,7 @@ from tnlayers.compress._edits import Edit
 from tnlayers.compress._methods._protocol import Choice, Cost, Curve, Fit, StandIns
 from tnlayers.compress._quantized import Rounded
 from tnlayers.core._fit import Metric, low_rank
+from tnlayers.core._kernels import product
 
 CORRECT = "correct"
 
@@ -35,7 +36,7 @@ class _QuantizedLinear(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[Any, ...]:
-        return gradient @ ctx.weight().to(gradient), None, None
+        return product(gradient, ctx.weight().to(gradient)), None, None
 
 
 @dataclass(frozen=True)
@@ -61,12 +62,19 @@ class _Base:
 class Corrected(nn.Module):
     """A stand-in for a quantized layer. Its only parameters are those of its term."""
 
-    def __init__(self, layer: Layer, rounded: Rounded, path: nn.Sequential | None = None) -> None:
+    def __init__(
+        self,
+        layer: Layer,
+        rounded: Rounded,
+        path: nn.Sequential | None = None,
+        rounds_inputs: bool = False,  # as its runtime does; to a fit that is only noise
+    ) -> None:
         super().__init__()
-        self.base, self.path = _Base(layer.dense, rounded), path
+        self.base, self.path, self._rounds_inputs = _Base(layer.dense, rounded), path, rounds_inputs
 
     def forward(self, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
-        y = self.base(x, *args, **kwargs)
+        given = self.base.rounded.rounded_input(x) if self._rounds_inputs else x
+        y = self.base(given, *args, **kwargs)
         return y if self.path is None else plus_term(y, self.path, x)
 
 

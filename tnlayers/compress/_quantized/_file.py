@@ -92,6 +92,13 @@ class GGUFFile:
     def is_quantized(self, name: str) -> bool:
         return "Q" in self.type_of(name) or "FP4" in self.type_of(name)
 
+    def input_block(self, name: str) -> int | None:
+        """On a CPU, llama.cpp multiplies this tensor by int8 inputs, in blocks of this size."""
+        if not self.is_quantized(name):
+            return None
+        weights, _ = require("gguf").GGML_QUANT_SIZES[self.tensors[name].tensor_type]
+        return 256 if weights == 256 else 32
+
     def values(self, name: str) -> torch.Tensor:
         """In float32."""
         gguf, tensor = require("gguf"), self.tensors[name]

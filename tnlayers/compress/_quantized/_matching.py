@@ -152,6 +152,7 @@ class QuantizedFile:
                 place,
                 obstacle(layer, place.name),
                 is_nearest=not self._file.type_of(place.name).startswith(_LATTICES),
+                input_block=None if layer.rows.is_lookup else self._file.input_block(place.name),
             )
             for layer, place in places.items()
         }

@@ -24,6 +24,15 @@ class Rounded:
     place: TensorPlace | None = None  # in a GGUF file
     obstacle: str | None = None  # why its runtime takes no term on it
     is_nearest: bool = False  # Its type is known to round each weight to the nearest level.
+    input_block: int | None = None  # Its runtime rounds inputs to int8, with a scale for so many.
+
+    def rounded_input(self, x: torch.Tensor) -> torch.Tensor:
+        """Beside one very large feature, the others of its block lose most of their digits."""
+        if self.input_block is None:
+            return x
+        blocks = x.float().unflatten(-1, (-1, self.input_block))
+        steps = blocks.abs().amax(-1, keepdim=True).clamp_min(1e-30) / 127
+        return ((blocks / steps).round() * steps).flatten(-2).to(x.dtype)
 
 
 class Quantized(Protocol):

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from rich.console import Group
+from rich.console import Group, RenderableType
 from rich.text import Text
 
 from tnlayers.compress._modules import role_of
@@ -127,10 +127,11 @@ class CorrectionReport:
     def __rich__(self) -> Group:
         quality = [["", "Dense", "Quantized", "Corrected"], *self._quality_rows()]
         layers = [["Layers", "With a term", "Ranks", "Bytes", ""], *self._layer_rows()]
+        measured: list[RenderableType] = ["", table_of(quality, range(1, 4))] if quality[1:] else []
         return Group(
             Text(printable(f"{self.model}, corrected in {self.seconds:.0f} s"), style="bold"),
             Text(self._verdict(), style="bold"),
-            *([Text(), table_of(quality, range(1, 4))] if quality[1:] else []),
+            *measured,
             *(Text(f"\nWarning: {printable(own)}", style="yellow") for own in self.warnings),
             "",
             table_of(layers, range(1, 4)),

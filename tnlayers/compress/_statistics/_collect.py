@@ -141,7 +141,9 @@ def collect_statistics(
     every, count = first if policy.compensates else first + rest, len(first)
     numbered = list(enumerate(every))
     predictions = model.sample_equivalents(every[:count]) * model.output_rows
-    statistics = Statistics(layers, executor.cache, executor.device, damping, predictions)
+    statistics = Statistics(
+        layers, executor.cache, executor.device, damping, predictions, policy.gradient_damping
+    )
     mse_weight, random = model.outputs.mse_weight(predictions), executor.random
 
     def observers_of(groups: list[list[Layer]]) -> list[Observer]:

@@ -13,7 +13,7 @@ from tnlayers.core._kernels import add_diagonal, product, tiny
 
 # Fractions of the typical diagonal entry, chosen by the divergence on held-out calibration.
 _LEAST_DAMPING = 1e-3
-_GRADIENT_DAMPING = 0.3
+_DIAGONAL_DAMPING = 0.3
 _FEW_PREDICTIONS = 192  # So few images lack most classes.
 _OUTLIER = 3  # times the ninth decile
 
@@ -87,7 +87,7 @@ def unseen_damping_for(policy: Policy, predictions: float) -> float:
 
 def input_damping(moment: torch.Tensor, rows: int, unseen_damping: float) -> float:
     # Fewer samples than features leave directions unseen, and a fit would discard them for free.
-    undersampled = 0.75 * moment.shape[-1] / rows if moment.dim() == 3 else _GRADIENT_DAMPING
+    undersampled = 0.75 * moment.shape[-1] / rows if moment.dim() == 3 else _DIAGONAL_DAMPING
     return _LEAST_DAMPING + undersampled + unseen_damping
 
 
@@ -95,16 +95,16 @@ def input_weight(moment: torch.Tensor, rows: int, unseen_damping: float) -> Mode
     return damped(moment, input_damping(moment, rows, unseen_damping))
 
 
-def gradient_weight(moment: torch.Tensor, predictions: float) -> ModeWeight:
+def gradient_weight(moment: torch.Tensor, predictions: float, least: float) -> ModeWeight:
     """One prediction's gradients point much the same way at all of its tokens.
 
     So a moment of more features than predictions is mostly chance, however many rows it has.
     """
     unseen = 0.5 * moment.shape[-1] / max(predictions, 1) if moment.dim() == 3 else 0
-    if unseen <= _GRADIENT_DAMPING:
-        return damped(moment, _GRADIENT_DAMPING)
+    if unseen <= least:
+        return damped(moment, least)
     # Losses stay comparable between layers of different widths.
-    return damped(moment * ((1 + _GRADIENT_DAMPING) / (1 + unseen)), unseen)
+    return damped(moment * ((1 + least) / (1 + unseen)), unseen)
 
 
 def centred(moment: torch.Tensor, mean: torch.Tensor) -> torch.Tensor:

@@ -94,9 +94,11 @@ class Statistics:
         device: torch.device,
         unseen_damping: float = 0.0,
         predictions: float = 0.0,
+        gradient_damping: float = Policy.gradient_damping,
     ) -> None:
         self._layers, self._cache, self.device = layers, cache, device
         self._predictions = predictions  # from which the gradients came
+        self._gradient_damping = gradient_damping
         self.unseen_damping, self.part = unseen_damping, ""
 
     def _fetch(self, key: str) -> Any:
@@ -206,7 +208,8 @@ class Statistics:
             return None
         # A convolution's gradients differ from pixel to pixel, as its activations mask them.
         predictions = math.inf if hasattr(layer.dense, "kernel_size") else self._predictions
-        return Metric(gradient_weight(gradients, predictions), self._input_weight(layer, gradients))
+        rows = gradient_weight(gradients, predictions, self._gradient_damping)
+        return Metric(rows, self._input_weight(layer, gradients))
 
     @functools.cached_property
     def _typical_loss(self) -> float:

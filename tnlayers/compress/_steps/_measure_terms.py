@@ -69,7 +69,7 @@ def _running(
     if model is None:
         paths = {term.name: term.path for term in terms}
         stand_ins = {
-            own: Corrected(own, paired.rounded[own.name], paths.get(own.label))
+            own: Corrected(own, paired.rounded[own.name], paths.get(own.label), rounds_inputs=True)
             for own in layers
             if own.name in paired.rounded
         }
@@ -128,6 +128,19 @@ def _quality(
     return quality, after
 
 
+def _out_of_reach(job: Job, calibrated: Calibrated, paired: Paired) -> tuple[list[str], float]:
+    """A file's layers that can take no term, and the share of the divergence that they cause."""
+    traced, fixed = calibrated.traced, list(calibrated.listed.fixed)
+    if not fixed or paired.quantized.model is not None or not calibrated.calibration.all_held_out:
+        return [], 0.0
+    batch = calibrated.calibration.all_held_out[0]
+    dense, losses = traced.rows(batch), []
+    for layers in (fixed, calibrated.listed.space.layers):
+        with _running(job, traced, layers, paired, []) as run:
+            losses.append(traced.outputs.distance(dense, run(batch)).loss)
+    return [own.label for own in fixed], min(losses[0] / max(losses[1], 1e-30), 1.0)
+
+
 def measure_terms(
     job: Job, calibrated: Calibrated, paired: Paired, outcome: Outcome
 ) -> Corrections:
@@ -171,5 +184,8 @@ def measure_terms(
         policy=dataclasses.asdict(calibrated.policy),
         distillation=None if outcome.distillation is None else outcome.distillation._asdict(),
     )
-    warnings = [*correction_warnings(report), *report.warnings]
+    warnings = [
+        *correction_warnings(report, *_out_of_reach(job, calibrated, paired)),
+        *report.warnings,
+    ]
     return Corrections(terms, dataclasses.replace(report, warnings=warnings))
