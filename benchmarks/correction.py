@@ -44,7 +44,7 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "Q4_0": Case("smol", "Q4_0", ("Q4_1", "Q5_0"), extra_times=(0.1,)),
+    "Q4_0": Case("smol", "Q4_0", ("Q4_1", "Q5_0"), extra_times=(0.05,)),
     "Q4_K_M": Case("smol", "Q4_K_M", ("Q5_K_M", "Q6_K")),
     "IQ4_NL": Case("smol", "IQ4_NL", ("Q4_K_M",), 0.14, ("normal",)),
     "torchao": Case("smol", TORCHAO, efforts=("normal",)),

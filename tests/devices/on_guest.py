@@ -169,7 +169,7 @@ def test_a_language_model_s_own_text_stays_within_the_limit():
             )
             gc.collect()
             before = meter.peak = meter.held
-            own, _ = own_text(traced, 0.15 * tokens, 48, batch_size(layers, limit), run.random)
+            own, _ = own_text(traced, 0.15 * tokens, batch_size(layers, limit), run.random)
         assert own and max(len(batch["input_ids"]) for batch in own) <= batch_size(layers, limit)
         return meter.peak - before
 

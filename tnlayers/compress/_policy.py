@@ -27,8 +27,6 @@ class Policy:
     least_predictions: int = 192
     # What a language model writes itself, as a share of the data, stands for other kinds of text.
     own_text_share: float = 0.0
-    own_text_length: int = 48  # tokens
-    distills_own_text: bool = False
     # The batches that get a backward pass. A moment of gradients is damped, and needs few.
     gradient_share: float = 0.18
     # Whether the inputs of the other batches count too. Without them, wide layers are much damped.

@@ -30,7 +30,7 @@ from tnlayers.compress._trees import tensors_in
 from tnlayers.nn import FactorizedLinear
 
 _WRITTEN_AT_ONCE = 64
-_OWN_HELD_OUT, _OWN_BATCH, _OWN_BATCH_TOKENS = 8, 14, 672
+_OWN_LENGTH, _OWN_HELD_OUT, _OWN_BATCH = 48, 8, 14
 _MOST_TOKENS = 40_000
 _IMAGE_SIDES = (224, 32, 28, 64, 96, 128, 256, 299, 384)
 
@@ -92,7 +92,7 @@ def write_text(call: Caller, length: int, count: int, random: SeededRandom) -> l
 
 
 def own_text(
-    model: TracedModel, tokens: float, length: int, most: int | None, random: SeededRandom
+    model: TracedModel, tokens: float, most: int | None, random: SeededRandom
 ) -> tuple[list[Any], list[Any]]:
     """Batches of the model's own text, of about so many tokens, and some to hold out.
 
@@ -102,7 +102,7 @@ def own_text(
     ids = model.sample.get("input_ids") if isinstance(model.sample, Mapping) else model.sample
     if not isinstance(ids, torch.Tensor):
         return [], []
-    length = min(ids.shape[-1], length)
+    length = min(ids.shape[-1], _OWN_LENGTH)
     count = min(math.ceil(tokens / length) + _OWN_HELD_OUT, _WRITTEN_AT_ONCE)
     random.reseed("own text")
     try:
@@ -111,8 +111,7 @@ def own_text(
         cause = brief(error.__cause__ or error)
         skip(f"The calibration has none of the model's own text, as it wrote none ({cause}).")
         return [], []
-    size = min(_OWN_BATCH_TOKENS // length, _OWN_BATCH)
-    size = size if most is None else min(most * ids.shape[-1] // length, size)
+    size = _OWN_BATCH if most is None else min(most * ids.shape[-1] // length, _OWN_BATCH)
 
     def batches(rows: torch.Tensor) -> list[Any]:
         return [{"input_ids": x, "attention_mask": torch.ones_like(x)} for x in rows.split(size)]

@@ -86,8 +86,9 @@ def _batches(
 ) -> Iterator[Any]:
     """Training batches without end. The pool comes first, as no fit has seen it."""
     size = samples_per_step(model, policy) if model.is_separable else None
-    seen = [*calibration.fit, *(calibration.own_text if policy.distills_own_text else ())]
-    fitted_on = [own for batch in seen for own in (samples_of(batch) if size else [batch])]
+    fitted_on = [
+        own for batch in calibration.fit for own in (samples_of(batch) if size else [batch])
+    ]
     pieces = [*calibration.pool, *fitted_on]
     if size and _ignores_padding(model, pieces):
         pieces = list(map(_unpadded, pieces))

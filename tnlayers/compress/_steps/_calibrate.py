@@ -153,10 +153,9 @@ def _completed(
     if policy.own_text_share and model.is_separable:
         most = batch_size(layers, reserve.device_bytes) if reserve.device_bytes else None
         tokens = policy.own_text_share * sum(map(input_volume, calibration.fit))
-        length = policy.own_text_length
         own, held_out = executor.once(
-            lambda: own_text(model, tokens, length, most, random),
-            f"own-text-{most}-{length}-{tokens:.0f}",
+            lambda: own_text(model, tokens, most, random),
+            f"own-text-{most}",
         )
         calibration = dataclasses.replace(calibration, own_text=own, own_text_held_out=held_out)
     return warned_if_small(calibration, model, layers, policy)
@@ -206,7 +205,6 @@ def calibrate(
     executor.identify(
         lambda: (
             (calibration.fit, calibration.held_out, [layer.number for layer in observed]),
-            calibration.own_text,
             behaviour_of(traced, calibration.fit, executor),
         )
     )
