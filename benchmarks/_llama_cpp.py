@@ -16,6 +16,7 @@ from _data import WINDOW
 
 IMPORTANCE_WINDOWS = 36  # about as much text as a correction reads
 NEW_TOKENS = 128
+_TRIES = 5
 
 
 def run(program: str, *arguments: object) -> str:
@@ -61,8 +62,11 @@ def save_logits(model: Path, text: Path, windows: int, out: Path) -> None:
 
 def divergence(model: Path, adapter: Path | None, logits: Path) -> float:
     options = "--kl-divergence", "--kl-divergence-base", logits
-    printed = run("llama-perplexity", *_on(model, adapter), *options)
-    return float(re.findall(r"Mean\s+KLD:\s+(\S+)", printed)[0])
+    for _ in range(_TRIES):  # The program may exit before its log is written out.
+        printed = run("llama-perplexity", *_on(model, adapter), *options)
+        if found := re.search(r"Mean\s+KLD:\s+(\S+)", printed):
+            return float(found[1])
+    raise RuntimeError(f"llama-perplexity gave no divergence:\n{printed[-2000:]}")
 
 
 def token_times(model: Path, adapters: Sequence[Path | None], rounds: int = 7) -> list[float]:

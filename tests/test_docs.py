@@ -47,7 +47,10 @@ def _run_command(program, *words):
     if program == "tnlayers":
         assert cli.main(list(words)) == 0
     elif shutil.which(program):  # llama.cpp is no Python package, and so may be missing.
-        subprocess.run([program, *words], stdin=subprocess.DEVNULL, check=True, timeout=120)
+        letters = "--grammar", "root ::= [a-z]+"  # It aborts on a random model's bytes.
+        subprocess.run(
+            [program, *words, *letters], stdin=subprocess.DEVNULL, check=True, timeout=120
+        )
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)

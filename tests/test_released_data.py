@@ -78,6 +78,13 @@ def test_a_pickled_report_opens(folder, name):
     assert str(saved["report"]) == str(tl.report(saved[name]))
 
 
+def test_a_pickled_correction_and_its_model_open():
+    saved = torch.load(V3 / "corrected.pt", weights_only=False)
+    for model in (saved["corrected"], saved["correction"].apply(saved["quantized"])):
+        torch.testing.assert_close(model(saved["x"]), saved["y"])
+    assert "of the divergence is left" in str(saved["correction"].report)
+
+
 def test_pickled_tensors_open():
     for tensor, dense in pickled(V1)["core"].values():
         torch.testing.assert_close((tensor * 2).torch(), 2 * dense)

@@ -23,6 +23,7 @@ from tnlayers.compress._calling._caller import Caller
 from tnlayers.compress._calling._dispatch import _reserve_tied_addresses
 from tnlayers.compress._calling._placement import HOST, Placement
 from tnlayers.compress._executor._executor import open_executor
+from tnlayers.compress._steps import _analyse
 
 
 @pytest.fixture(autouse=True)
@@ -114,7 +115,7 @@ def test_compression_is_as_good_as_on_the_cpu(name, how):
 
 @pytest.mark.parametrize("source", ["file", "model"])
 @pytest.mark.parametrize("how", ["there", "resident", "streamed"])
-def test_a_correction_is_as_good_as_on_the_cpu(source, how, tmp_path):
+def test_a_correction_is_as_good_as_on_the_cpu(source, how, tmp_path, monkeypatch):
     dense, batches, path = language_model(), texts(3), tmp_path / "model.gguf"
     rounded = write_gguf(dense, path)
     quantized, options = path if source == "file" else rounded, {"extra_bytes": 0.05}
@@ -123,8 +124,9 @@ def test_a_correction_is_as_good_as_on_the_cpu(source, how, tmp_path):
         dense, rounded = dense.to(GUEST), rounded.to(GUEST)
     else:
         options |= {"device": "guest", "max_memory": "400KB" if how == "streamed" else None}
-    effort = "thorough" if (source, how) == ("file", "resident") else "normal"
-    correction = correct(quantized, dense, batches, effort=effort, **options)
+    monkeypatch.setattr(_analyse, "affordable_steps", lambda *_: 2)
+    correction = correct(quantized, dense, batches, effort="thorough", **options)
+    assert correction.report.distillation["steps"] == 2
     assert correction.report.held_out.divergence.kept < 1.25 * expected.kept
     correction.save(tmp_path / "adapter")
     devices = {own.device.type for own in correction.apply(rounded).parameters()}

@@ -72,14 +72,17 @@ def by_llama_cpp(path, dense, correction, tmp_path):
 
     def run(model, *options):
         common = "-f", "text", "-c", "32", "-t", "1", "--kl-divergence-base", "logits"
-        command = ["llama-perplexity", "-m", model, *common, *options]
+        # A build with BLAS rounds no activations in a batch of 32 tokens or more.
+        command = ["llama-perplexity", "-m", model, "-ub", "16", *common, *options]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
         return [float(own) for own in re.findall(r"Mean\s+KLD:\s+(\S+)", done.stdout + done.stderr)]
 
+    def score(*options):
+        # The program may exit before its log is written out.
+        return next(own for _ in range(20) for own in run(path, "--kl-divergence", *options))
+
     run("dense.gguf")
-    (before,) = run(path, "--kl-divergence")
-    (after,) = run(path, "--kl-divergence", "--lora", "adapter.gguf")
-    return before, after
+    return score(), score("--lora", "adapter.gguf")
 
 
 def test_llama_cpp_finds_what_the_report_says(corrected, tmp_path):

@@ -154,8 +154,7 @@ def _completed(
         most = batch_size(layers, reserve.device_bytes) if reserve.device_bytes else None
         tokens = policy.own_text_share * sum(map(input_volume, calibration.fit))
         own, held_out = executor.once(
-            lambda: own_text(model, tokens, most, random),
-            f"own-text-{most}",
+            lambda: own_text(model, tokens, most, random), f"own-text-{most}"
         )
         calibration = dataclasses.replace(calibration, own_text=own, own_text_held_out=held_out)
     return warned_if_small(calibration, model, layers, policy)
