@@ -44,12 +44,12 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "Q4_0": Case("smol", "Q4_0", ("Q4_1", "Q5_0"), extra_times=(0.05,)),
-    "Q4_K_M": Case("smol", "Q4_K_M", ("Q5_K_M", "Q6_K")),
+    "Q4_0": Case("smol", "Q4_0", ("Q4_1",), extra_times=(0.05,)),
+    "Q4_K_M": Case("smol", "Q4_K_M", ("Q5_K_M",)),
     "IQ4_NL": Case("smol", "IQ4_NL", ("Q4_K_M",), 0.14, ("normal",)),
     "torchao": Case("smol", TORCHAO, efforts=("normal",)),
-    "gpt2": Case("gpt2", "IQ4_XS", ("Q4_K_M",), efforts=("normal",)),
-    "gpt2-blocks": Case("gpt2", "IQ4_XS+F16", ("Q4_K_S+F16", "Q4_K_M+F16")),
+    "gpt2": Case("gpt2", "IQ4_XS", ("Q4_K_S",)),
+    "gpt2-blocks": Case("gpt2", "IQ4_XS+F16", ("Q4_K_S+F16",), efforts=("normal",)),
 }
 
 
