@@ -8,6 +8,7 @@ from tnlayers.compress import (
     Correction,
     CorrectionReport,
     Report,
+    Sweep,
     compress_model,
     correct,
     decompress,
@@ -19,6 +20,7 @@ from tnlayers.compress import (
     register_layer,
     report,
     save,
+    sweep,
 )
 from tnlayers.nn import (
     CPConv1d,
@@ -42,6 +44,7 @@ from tnlayers.nn import (
     LowRankConvTranspose2d,
     LowRankConvTranspose3d,
     LowRankEmbedding,
+    LowRankEmbeddingBag,
     LowRankGRU,
     LowRankLinear,
     LowRankLSTM,
@@ -92,6 +95,7 @@ __all__ = [
     "LowRankConvTranspose2d",
     "LowRankConvTranspose3d",
     "LowRankEmbedding",
+    "LowRankEmbeddingBag",
     "LowRankGRU",
     "LowRankLSTM",
     "LowRankLinear",
@@ -102,6 +106,7 @@ __all__ = [
     "SkeletonConv3d",
     "SkeletonEmbedding",
     "SkeletonLinear",
+    "Sweep",
     "TRConv2d",
     "TRLinear",
     "TTConv1d",
@@ -128,4 +133,5 @@ __all__ = [
     "register_layer",
     "report",
     "save",
+    "sweep",
 ]

@@ -12,6 +12,7 @@ from tnlayers.compress._loaders import install_hooks, lora_targets
 from tnlayers.compress._modules import register_format, register_layer
 from tnlayers.compress._report import CorrectionReport, Report, report
 from tnlayers.compress._saving import load, save
+from tnlayers.compress._sweep import Sweep, sweep
 
 __all__ = [
     "BudgetError",
@@ -19,6 +20,7 @@ __all__ = [
     "Correction",
     "CorrectionReport",
     "Report",
+    "Sweep",
     "compress_model",
     "correct",
     "decompress",
@@ -30,6 +32,7 @@ __all__ = [
     "register_layer",
     "report",
     "save",
+    "sweep",
 ]
 
 install_hooks()

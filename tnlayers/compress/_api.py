@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal, TypeVar
 
 import torch
@@ -22,6 +22,7 @@ from tnlayers.compress._calling import (
 )
 from tnlayers.compress._edits import Changes, undoing
 from tnlayers.compress._errors import (
+    BudgetError,
     CompressionError,
     RejectedBatchError,
     brief,
@@ -30,10 +31,11 @@ from tnlayers.compress._errors import (
 )
 from tnlayers.compress._executor import Executor, open_executor
 from tnlayers.compress._libraries import configurable_library
+from tnlayers.compress._metric import Metric
 from tnlayers.compress._modules import METHOD_NAMES, light_copy, method_named, require_module
 from tnlayers.compress._pipeline import run_pipeline
 from tnlayers.compress._report import set_report
-from tnlayers.compress._request import Job, make_request
+from tnlayers.compress._request import Job, Request, make_request
 from tnlayers.core._kernels import Device, is_count
 
 _M = TypeVar("_M", bound=nn.Module)
@@ -55,6 +57,8 @@ def compress_model(
     keep_macs: float | None = None,
     keep_latency: float | None = None,
     min_agreement: float | None = None,
+    metric: Callable[[_M], Any] | None = None,
+    min_metric: float | None = None,
     effort: Literal["quick", "normal", "thorough"] = "normal",
     runtime: Literal["torch", "onnx", "onnx-int8"] = "torch",
     multiple_of: int | None = None,
@@ -91,7 +95,11 @@ def compress_model(
         keep_params, keep_macs, keep_latency: the fraction of the whole model that is kept. Each
             one given is met; with none, `keep_params=0.75`. Time is measured in `runtime`.
         min_agreement: in place of a budget, the smallest model is found that agrees this well with
-            the dense one on held-out calibration. It takes about six fits.
+            the dense one on held-out calibration. It takes up to eight fits.
+        metric: `metric(model)` gives a number of your own, where higher is better. It is called on
+            copies in evaluation mode. The report has it before and after.
+        min_metric: in place of a budget, the smallest model that was seen to reach this `metric`,
+            in up to six fits. Under `runtime`, either floor gives the fastest.
         effort: "quick" is for choosing a budget. "thorough" also distils, for a time that it states
             at the start, and then trains the layers that stay dense too.
         runtime: where the model will be served. With "onnx" or "onnx-int8", choices cost what they
@@ -135,24 +143,24 @@ def compress_model(
     return compress(**locals())[0]
 
 
-def compress(
+def make_job(
     model: Any,
     calibration: Any,
+    request: Request,
     *,
+    metric: Any,
     example_inputs: Any,
     forward: Forward | None,
     include: Patterns,
     exclude: Patterns,
     formats: Patterns,
     overrides: Mapping[Any, Any] | None,
-    distributed: bool,
     inplace: bool,
-    progress: bool,
-    **settings: Any,
-) -> tuple[Any, Changes]:
-    """`compress_model`, with every argument given. It also returns the changes that it made."""
-    request = make_request(**settings)
+    **others: Any,
+) -> Job:
     check_arguments(model, forward)
+    if metric is None and request.floor is not None and not request.has_agreement_floor:
+        raise BudgetError("min_metric needs metric=, a function that scores a model")
     spread, plain = dispatch_of(model), gathered(model)
     check_weights(plain)
     if request.stock:
@@ -168,11 +176,24 @@ def compress(
     )
     home = None if spread is None else Placement(spread.device)
     example, new_tokens = _without_new_tokens(example_inputs)
-    job = Job(plain, calibration, example, forward, selection, request, home, inplace, new_tokens)
+    scorer = None if metric is None else Metric(metric, spread, inplace or spread is not None)
+    return Job(
+        plain, calibration, example, forward, selection, request, home, inplace, new_tokens, scorer
+    )
+
+
+def compress(
+    model: Any, calibration: Any, *, distributed: bool, progress: bool, **options: Any
+) -> tuple[Any, Changes]:
+    """`compress_model`, with every argument given. It also returns the changes that it made."""
+    job, spread = (
+        make_job(model, calibration, make_request(**options), **options),
+        dispatch_of(model),
+    )
     with executing(job, distributed, progress) as executor:
         result, changes, report, adopt = run_pipeline(job, executor)
     record = report.to_dict()
-    if inplace:
+    if job.inplace:
         result = model if spread is None else gather(model)
         changes.in_place(result)
         adopt(result)
@@ -196,10 +217,11 @@ def executing(job: Job, distributed: bool, progress: bool) -> Iterator[Executor]
     ) as executor:
         try:
             yield executor
-        except RejectedBatchError as error:
-            _require_rejected(job.caller(light_copy(job.model)), error)
-            raise
-        except (RuntimeError, MemoryError) as error:
+        except (RejectedBatchError, RuntimeError, MemoryError) as error:
+            if job.metric is not None and error is job.metric.error:
+                raise
+            if isinstance(error, RejectedBatchError):
+                _require_rejected(job.caller(light_copy(job.model)), error)
             raise_if_out_of_memory(error, _TO_SAVE_MEMORY)
             raise
 

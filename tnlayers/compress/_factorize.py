@@ -113,7 +113,8 @@ def factorize(
 def _usual_format(layer: Layer) -> Format:
     kernel = getattr(layer.dense, "kernel_size", None)
     name = "tt" if kernel is None else "cp" if max(kernel) > 1 else "lowrank"
-    return next(entry for entry in formats_of(layer.dense) if entry.name == name)
+    formats = formats_of(layer.dense)  # A table with sparse gradients has only one.
+    return next((entry for entry in formats if entry.name == name), formats[0])
 
 
 def _at_rank(formats: Mapping[Layer, Format], rank: Any) -> Plan:

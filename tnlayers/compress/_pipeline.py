@@ -2,57 +2,132 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections.abc import Sequence
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import TypeVar, cast
 
-from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._errors import BudgetError, CompressionError
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._measuring import Outcome
 from tnlayers.compress._quantized import Quantized
 from tnlayers.compress._request import Allowance, Job
-from tnlayers.compress._search import Budget, smallest_agreeing
-from tnlayers.compress._skipped import collecting_skipped
+from tnlayers.compress._search import Budget, Floor, smallest_reaching
+from tnlayers.compress._skipped import add_skipped, collecting_skipped
 from tnlayers.compress._steps import (
     Compressed,
     Corrections,
+    Prepared,
     Search,
     analyse,
+    best_fitted,
+    build,
     calibrate,
     choose_terms,
-    compress_weights,
-    fit,
+    fit_plan,
     held_out_agreement,
+    improve,
     list_choices,
     list_terms,
     measure,
     measure_terms,
     open_inputs,
     pair,
+    prepare_weights,
     require_runs,
 )
+
+_T = TypeVar("_T")
+
+
+def _prepare(job: Job, executor: Executor) -> Prepared:
+    """All that does not depend on the budget."""
+    if job.metric is not None:
+        job.metric.start(job.model, executor)
+    inputs = open_inputs(job, executor)
+    if not inputs.leading:
+        return prepare_weights(job, inputs.call.model, executor)
+
+    analysed = analyse(job, inputs, executor)
+    calibrated = calibrate(job, analysed, list_choices, executor)
+    search = Search(job, calibrated, executor)
+
+    def fit_within(budgets: Sequence[Budget]) -> Outcome:
+        with collecting_skipped() as skipped:  # Only those of the final outcome are reported.
+            chosen, fitted = best_fitted(job, calibrated, search, budgets, executor)
+            return improve(job, calibrated, chosen, fitted, executor)._replace(skipped=skipped)
+
+    return Prepared(
+        calibrated.listed.space,
+        fit_within,
+        functools.partial(build, job, calibrated),
+        lambda asked, outcome: measure(asked, calibrated, outcome, executor),
+        held_out_agreement(calibrated, executor),
+    )
+
+
+def _scored(job: Job, prepared: Prepared, outcome: Outcome, executor: Executor) -> Outcome:
+    if job.metric is None or outcome.metric is not None:
+        return outcome
+    return outcome._replace(metric=job.metric(prepared.build(outcome), executor))
+
+
+def _smallest(job: Job, prepared: Prepared, floor: Floor, executor: Executor) -> Outcome:
+    (whole,) = prepared.space.budgets
+
+    def attempt(keep: float) -> tuple[Outcome, float]:
+        outcome = prepared.fit_within([dataclasses.replace(whole, keep=keep)])
+        if not outcome.forms:
+            return outcome, math.nan  # A model in which nothing was replaced is no result.
+        if floor.measure == "agreement":
+            return outcome, prepared.agreement(outcome)
+        outcome = _scored(job, prepared, outcome, executor)
+        return outcome, cast(float, outcome.metric)
+
+    dense = job.metric.dense if job.metric and floor.measure == "metric" else 1.0
+    return smallest_reaching(floor, dense, prepared.space.lowest_keep(whole), attempt)
 
 
 @collecting_skipped()
 def run_pipeline(job: Job, executor: Executor) -> Compressed:
-    inputs = open_inputs(job, executor)
-    if not inputs.leading:
-        return compress_weights(job, inputs.call.model, executor)
-
-    analysed = analyse(job, inputs, executor)
-    calibrated = calibrate(job, analysed, list_choices, executor)
-    search, space = Search(job, calibrated, executor), calibrated.listed.space
-
-    def fit_within(budgets: Sequence[Budget]) -> Outcome:
-        with collecting_skipped() as skipped:  # Only those of the final outcome are reported.
-            chosen = search.within(budgets)
-            return fit(job, calibrated, chosen, executor)._replace(skipped=skipped)
-
-    if (floor := job.request.min_agreement) is None:
-        outcome = fit_within(space.budgets)
+    prepared = _prepare(job, executor)
+    if job.request.floor is None:
+        outcome = prepared.fit_within(prepared.space.budgets)
     else:
-        agreement = held_out_agreement(calibrated, executor)
-        outcome = smallest_agreeing(space, floor, fit_within, agreement)
-    return measure(job, calibrated, outcome, executor)
+        outcome = _smallest(job, prepared, job.request.floor, executor)
+    return prepared.measure(job, _scored(job, prepared, outcome, executor))
+
+
+def run_sweep(
+    job: Job, keeps: Sequence[float], take: Callable[[Compressed], _T], executor: Executor
+) -> list[_T | BudgetError]:
+    """What `take` makes of each budget's result, or why there is none. `job` has the largest."""
+    with collecting_skipped() as skipped:
+        prepared = _prepare(job, executor)
+    (largest,), seconds = prepared.space.budgets, time.monotonic() - job.started
+    lowest = prepared.space.lowest_keep(largest)
+
+    @collecting_skipped()
+    def result(keep: float) -> _T | BudgetError:
+        add_skipped(skipped)
+        request = dataclasses.replace(job.request, keeps={largest.resource: keep})
+        asked = dataclasses.replace(job, request=request, started=time.monotonic() - seconds)
+        budget = dataclasses.replace(largest, keep=keep * (largest.keep / max(keeps)))
+        if budget.keep < lowest - 0.5 / budget.total:
+            return BudgetError(
+                f"keep_{budget.resource}={keep:g} is out of reach. The lowest reachable value is "
+                f"{math.ceil(lowest * 1000) / 1000:g}."
+            )
+        try:
+            outcome = prepared.fit_within([budget])
+        except BudgetError as error:  # A time shows only now, and must not cost the other results.
+            return BudgetError(str(error))
+        return take(prepared.measure(asked, _scored(job, prepared, outcome, executor)))
+
+    found = {keep: result(keep) for keep in sorted(set(keeps), reverse=True)}
+    return [found[keep] for keep in keeps]
 
 
 @collecting_skipped()
@@ -69,4 +144,6 @@ def run_correction(
     calibrated = calibrate(job, analysed, functools.partial(list_terms, paired), executor)
     search = Search(job, calibrated, executor)
     chosen = choose_terms(search, calibrated.listed.space.budgets, paired)
-    return measure_terms(job, calibrated, paired, fit(job, calibrated, chosen, executor))
+    fitted = fit_plan(job, calibrated, chosen, executor)
+    outcome = improve(job, calibrated, chosen, fitted, executor)
+    return measure_terms(job, calibrated, paired, outcome)

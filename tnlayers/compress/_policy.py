@@ -46,6 +46,8 @@ class Policy:
     trial_rows: int = 256
     # Only where the fit compensates for nothing does a trial of many layers show its result.
     stage_rounds: int = 0
+    # The most whole plans that are fitted and measured, where the estimates cannot be trusted.
+    plan_fits: int = 24
 
     # The batches that error compensation reads, of those that the statistics were given.
     fit_share: float = 0.5
@@ -110,6 +112,7 @@ def decide_policy(
             trial_rounds=0 if is_language_model else 1,
             trial_samples=8,
             stage_rounds=0,
+            plan_fits=6,
             estimate_effort=0.012,
             fit_share=0.2,
             validates_ridge=False,

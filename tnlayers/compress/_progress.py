@@ -90,6 +90,16 @@ def showing_progress(enabled: bool) -> Iterator[None]:
         _current.reset(token)
 
 
+@contextlib.contextmanager
+def hiding_progress() -> Iterator[None]:
+    """For the parts of a step that has a bar of its own."""
+    token = _current.set(None)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
 def expect(seconds: Mapping[str, float]) -> None:
     """Announce the parts to come, by the titles under which they will be tracked, in order."""
     if (display := _current.get()) is not None:

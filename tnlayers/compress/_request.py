@@ -17,16 +17,17 @@ from tnlayers.compress._analysis import Selection
 from tnlayers.compress._calling import Caller, Forward, Placement, usable_device
 from tnlayers.compress._errors import BudgetError, CompressionError
 from tnlayers.compress._export import RUNTIMES
+from tnlayers.compress._metric import Metric
 from tnlayers.compress._policy import EFFORTS
-from tnlayers.compress._search import parse_budgets
+from tnlayers.compress._search import Floor, parse_budgets
 from tnlayers.compress._sizes import parse_bytes
 from tnlayers.core._kernels import is_count
 
 
 @dataclass(frozen=True)
 class Request:
-    keeps: dict[str, float]  # by resource; empty under `min_agreement`
-    min_agreement: float | None
+    keeps: dict[str, float]  # by resource; empty under a floor
+    floor: Floor | None
     effort: str
     runtime: str
     multiple_of: int | None
@@ -36,6 +37,16 @@ class Request:
     max_memory: int | None
     resume: Path | None
     seed: int
+    fits: int = 1  # the budgets that are expected to be fitted
+
+    @property
+    def has_agreement_floor(self) -> bool:
+        return self.floor is not None and self.floor.measure == "agreement"
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """`keeps`; or the whole of the resource that is lowered as far as the floor allows."""
+        return dict(self.keeps) or {"params" if self.runtime == "torch" else "latency": 1.0}
 
     @property
     def is_timed(self) -> bool:
@@ -44,7 +55,7 @@ class Request:
 
     @property
     def asked(self) -> dict[str, float]:
-        floor = {} if self.min_agreement is None else {"min_agreement": self.min_agreement}
+        floor = {} if self.floor is None else {self.floor.argument: self.floor.value}
         return {f"keep_{resource}": keep for resource, keep in self.keeps.items()} | floor
 
 
@@ -64,6 +75,28 @@ def _folder(given: Any) -> Path | None:
     return folder
 
 
+def _floor(min_agreement: Any, min_metric: Any, budgets: list[str]) -> Floor | None:
+    """`budgets` names those that were given."""
+    if min_agreement is not None and (not _is_real(min_agreement) or not 0 < min_agreement <= 1):
+        raise BudgetError(
+            "min_agreement is the least agreement with the dense model, above 0 and at most 1 "
+            f"(0.9 keeps nine answers in ten); got {min_agreement!r}"
+        )
+    if isinstance(min_metric, torch.Tensor) and min_metric.numel() == 1:
+        min_metric = min_metric.item()
+    if min_metric is not None and (not _is_real(min_metric) or not math.isfinite(min_metric)):
+        raise BudgetError(f"min_metric is the least value of metric, a number; got {min_metric!r}")
+    given = {"agreement": min_agreement, "metric": min_metric}
+    floors = [Floor(name, float(value)) for name, value in given.items() if value is not None]
+    if not floors:
+        return None
+    for other in (*budgets, *(own.argument for own in floors[1:])):
+        raise BudgetError(
+            f"{floors[0].argument} stands in place of a budget; give it or {other}, not both"
+        )
+    return floors[0]
+
+
 def make_request(
     *,
     keep_params: Any,
@@ -79,20 +112,12 @@ def make_request(
     max_memory: Any,
     resume: Any,
     seed: Any,
+    min_metric: Any = None,
+    **others: Any,
 ) -> Request:
     keeps = parse_budgets(keep_params, keep_macs, keep_latency)
-    if min_agreement is not None:
-        if not _is_real(min_agreement) or not 0 < min_agreement <= 1:
-            raise BudgetError(
-                "min_agreement is the least agreement with the dense model, above 0 and at most 1 "
-                f"(0.9 keeps nine answers in ten); got {min_agreement!r}"
-            )
-        if any(keep is not None for keep in (keep_params, keep_macs, keep_latency)):
-            raise BudgetError(
-                "min_agreement stands in place of a budget; give it or "
-                f"keep_{next(iter(keeps))}, not both"
-            )
-        keeps, min_agreement = {}, float(min_agreement)
+    has_budget = any(keep is not None for keep in (keep_params, keep_macs, keep_latency))
+    floor = _floor(min_agreement, min_metric, [f"keep_{own}" for own in keeps] * has_budget)
     for name, value, known in (("effort", effort, EFFORTS), ("runtime", runtime, RUNTIMES)):
         if not isinstance(value, str) or value not in known:
             raise CompressionError(
@@ -111,8 +136,8 @@ def make_request(
     if not is_count(seed) or not 0 <= seed < 2**63:
         raise CompressionError(f"seed must be a whole number from 0 to 2**63 - 1, got {seed!r}")
     return Request(
-        keeps=keeps,
-        min_agreement=min_agreement,
+        keeps=keeps if floor is None else {},
+        floor=floor,
         effort=effort,
         runtime=runtime,
         multiple_of=None if multiple_of is None else int(multiple_of),
@@ -122,6 +147,7 @@ def make_request(
         max_memory=None if max_memory is None else parse_bytes(max_memory, "max_memory"),
         resume=_folder(resume),
         seed=int(seed),
+        fits=1 if floor is None else floor.most_fits,
     )
 
 
@@ -182,6 +208,7 @@ class Job:
     home: Placement | None  # runs a model whose weights are on several devices
     inplace: bool
     new_tokens: int = 0  # that `example_inputs` asks to have generated, and timed
+    metric: Metric | None = None
     started: float = field(default_factory=time.monotonic)
 
     def caller(self, light: nn.Module) -> Caller:

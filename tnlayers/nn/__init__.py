@@ -1,6 +1,6 @@
 """Drop-in layers that hold a weight's factors as parameters and contract them fast."""
 
-from tnlayers.nn._bag import TTEmbeddingBag
+from tnlayers.nn._bag import LowRankEmbeddingBag, TTEmbeddingBag
 from tnlayers.nn._base import FactorizedLayer
 from tnlayers.nn._conv import (
     CPConv1d,
@@ -58,6 +58,7 @@ __all__ = [
     "LowRankConvTranspose2d",
     "LowRankConvTranspose3d",
     "LowRankEmbedding",
+    "LowRankEmbeddingBag",
     "LowRankGRU",
     "LowRankLSTM",
     "LowRankLinear",

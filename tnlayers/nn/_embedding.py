@@ -19,12 +19,8 @@ from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._tensorized import KroneckerFormat, TrainFormat
 
 
-class LowRankEmbedding(LowRank, FactorizedEmbedding):
-    """A table of short vectors and one matrix that widens them: `W = in_factor @ out_factor`.
-
-    >>> LowRankEmbedding(50257, 768, rank=64)(torch.tensor([[3, 1, 4]])).shape
-    torch.Size([1, 3, 768])
-    """
+class LowRankTable(LowRank, FactorizedEmbedding):
+    _TAKES_SPARSE = True
 
     def factor_shapes(self) -> Layout:
         # These are the shapes of a `LowRankLinear` head's two factors, so the two can be tied.
@@ -34,7 +30,14 @@ class LowRankEmbedding(LowRank, FactorizedEmbedding):
         }
 
     def lookup(self, ids: torch.Tensor) -> torch.Tensor:
-        return F.embedding(ids, self.in_factor) @ self.out_factor
+        return self._widened(F.embedding(ids, self.in_factor, sparse=self.sparse))
+
+    def _widened(self, short: torch.Tensor) -> torch.Tensor:
+        if not self.sparse:
+            return short @ self.out_factor
+        # `SparseAdam` takes no dense gradient, so this factor is looked up too.
+        every = torch.arange(self.rank, device=short.device)
+        return short @ F.embedding(every, self.out_factor, sparse=True)
 
     def factorized(self) -> Tensor:
         """The table as a two-mode CP `Tensor`, without the row of `padding_idx` put in."""
@@ -51,6 +54,16 @@ class LowRankEmbedding(LowRank, FactorizedEmbedding):
 
     def macs(self, input_shape: Sequence[int]) -> int:
         return math.prod(input_shape) * self.out_factor.numel()
+
+
+class LowRankEmbedding(LowRankTable):
+    """A table of short vectors and one matrix that widens them: `W = in_factor @ out_factor`.
+
+    With `sparse=True`, both factors get sparse gradients.
+
+    >>> LowRankEmbedding(50257, 768, rank=64)(torch.tensor([[3, 1, 4]])).shape
+    torch.Size([1, 3, 768])
+    """
 
 
 class TrainTable(TrainFormat, TensorizedEmbedding):

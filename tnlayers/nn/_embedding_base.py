@@ -36,6 +36,7 @@ class FactorizedEmbedding(FactorizedLayer):
     """The base of the formats for `nn.Embedding`. It has that layer's attributes."""
 
     dense_type: ClassVar[type[nn.Module]] = nn.Embedding
+    _TAKES_SPARSE: ClassVar[bool] = False
 
     padding_row: torch.Tensor | None
 
@@ -66,10 +67,10 @@ class FactorizedEmbedding(FactorizedLayer):
                 )
             padding_idx %= num_embeddings
             row = torch.zeros(embedding_dim, device=device, dtype=dtype)
-        if sparse:
+        if sparse and not self._TAKES_SPARSE:
             raise ValueError(
                 f"{type(self).__name__} does not take sparse=True: all rows share its factors, "
-                "so their gradients are dense. Use sparse=False and a dense optimizer"
+                "so their gradients are dense. Use sparse=False, or the low-rank format"
             )
         if _weight is not None:
             raise ValueError(

@@ -89,8 +89,6 @@ def _obstacle(module: Any, parent: nn.Module, trained: bool) -> str | None:
         return "it holds extra state"
     if type(module.weight) is not nn.Parameter or not module.weight.is_floating_point():
         return "its weight is not a plain real parameter"
-    if getattr(module, "sparse", False):
-        return "it has sparse gradients"
     return None if module.weight.numel() else "it is empty"
 
 

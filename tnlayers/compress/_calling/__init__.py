@@ -18,7 +18,7 @@ from tnlayers.compress._calling._batches import (
 )
 from tnlayers.compress._calling._caller import Caller, Forward
 from tnlayers.compress._calling._clock import in_turns
-from tnlayers.compress._calling._dispatch import dispatch, dispatch_of, gather, gathered
+from tnlayers.compress._calling._dispatch import Dispatch, dispatch, dispatch_of, gather, gathered
 from tnlayers.compress._calling._generating import can_generate, generating, prompt_of
 from tnlayers.compress._calling._gradients import gradients_of, with_autograd
 from tnlayers.compress._calling._interception import call_dense, intercepted

@@ -4,7 +4,9 @@
 similarity. Each compares within a row. That says nothing of a single score, or of rows that are all
 much alike, for which a constant output would do as well. Those are compared across the samples:
 features by their cosine about the dense outputs' mean, and scores by their "concordance"
-(Lin, 1989), which is their correlation, lowered by any shift or scaling.
+(Lin, 1989), which is their correlation, lowered by any shift or scaling. A few extreme scores can
+carry that, while a ranker's user sees the order of them all. So their "order", Spearman's rank
+correlation, counts where it is lower.
 """
 
 from __future__ import annotations
@@ -18,6 +20,7 @@ import torch.nn.functional as F
 # What a constant output would reach, above which a measure is of no use.
 _CONSTANT_TOP, _CONSTANT_COSINE = 0.95, 0.8
 _LEAST_ROWS = 8  # to tell that by
+_MOST_SCORES = 4096  # in a batch
 _MOST_PARTS = 8  # of an output, that are judged apart
 
 
@@ -27,17 +30,34 @@ class Agreement(NamedTuple):
     is_centred: bool  # It was taken across the samples.
     predictions: int
     is_one_class: bool  # The dense model gave nearly all of them the same class.
+    order: float | None = None  # of an output that has single scores
 
 
 def _host(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.cpu().double()
 
 
-class AgreementSums:
-    """`sums` add up key by key, over batches and over processes."""
+def _ranks(values: torch.Tensor) -> torch.Tensor:
+    """About their mean. Equal values share one."""
+    ordered = values.sort().values
+    first, last = (torch.searchsorted(ordered, values, right=right) for right in (False, True))
+    return (first + last - len(values)).double()
 
-    def __init__(self, kind: str, sums: Mapping[str, Any] | None = None) -> None:
-        self._kind, self.sums = kind, dict(sums or {})
+
+def _rank_correlation(pairs: Sequence[torch.Tensor]) -> float | None:
+    """Of columns of a dense and another score; `None` if the dense ones have no order."""
+    dense, other = torch.cat(list(pairs), 1)
+    if len(dense) < _LEAST_ROWS or not dense.var() > 1e-10 * dense.square().mean():
+        return None
+    return min(float(torch.cosine_similarity(_ranks(dense), _ranks(other), dim=0)), 1.0)
+
+
+class AgreementSums:
+    """`sums` add up key by key, over batches."""
+
+    def __init__(self, kind: str) -> None:
+        self._kind, self.sums = kind, dict[str, Any]()
+        self._scores: dict[int, list[torch.Tensor]] = {}  # by the output's part
 
     def add(self, dense: Sequence[torch.Tensor], other: Sequence[torch.Tensor]) -> None:
         """Two results of `Outputs.rows`. Parts of different shapes have nothing that lines up."""
@@ -46,6 +66,10 @@ class AgreementSums:
                 for name, value in self._sums_of(a, b.to(a.device)).items():
                     key = f"{min(k, _MOST_PARTS)} {a.shape[1]} {name}"
                     self.sums[key] = self.sums.get(key, 0) + value
+                # A map with a value for each pixel ranks nothing.
+                if a.shape[1] == 1 and len(a) <= _MOST_SCORES:
+                    pair = torch.stack([_host(a[:, 0]), _host(b[:, 0])])
+                    self._scores.setdefault(k, []).append(pair[:, pair[0].isfinite()])
 
     def _sums_of(self, a: torch.Tensor, b: torch.Tensor) -> dict[str, Any]:
         sums: dict[str, Any] = {"rows": len(a)}
@@ -78,8 +102,12 @@ class AgreementSums:
         if within := [own for name, own in parts.items() if across[name] is None]:
             share = sum(own["matches"] for own in within) / sum(own["rows"] for own in within)
             values.append((share, "cosine" if self._kind == "features" else "top-1", False))
+        orders = map(_rank_correlation, self._scores.values())
+        if (order := min((own for own in orders if own is not None), default=None)) is not None:
+            values.append((order, "order", True))
         is_one_class = self._kind == "logits" and all(map(self._is_constant, parts.values()))
-        return Agreement(*min(values), max(own["rows"] for own in parts.values()), is_one_class)
+        rows = max(own["rows"] for own in parts.values())
+        return Agreement(*min(values), rows, is_one_class, order)
 
     def _is_constant(self, sums: Mapping[str, Any]) -> bool:
         """Whether a constant output would agree well within each row."""

@@ -134,7 +134,7 @@ class Student:
                 loss = loss * sum(map(len, dense))
             gradients = gradients_of([loss], self._parameters)
             for parameter, gradient in zip(self._parameters, gradients, strict=True):
-                parameter.grad = None if gradient is None else gradient.contiguous()
+                parameter.grad = None if gradient is None else gradient.to_dense().contiguous()
         if not ends_window:
             return _Movement()
         return _Movement(self._moved(batch), outputs.mean_loss(outputs.distance(dense, ours)))

@@ -40,8 +40,12 @@ class SeededRandom:
     def forked(self) -> Iterator[None]:
         """Seeded generators of torch, with all global state put back afterwards."""
         with globals_kept(self._accelerators):
-            self._seed_torch(self.seed)
+            self.restart()
             yield
+
+    def restart(self) -> None:
+        """Put torch's generators where they stand at the start of a run."""
+        self._seed_torch(self.seed)
 
     def _seed_torch(self, seed: int) -> None:
         torch.default_generator.manual_seed(seed)

@@ -7,7 +7,7 @@ import logging
 import os
 import statistics
 import tempfile
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -44,8 +44,14 @@ from tnlayers.compress._saving import require_writable
 
 _TIMED_SAMPLES, _TIMED_TOKENS = 8, 1024
 _FLOAT_SAMPLES = 8  # that are read to check a graph that is not quantized
-SPEED_BUDGETS = "keep_macs", "keep_latency"
 _log = logging.getLogger(__name__)
+
+
+def is_for_size(budget: Mapping[str, float], has_runtime: bool) -> bool:
+    """Whether a model was compressed to be small. A floor in a runtime asks for the fastest."""
+    if budget.keys() & {"keep_macs", "keep_latency"}:
+        return False
+    return "keep_params" in budget or not has_runtime
 
 
 def export(
@@ -151,8 +157,8 @@ def export_quietly(
         writer = Writer(model, batches, functools.partial(WholeModel, file_name=path.name), int8)
     if writer.is_static and calibration is None:
         raise CompressionError("int8 takes a convolution's ranges from inputs; give calibration")
-    is_for_size = record and record["budget"].keys().isdisjoint(SPEED_BUDGETS)
-    served = model if is_for_size else in_fast_forms(model, int8)
+    stays = record and is_for_size(record["budget"], bool(record.get("runtime")))
+    served = model if stays else in_fast_forms(model, int8)
 
     folder, timed = path if generate else path.parent, _timed_inputs(writer.batches[0], generate)
     folder.parent.mkdir(parents=True, exist_ok=True)

@@ -10,7 +10,14 @@ import torch
 from torch import nn
 
 from tnlayers.compress._analysis import Layer, TracedModel
-from tnlayers.compress._calling import HOST, AgreementSums, Distance, call_dense, intercepted
+from tnlayers.compress._calling import (
+    HOST,
+    Agreement,
+    AgreementSums,
+    Distance,
+    call_dense,
+    intercepted,
+)
 from tnlayers.compress._fitting._stand_ins import by_module
 
 _MOST_HELD = 2**28  # entries of the dense outputs
@@ -84,11 +91,8 @@ class Evaluator:
             total += self.model.outputs.distance(dense, self.rows_with(stand_ins, k))
         return total
 
-    def agreement_sums(
-        self, stand_ins: Mapping[Layer, Any], numbers: Iterable[int]
-    ) -> dict[str, Any]:
-        """Those of `AgreementSums`, on the batches of these numbers."""
-        own = AgreementSums(self.model.outputs.kind)
-        for k in numbers:
-            own.add(self.dense_rows(k), self.rows_with(stand_ins, k))
-        return own.sums
+    def agreement(self, stand_ins: Mapping[Layer, Any]) -> Agreement | None:
+        sums = AgreementSums(self.model.outputs.kind)
+        for k in range(len(self.batches)):
+            sums.add(self.dense_rows(k), self.rows_with(stand_ins, k))
+        return sums.result()

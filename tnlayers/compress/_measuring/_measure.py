@@ -32,7 +32,7 @@ from tnlayers.compress._methods import Form, removed_by
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._progress import track
 from tnlayers.compress._report import Change, LossCurve
-from tnlayers.compress._search import Plan
+from tnlayers.compress._search import Plan, Rejected
 from tnlayers.nn import FactorizedLayer
 
 _log = logging.getLogger(__name__)
@@ -45,9 +45,11 @@ class Outcome(NamedTuple):
     forms: dict[Layer, Form]
     fitted: Fitted
     curve: LossCurve
+    rejected: Mapping[Layer, Rejected]
     distillation: Distillation | None = None
     warnings: Sequence[str] = ()
     skipped: Sequence[str] = ()
+    metric: float | None = None  # the user's own
 
 
 @dataclass(frozen=True)

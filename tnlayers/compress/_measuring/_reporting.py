@@ -6,22 +6,22 @@ import dataclasses
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
 
-from tnlayers.compress._analysis import Layer, fitted_as
+from tnlayers.compress._analysis import Layer, fitted_as, listed
 from tnlayers.compress._calibration import Calibration
 from tnlayers.compress._calling import Agreement, input_volume, is_tokens, sample_count
-from tnlayers.compress._fitting import Fitted
 from tnlayers.compress._language import language_warnings
 from tnlayers.compress._measuring._measure import Measurements, Outcome
+from tnlayers.compress._methods import template_of
 from tnlayers.compress._modules import format_name, parameter_count, stored_bytes
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._report import Change, LayerReport, Report
 from tnlayers.compress._request import Job, Request
-from tnlayers.compress._search import BAND, Plan
+from tnlayers.compress._search import BAND, NOUNS, Plan, Rejected
 from tnlayers.nn import FactorizedLayer
 from tnlayers.nn._compression import Template
 
@@ -29,6 +29,7 @@ _FEW_PREDICTIONS = 30
 # An output error is warned of from the first size, or from the second under a high agreement.
 _LARGE_ERROR, _HIDDEN_ERROR, _HIGH_AGREEMENT = 0.5, 0.2, 0.95
 
+_ELSEWHERE, _NO_SMALLER = "cheaper to save elsewhere", "no allowed format makes it smaller"
 NO_DATA = {
     "generated text": "the model was calibrated on text that it wrote itself",
     "synthetic images": "the model was calibrated on synthetic images",
@@ -48,17 +49,45 @@ def _resized(plan: Plan) -> dict[str, tuple[str, list[int]]]:
     return found
 
 
+def _rejected_record(rejected: Rejected) -> dict[str, Any]:
+    choice = rejected.choice
+    rank = template_of(choice).rank if choice.cut is None else choice.cut.kept
+    return {
+        "format": choice.format,
+        "rank": list(rank) if isinstance(rank, tuple) else rank,
+        "resource": rejected.resource,
+        "saving": rejected.saving,
+        "loss": rejected.loss,
+    }
+
+
+def _why_dense(layer: Layer, rejected: Rejected | None, was_offered: bool) -> str:
+    if layer.reason is not None:
+        return str(layer.reason)
+    if rejected is None:
+        return _ELSEWHERE if was_offered else _NO_SMALLER
+    own = _rejected_record(rejected)
+    rank = "x".join(map(str, listed(own["rank"])))
+    loss = f"add {100 * rejected.loss:.2g}% to the estimated loss"
+    if rejected.loss > 0.99:
+        loss = f"multiply the estimated loss by {1 + rejected.loss:.3g}"
+    return (
+        f"{_ELSEWHERE if rejected.can_factorize else _NO_SMALLER}: {own['format']} at {rank} would "
+        f"save {100 * rejected.saving:.2g}% of the model's {NOUNS[rejected.resource]}, and {loss}"
+    )
+
+
 def _layer_report(
     layer: Layer,
     owner: Layer,
     new: Any,
     resized: tuple[str, list[int]] | None,
-    fitted: Fitted,
+    outcome: Outcome,
     latency: Change | None,
 ) -> LayerReport:
     """`owner` is the layer that this one is tied to, or else itself. `new` is what it became."""
     module: Any = layer.module if new is None else new
-    rank: Any = None
+    fitted, rank = outcome.fitted, cast(Any, None)
     format, macs = "dense", layer.macs()
     is_gone = resized is not None and resized[1] == [0]
     if resized is not None and is_gone:
@@ -78,6 +107,7 @@ def _layer_report(
         count = 0 if bias is None else bias.numel()
         params = Change(count, count)
     loss, total = fitted.estimated_losses.get(layer), sum(fitted.estimated_losses.values())
+    rejected = outcome.rejected.get(owner) if new is None else None
     return LayerReport(
         name=layer.label,
         type=type(layer.module).__name__,
@@ -86,10 +116,11 @@ def _layer_report(
         params=params,
         macs=Change(layer.macs(), macs) if layer.calls else None,
         error=None if new is None else fitted.relative_errors.get(owner, float(is_gone)),
-        reason=str(layer.reason or "cheaper to save elsewhere") if new is None else None,
+        reason=_why_dense(layer, rejected, owner in outcome.plan) if new is None else None,
         latency_ms=latency,
         error_share=None if loss is None else loss / (total or 1),
         tied_to=None if owner is layer else owner.label,
+        rejected=None if rejected is None else _rejected_record(rejected),
     )
 
 
@@ -192,12 +223,15 @@ def make_report(
             owner,
             new.get(own),
             resized.get(own.name),
-            outcome.fitted,
+            outcome,
             measured.layer_ms.get(own),
         )
         for own, owner in fitted_as(layers).items()
     ]
     warnings, agreement = _warnings(measured, calibration.source, request), measured.agreement
+    metric = None
+    if job.metric is not None and outcome.metric is not None:
+        metric = Change(job.metric.dense, outcome.metric)
     return Report(
         model=type(result).__name__,
         budget=request.asked,
@@ -228,6 +262,8 @@ def make_report(
         neighbours=measured.neighbours,
         generation=measured.generation,
         runtime=measured.runtime,
+        metric=metric,
+        order=None if agreement is None else agreement.order,
         curve=outcome.curve if outcome.curve.points else None,
         distillation=None if outcome.distillation is None else outcome.distillation._asdict(),
     )

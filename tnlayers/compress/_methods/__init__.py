@@ -18,6 +18,7 @@ from tnlayers.compress._methods._narrow import KeptInputs
 from tnlayers.compress._methods._protocol import (
     GROUP,
     LEAST_SAVING,
+    TIGHT_SHARE,
     Choice,
     Cost,
     Curve,

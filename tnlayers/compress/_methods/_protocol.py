@@ -29,6 +29,7 @@ StandIns = dict[Layer, nn.Module]  # for tied layers, of every member
 # A layer that saves less than this is slower than the dense one, for next to nothing.
 LEAST_SAVING = 0.04
 _ALIGNMENT = 8
+TIGHT_SHARE = 1 / 8  # of their size; where layers keep no more, estimates are far off
 GROUP = 32  # Quantizers give a scale to each run of so many of a linear layer's inputs.
 
 
@@ -99,6 +100,7 @@ class Choice:
     is_forced: bool = False  # `overrides` asks for it.
     is_degenerate: bool = False  # It has a linear layer of one input, where torchao's int8 fails.
     is_slow: bool = False  # It loses time though it may save MACs, by its shapes or by a timing.
+    keeps_rank: bool = False  # It has no bottleneck, so later layers can undo much of its error.
     breaks_groups: bool = False  # A quantizer takes the dense layer in groups, and not this one.
 
     @classmethod

@@ -31,6 +31,7 @@ from tnlayers.compress._modules._registry import (
 )
 from tnlayers.compress._modules._rows import Rows
 from tnlayers.compress._modules._sharing import Sharers, factor_ids, shared_parameters, sharers
+from tnlayers.compress._modules._shelf import Shelved
 from tnlayers.compress._modules._walk import (
     aliases,
     evaluating,

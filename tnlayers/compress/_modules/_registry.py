@@ -69,6 +69,7 @@ FORMATS = [
     Format("tucker", layers.TuckerEmbedding),
     Format("tt", layers.TTEmbedding, _on_request),
     Format("cp", layers.CPEmbedding, _on_request),
+    Format("lowrank", layers.LowRankEmbeddingBag),
     Format("tt", layers.TTEmbeddingBag),
 ]
 # These methods are asked for like formats, but have no layer class.
@@ -185,7 +186,10 @@ def _converted(module: nn.Module) -> nn.Module:
 
 
 def formats_of(dense: nn.Module) -> list[Format]:
-    return [entry for entry in FORMATS if entry.layer.dense_type is type(dense)]
+    found = [entry for entry in FORMATS if entry.layer.dense_type is type(dense)]
+    if getattr(dense, "sparse", False):
+        return [entry for entry in found if getattr(entry.layer, "_TAKES_SPARSE", False)]
+    return found
 
 
 def format_name(layer: FactorizedLayer) -> str:

@@ -11,3 +11,5 @@ from tnlayers.compress._report._report import (
     report_from_dict,
     set_report,
 )
+from tnlayers.compress._report._sweep import SweepView
+from tnlayers.compress._report._terminal import as_text

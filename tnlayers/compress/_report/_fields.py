@@ -27,6 +27,10 @@ class LayerReport:
     shares its weight, which is counted with that one. The `rank` of a narrowed layer is the number
     of units that it keeps; if it loses both inputs and outputs, those two numbers. In the
     format "heads" it is the heads that are left, and in a removed branch it is 0.
+
+    A layer that the search left dense has its best `rejected` choice: the `format` and `rank`; the
+    `saving`, as a share of the dense model's `resource`; and the estimated `loss` that it would
+    add, as a multiple of the result's.
     """
 
     name: str
@@ -40,6 +44,7 @@ class LayerReport:
     latency_ms: Change | None = None
     error_share: float | None = None
     tied_to: str | None = None
+    rejected: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -80,3 +85,5 @@ class ReportFields:
     neighbours: float | None = None
     generation: dict[str, Any] | None = None
     runtime: dict[str, Any] | None = None
+    metric: Change | None = None
+    order: float | None = None

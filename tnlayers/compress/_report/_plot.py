@@ -14,7 +14,7 @@ _LONGEST_NAME = 52
 _LEGEND = {"ncols": 2, "frameon": False, "fontsize": 8, "handlelength": 1, "columnspacing": 1}
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     return _render.printable(text).replace("$", r"\$")
 
 
@@ -28,7 +28,7 @@ def _label(row: Row) -> str:
         rest = name.lstrip("…").partition(".")[2]
         name = "…" + (rest or name[1 - _LONGEST_NAME :])
     form = row.format if row.format[:1].isdigit() else f"{row.format} {row.rank}".strip()
-    return _literal(f"{name}  ({form})")
+    return literal(f"{name}  ({form})")
 
 
 def _draw_curve(axis: Any, curve: LossCurve) -> None:
@@ -73,5 +73,5 @@ def figure(report: ReportFields) -> Any:
         axis.spines[["top", "right"]].set_visible(False)
     axes[0].set_yticks(places[::step], labels[::step])
     axes[0].set_ylim(len(labels) - 0.4, -0.6)
-    result.suptitle(_literal(_render.title(report)) + "\n" + _render.verdict(report))
+    result.suptitle(literal(_render.title(report)) + "\n" + _render.verdict(report))
     return result

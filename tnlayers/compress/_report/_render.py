@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from tnlayers.compress._report._fields import Change, LossCurve, ReportFields
-from tnlayers.compress._report._rows import Row
+from tnlayers.compress._report._rows import Row, dense_notes
 
 DENSE_COLOUR = "#c4c8cf"
 
@@ -118,7 +118,7 @@ def _milliseconds(value: float) -> str:
 
 
 def notes(report: ReportFields) -> list[str]:
-    used, lines = report.calibration, []
+    used, lines = report.calibration, list(dense_notes(report.layers))
     if used["source"] == "weights":
         lines.append("Calibration: none; the layers were fitted on their weights alone.")
     else:
@@ -145,6 +145,11 @@ def notes(report: ReportFields) -> list[str]:
 
 def quality(report: ReportFields) -> list[str]:
     used, lines = report.calibration, []
+    if report.metric is not None:
+        before, after = report.metric.before, report.metric.after
+        lines.append(f"Your metric: {before:.4g} dense, {after:.4g} compressed.")
+        if "min_metric" in report.budget:
+            lines[-1] += " The model was chosen by it, so confirm that on other data."
     if report.agreement is not None:
         real = used["source"] == "data"
         where = "held-out calibration" if real else f"held-out {used['source']} (not an accuracy)"
@@ -153,12 +158,16 @@ def quality(report: ReportFields) -> list[str]:
             what = f"{report.agreement:.1%} have the same top class"
         elif report.agreement_measure == "concordance":
             what = f"concordance correlation {report.agreement:.3f} across the samples"
+        elif report.agreement_measure == "order":
+            what = f"rank correlation {report.agreement:.3f} across the samples"
         elif report.agreement_is_centred:
             what = f"cosine similarity {report.agreement:.3f}, about the mean of the outputs"
         lines.append(
             f"Agreement with the dense model on {where}: {what}; "
             f"relative output error {report.output_error:.3f}."
         )
+    if report.order is not None and report.agreement_measure != "order":
+        lines.append(f"Order of the scores: rank correlation {report.order:.3f}.")
     if report.neighbours is not None:
         lines.append(
             f"Nearest neighbours kept: {report.neighbours:.1%} of each sample's ten, "
@@ -190,6 +199,7 @@ _VERDICTS = {
     "top-1": "{:.1%} agreement",
     "cosine": "cosine similarity {:.3f}",
     "concordance": "concordance {:.3f}",
+    "order": "rank correlation {:.3f}",
 }
 
 
@@ -201,4 +211,6 @@ def verdict(report: ReportFields) -> str:
     if report.agreement is not None:
         form = _VERDICTS.get(report.agreement_measure or "", _VERDICTS["cosine"])
         parts.append(form.format(report.agreement))
+    if report.metric is not None:
+        parts.append(f"metric {report.metric.after:.4g} (dense {report.metric.before:.4g})")
     return ", ".join(parts)

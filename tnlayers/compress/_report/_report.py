@@ -28,7 +28,9 @@ class Report(ReportFields):
         latency_ms: the median time of `latency_input`, on `device`; with `runtime=`, in that.
         agreement: with the dense model on held-out calibration, by `agreement_measure`: "top-1",
             the share of predictions with the same top class; the "cosine" similarity of features;
-            or the "concordance" of scores across the samples.
+            or, for scores, the lower of their "concordance" and their "order" across the samples.
+        order: for a model that gives scores, Spearman's rank correlation with the dense ones.
+        metric: with `metric=`, its value `before` and `after`.
         agreement_is_centred: whether it was taken about the mean of the dense outputs, as it is
             where a constant output would otherwise agree.
         output_error: the relative error of the outputs there.

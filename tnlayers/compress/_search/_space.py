@@ -37,13 +37,12 @@ class SearchSpace:
         fitted = dict.fromkeys(fitted_as(self.layers).values())
         return [layer for layer in fitted if layer.reason is None]
 
-    @property
-    def typical_share(self) -> float:
+    def typical_share(self, budgets: Sequence[Budget]) -> float:
         """Roughly the fraction of their size that the layers keep: a half, a quarter, and so on.
 
         It is this coarse so that nearby budgets share their estimates.
         """
-        shares = (b.room / max(b.spent(self.dense), 1) for b in self.budgets)
+        shares = (b.room / max(b.spent(self.dense), 1) for b in budgets)
         return 2.0 ** min(round(math.log2(max(min(shares), 0.01))), -1)
 
     def lowest_keep(self, budget: Budget) -> float:

@@ -98,7 +98,7 @@ class Trials:
         policy: Policy,
         executor: Executor,
     ) -> None:
-        self._estimates, self._statistics, self._policy = estimates, statistics, policy
+        self.estimates, self._statistics, self._policy = estimates, statistics, policy
         self._log_scales = dict.fromkeys(estimates, 0.0)
         self._evaluator, self._executor = evaluator, executor
         self.losses = {
@@ -109,13 +109,13 @@ class Trials:
         self._log_ratios: dict[Layer, dict[float, float]] = {layer: {} for layer in estimates}
 
     def _log_estimate(self, layer: Layer, choice: Choice) -> float:
-        return math.log(max(self._estimates[layer].losses[choice], 1e-300))
+        return math.log(max(self.estimates[layer].losses[choice], 1e-300))
 
     def _measure(self, trial: _Trial) -> float | None:
         """The loss that these choices cause; `None` if it is lost in rounding."""
         stand_ins: StandIns = {}
         for layer, choice in trial:
-            stand_ins |= self._estimates[layer].stand_ins(choice)
+            stand_ins |= self.estimates[layer].stand_ins(choice)
         distance = self._evaluator.distance(stand_ins)
         is_clear = distance.error > 1e-9 * distance.energy and 0 < distance.loss < math.inf
         return self._evaluator.model.outputs.mean_loss(distance) if is_clear else None
@@ -123,7 +123,7 @@ class Trials:
     def _due(self, plan: Plan) -> Plan:
         """The choices to try: those that are far from all that their layer was tried at."""
         due = {}
-        for layer, estimate in self._estimates.items():
+        for layer, estimate in self.estimates.items():
             choice = _to_try(estimate, plan[layer])
             place = self._log_estimate(layer, choice)
             if all(abs(place - tried) > _FAR for tried in self._tried[layer]):
@@ -142,7 +142,7 @@ class Trials:
 
     def _run(self, due: Plan, title: str) -> None:
         for trial, measured in self._measured(_grouped(due, self._statistics), title):
-            expected = sum(self._estimates[layer].losses[each] for layer, each in trial)
+            expected = sum(self.estimates[layer].losses[each] for layer, each in trial)
             for layer, choice in trial:
                 place = self._log_estimate(layer, choice)
                 self._tried[layer].append(place)
@@ -155,11 +155,11 @@ class Trials:
 
         The next blocks mend one early layer's error, but not if they are as damaged themselves.
         """
-        layers, stages = list(self._estimates), dict[_Trial, list[Layer]]()
+        layers, stages = list(self.estimates), dict[_Trial, list[Layer]]()
         for k in range(_STAGES):
             stage = layers[k * len(layers) // _STAGES : (k + 1) * len(layers) // _STAGES]
             changed = [layer for layer in stage if plan[layer].form is not None]
-            if trial := tuple((own, _to_try(self._estimates[own], plan[own])) for own in changed):
+            if trial := tuple((own, _to_try(self.estimates[own], plan[own])) for own in changed):
                 stages[trial] = stage
         log_ratios = {}
         for trial, measured in self._measured(stages, "Trying stages"):
@@ -174,7 +174,7 @@ class Trials:
     def _correct(self) -> None:
         ratios = [ratio for own in self._log_ratios.values() for ratio in own.values()]
         usual = statistics.median(ratios or [0.0])
-        for layer, estimate in self._estimates.items():
+        for layer, estimate in self.estimates.items():
             corrected = _corrected(estimate.losses, self._log_ratios[layer], usual)
             scale = math.exp(self._log_scales[layer])
             corrected = {choice: scale * loss for choice, loss in corrected.items()}
@@ -186,7 +186,7 @@ class Trials:
         A layer whose choice moves far from all that was tried is tried again there.
         """
         plan = choose(self.losses)
-        if len(self._estimates) < 2:
+        if len(self.estimates) < 2:
             return plan
         if not (self._policy.trial_rounds or self._removals):
             return plan
@@ -206,7 +206,7 @@ class Trials:
             self._run(due, "Trying again" if round_number else "Trying layers")
             self._correct()
             plan = choose(self.losses)
-        has_stages = len(self._estimates) >= _STAGES * _LEAST_STAGE
+        has_stages = len(self.estimates) >= _STAGES * _LEAST_STAGE
         for _ in range(self._policy.stage_rounds * has_stages):
             self._run_stages(plan)
             self._correct()

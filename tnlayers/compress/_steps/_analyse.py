@@ -26,7 +26,7 @@ from tnlayers.compress._costs import Stopwatch, time_layers, timing_generation
 from tnlayers.compress._distill import affordable_steps
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._executor import Executor, placement_for
-from tnlayers.compress._export import SPEED_BUDGETS, Served
+from tnlayers.compress._export import Served, is_for_size
 from tnlayers.compress._libraries import writes_text
 from tnlayers.compress._methods import GROUP, StandIns, StockPlans, list_offers
 from tnlayers.compress._modules import light_copy
@@ -68,7 +68,7 @@ def open_inputs(job: Job, executor: Executor) -> Inputs:
     reader = CalibrationReader(job.calibration, call)
 
     def first() -> tuple[list[Any], Any]:
-        if job.request.min_agreement is not None and not reader.has_data:
+        if job.request.has_agreement_floor and not reader.has_data:
             raise CompressionError("min_agreement is measured on real inputs; pass calibration")
         return first_batches(reader, call, job.example_inputs)
 
@@ -131,7 +131,7 @@ def stopwatch_for(job: Job, analysed: Analysed) -> Stopwatch:
         traced.outputs,
         stopwatch.batch,
         int8=request.runtime == "onnx-int8",
-        is_for_size=request.asked.keys().isdisjoint(SPEED_BUDGETS),
+        is_for_size=is_for_size(request.asked, has_runtime=True),
         new_tokens=job.new_tokens,
     )
     return dataclasses.replace(stopwatch, served=served)
@@ -139,7 +139,11 @@ def stopwatch_for(job: Job, analysed: Analysed) -> Stopwatch:
 
 def tolerances_for(request: Request, policy: Policy, layers: Sequence[Layer]) -> Tolerances:
     """A model of text is likely to be quantized, and one with a `runtime` is to be fast there."""
-    groups = math.inf if policy.reads_text else LOSS_FOR_GROUPS
+    # A recommender takes ids too, but no layer of it runs on each of them.
+    is_text = policy.reads_text and any(
+        own.row_count > 1 for own in layers if not own.rows.is_lookup
+    )
+    groups = math.inf if is_text else LOSS_FOR_GROUPS
     speed = None if request.runtime == "torch" else math.inf
     # In a model that is no wider than one group, no rank in whole groups saves anything.
     has_room = any(min(own.dense.weight.shape[:2]) > GROUP for own in layers if not own.reason)
@@ -150,7 +154,7 @@ def list_choices(job: Job, analysed: Analysed, executor: Executor) -> Listed:
     """A budget that is out of reach fails here."""
     request, traced = job.request, analysed.traced
     structure = analysed.structure.with_ties_joined()
-    keeps = dict(request.keeps or {"params": 1.0})
+    keeps = request.limits
     if "macs" in keeps and traced.surveyed:
         keeps["macs"] *= _ROUTING_MARGIN
     stopwatch = stopwatch_for(job, analysed)

@@ -66,7 +66,7 @@ class Calibrated:
 def _reserve(request: Request, model: TracedModel, policy: Policy, executor: Executor) -> Reserve:
     steps = request.distill_steps or policy.distill_steps
     rows = _ROWS_TO_PICK if steps else 0
-    if request.min_agreement is not None:
+    if request.has_agreement_floor:
         rows = _ROWS_TO_HOLD
     if model.embeds:
         samples = min(_SAMPLES_TO_SEARCH, _SEARCHED_MACS // max(model.macs, 1))
@@ -166,7 +166,7 @@ def require_calibration(request: Request, calibration: Calibration) -> None:
             "distill_steps needs inputs to train on, and none can be made up for this model; "
             "pass calibration"
         )
-    if request.min_agreement is not None and not calibration.all_held_out:
+    if request.has_agreement_floor and not calibration.all_held_out:
         raise CompressionError(
             "min_agreement is measured on held-out calibration, and there is too little to hold "
             "any out; give more batches"

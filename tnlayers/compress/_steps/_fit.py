@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable, Mapping
 
 from tnlayers.compress._analysis import Layer
-from tnlayers.compress._calling import HOST, AgreementSums
 from tnlayers.compress._distill import Distillation, Trainee, distill, within_memory
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import (
@@ -35,7 +34,7 @@ from tnlayers.compress._steps._search import Chosen
 _LEAST_BATCHES = 6
 
 
-def _fit_layers(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Executor) -> Fitted:
+def fit_plan(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Executor) -> Fitted:
     traced, batches, policy = calibrated.traced, calibrated.calibration.fit, calibrated.policy
     passes = None
     if batches and policy.compensates:
@@ -107,9 +106,10 @@ def _distilled(
     return {own: every[own] for own in space.replaceable if own in every}, taught, record, warnings
 
 
-def fit(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Executor) -> Outcome:
+def improve(
+    job: Job, calibrated: Calibrated, chosen: Chosen, fitted: Fitted, executor: Executor
+) -> Outcome:
     traced, calibration, forms = calibrated.traced, calibrated.calibration, chosen.forms
-    fitted = _fit_layers(job, calibrated, chosen, executor)
     stand_ins = calibrated.listed.fixed | fitted.stand_ins
     distillation, warnings = None, list[str]()
     if calibrated.policy.gain_steps and calibration.fit:
@@ -121,7 +121,9 @@ def fit(job: Job, calibrated: Calibrated, chosen: Chosen, executor: Executor) ->
     ranges = executor.once(lambda: inner_ranges(traced, calibration.fit, stand_ins))
     fitted = fitted._replace(stand_ins=with_equal_ranges(stand_ins, ranges))
     warnings = [*calibrated.warnings, *chosen.warnings, *warnings]
-    return Outcome(chosen.plan, forms, fitted, chosen.curve, distillation, warnings)
+    return Outcome(
+        chosen.plan, forms, fitted, chosen.curve, chosen.rejected, distillation, warnings
+    )
 
 
 def held_out_agreement(calibrated: Calibrated, executor: Executor) -> Callable[[Outcome], float]:
@@ -129,11 +131,7 @@ def held_out_agreement(calibrated: Calibrated, executor: Executor) -> Callable[[
     evaluator = Evaluator(calibrated.traced, calibrated.calibration.all_held_out)
 
     def agreement(outcome: Outcome) -> float:
-        if not outcome.forms:
-            return 0.0  # A model in which nothing was replaced agrees, but it is no result.
-        share = functools.partial(evaluator.agreement_sums, outcome.fitted.stand_ins)
-        sums = executor.total(executor.split(range(len(evaluator.batches)), share), HOST)
-        found = AgreementSums(calibrated.traced.outputs.kind, sums).result()
+        found = executor.once(functools.partial(evaluator.agreement, outcome.fitted.stand_ins))
         return 0.0 if found is None else found.value
 
     return agreement

@@ -1,4 +1,4 @@
-"""How long the rest of a compression should take, for its progress. No result depends on it."""
+"""What the rest of a compression should take: in MACs, and for its progress in seconds."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from tnlayers.compress._request import Request
 from tnlayers.compress._statistics import rows_wanted
 from tnlayers.core._kernels import product
 
+_PASS = 2  # A pass runs at about half the speed of one large product.
 _CLOCKED = 512  # the side of a product whose time stands for the device's speed
-_BISECTIONS = 6  # for `min_agreement`
 
 
 def _seconds_per_mac(device: torch.device) -> float:
@@ -43,6 +43,22 @@ def _iterative_macs(layer: Layer) -> float:
     return 1.6e9 * weight.numel() ** 0.5 if weight[0, 0].numel() > 1 else 0
 
 
+def _reading_macs(
+    model: TracedModel, layers: Sequence[Layer], samples: float, passes: float, policy: Policy
+) -> float:
+    return passes * samples * _PASS * model.macs + _moment_macs(layers, samples, policy)
+
+
+def fit_macs(
+    model: TracedModel, layers: Sequence[Layer], calibration: Calibration, policy: Policy
+) -> float:
+    """Of fitting all of these layers once."""
+    samples = policy.fit_share * model.sample_equivalents([*calibration.fit, *calibration.own_text])
+    direct, iterative = sum(map(_direct_macs, layers)), sum(map(_iterative_macs, layers))
+    compensation = _reading_macs(model, layers, samples, 2, policy) + 2 * direct
+    return compensation * policy.compensates + iterative * policy.fit_effort + direct / 4
+
+
 def forecast(
     request: Request,
     model: TracedModel,
@@ -53,24 +69,23 @@ def forecast(
 ) -> dict[str, float]:
     """Seconds by part, from counts of MACs. The factors on them are from profiles of a CPU."""
     samples = model.sample_equivalents([*calibration.fit, *calibration.own_text])
-    sample = 2 * model.macs  # A pass runs at about half the speed of one large product.
+    sample = _PASS * model.macs
     row = sample / max(model.output_rows, 1)
     direct, iterative = sum(map(_direct_macs, layers)), sum(map(_iterative_macs, layers))
 
     def reading(share: float, passes: float) -> float:
-        return passes * share * samples * sample + _moment_macs(layers, share * samples, policy)
+        return _reading_macs(model, layers, share * samples, passes, policy)
 
     reads_more = policy.reads_all_inputs and not policy.compensates
     trial = min(policy.trial_samples * sample, policy.trial_rows * row) * bool(policy.trial_rounds)
-    compensation = reading(policy.fit_share, 2) + 2 * direct if policy.compensates else 0
     steps = request.distill_steps or policy.distill_steps
-    fits = 1 if request.min_agreement is None else _BISECTIONS
+    fits = request.fits
     macs = {
         "Collecting statistics": reading(policy.gradient_share, 2),
         "Collecting more inputs": reading(1 - policy.gradient_share, 0.3) * reads_more,
         "Estimating losses": 1.5 * direct + 2 * iterative * policy.estimate_effort,
         "Trying layers": min(len(layers), 48) * trial,
-        "Fitting layers": fits * (compensation + iterative * policy.fit_effort + direct / 4),
+        "Fitting layers": fits * fit_macs(model, layers, calibration, policy),
         "Correcting gains": fits * 3 * policy.gain_steps * min(policy.gain_rows * row, 32 * sample),
         "Distilling": fits * 2 * steps * samples_per_step(model, policy) * sample,
         "Measuring": (2 * model.sample_equivalents(calibration.all_held_out) + 10) * sample,

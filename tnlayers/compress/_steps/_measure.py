@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from torch import nn
@@ -23,6 +24,7 @@ from tnlayers.compress._methods import changes_for
 from tnlayers.compress._modules import light_copy
 from tnlayers.compress._report import Report
 from tnlayers.compress._request import Job
+from tnlayers.compress._search import Budget, SearchSpace
 from tnlayers.compress._skipped import skipped_so_far
 from tnlayers.compress._steps._calibrate import Calibrated
 
@@ -33,6 +35,24 @@ class Compressed(NamedTuple):
     report: Report
     # What else `stock=True` does to a model that has the changes.
     adopt: Callable[[nn.Module], None] = lambda model: None
+
+
+class Prepared(NamedTuple):
+    """A model that is ready for any budget."""
+
+    space: SearchSpace
+    fit_within: Callable[[Sequence[Budget]], Outcome]
+    build: Callable[[Outcome], nn.Module]  # on the user's own weights, and unchecked
+    measure: Callable[[Job, Outcome], Compressed]
+    agreement: Callable[[Outcome], float] = lambda outcome: math.nan
+
+
+def build(job: Job, calibrated: Calibrated, outcome: Outcome) -> nn.Module:
+    changes = changes_for(job.model, outcome.forms.values(), outcome.fitted.stand_ins)
+    result = changes.on_copy(job.model, is_light=True)
+    if calibrated.listed.stock is not None:
+        calibrated.listed.stock.adoption(outcome.plan)(result)
+    return result
 
 
 def measure(job: Job, calibrated: Calibrated, outcome: Outcome, executor: Executor) -> Compressed:

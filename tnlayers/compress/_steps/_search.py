@@ -11,7 +11,7 @@ from tnlayers.compress._analysis import Layer
 from tnlayers.compress._costs import measured_share
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import Task, key_of, share_effort
-from tnlayers.compress._methods import GROUP, Choice, Form
+from tnlayers.compress._methods import GROUP, Form
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._report import LossCurve
 from tnlayers.compress._request import Job
@@ -21,9 +21,12 @@ from tnlayers.compress._search import (
     Estimate,
     Losses,
     Plan,
+    PlanSampler,
+    Rejected,
     SearchSpace,
     StockSearch,
     Trials,
+    best_rejected,
     choose_within_time,
     estimate_losses,
     limit_worth_keeping,
@@ -41,6 +44,7 @@ class Chosen(NamedTuple):
     plan: Plan  # with the choices that `overrides` forces
     tasks: dict[Layer, Task]  # in the order of the fits
     curve: LossCurve
+    rejected: dict[Layer, Rejected]
     warnings: list[str]
 
     @property
@@ -75,31 +79,40 @@ def choices_made(
         warnings = [
             "The result is well below its budget: no allowed choice of ranks comes closer to it."
         ]
-    return Chosen(plan | space.forced, tasks, space.curve(losses, plan), warnings)
+    rejected = best_rejected(losses, plan, budgets[0])
+    return Chosen(plan | space.forced, tasks, space.curve(losses, plan), rejected, warnings)
 
 
 class Search:
-    """It keeps its estimates and its trials from one budget to the next."""
+    """Each budget gets the plan that it would get alone. Nearby ones share their estimates."""
 
     def __init__(self, job: Job, calibrated: Calibrated, executor: Executor) -> None:
         self._model, self._executor, self._policy = job.model, executor, calibrated.policy
         self._space, self._stopwatch, self._stock, _ = calibrated.listed
-        space, statistics, policy = self._space, calibrated.statistics, self._policy
-        share = space.typical_share if job.request.min_agreement is None else 0.5
+        self._statistics = calibrated.statistics
+        self._is_promised = job.request.floor is None  # Under a floor, no time has to hold.
+        self._estimates = functools.cache(self._estimate)
+        layers = {} if self._stock else self._space.choices
         held_out = calibrated.calibration.held_out
-
-        def estimate(choices: Mapping[Layer, list[Choice]]) -> dict[Layer, Estimate]:
-            return estimate_losses(choices, statistics, share, policy, executor)
-
-        self._estimates = estimate({} if self._stock else space.choices)
-        evaluator = trial_evaluator(calibrated.traced, held_out, self._estimates, policy)
-        self._trials = Trials(self._estimates, statistics, evaluator, policy, executor)
-        self._choose = space.choose
+        self.evaluator = trial_evaluator(calibrated.traced, held_out, layers, self._policy)
+        self._whole = None
         if self._stock is not None:
-            kept = {k: [c for c in own if not c.removes] for k, own in space.choices.items()}
-            later = functools.partial(estimate, {layer: own for layer, own in kept.items() if own})
-            whole = StockSearch(space, self._stock, later, evaluator, executor)
-            self._choose = lambda losses, budgets: whole.choose(budgets)
+            later = functools.partial(self._estimates, 0.5)
+            self._whole = StockSearch(self._space, self._stock, later, self.evaluator, executor)
+
+    def _estimate(self, share: float) -> dict[Layer, Estimate]:
+        choices = self._space.choices
+        if self._stock is not None:
+            kept = {k: [c for c in own if not c.removes] for k, own in choices.items()}
+            choices = {layer: own for layer, own in kept.items() if own}
+        return estimate_losses(choices, self._statistics, share, self._policy, self._executor)
+
+    def _trials(self, budgets: Sequence[Budget]) -> Trials:
+        estimates = {} if self._stock else self._estimates(self._space.typical_share(budgets))
+        return Trials(estimates, self._statistics, self.evaluator, self._policy, self._executor)
+
+    def _choose(self, losses: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> Plan:
+        return self._whole.choose(budgets) if self._whole else self._space.choose(losses, budgets)
 
     def _measured_share(self, plan: Plan) -> float:
         forms, stopwatch = self._space.forms(plan), self._stopwatch
@@ -108,13 +121,13 @@ class Search:
         return self._executor.once(measure, f"timing-{key_of(forms, stopwatch.name)}")
 
     def limit_worth_keeping(self, time: Budget) -> Budget:
-        return limit_worth_keeping(self._space, self._trials.losses, time)
+        return limit_worth_keeping(self._space, self._trials(self._space.budgets).losses, time)
 
     def within(self, budgets: Sequence[Budget]) -> Chosen:
-        space, trials = self._space, self._trials
+        space, trials = self._space, self._trials(budgets)
         plan = trials.plan(lambda losses: self._choose(losses, budgets))
         *others, last = budgets
-        if last.resource == "latency":
+        if last.resource == "latency" and self._is_promised:
             plan = choose_within_time(
                 last,
                 space.lowest_keep(last),
@@ -125,4 +138,17 @@ class Search:
             skip(
                 "Widths are no multiples of 256, as GGUF's k-quants need: the budget rules it out."
             )
-        return choices_made(space, budgets, plan, self._estimates, trials.losses, self._policy)
+        return choices_made(space, budgets, plan, trials.estimates, trials.losses, self._policy)
+
+    def plan_sampler(self, budgets: Sequence[Budget]) -> PlanSampler | None:
+        """`None` where whole plans have been tried already, or where a measured time binds them."""
+        if self._stock or (budgets[-1].resource == "latency" and self._is_promised):
+            return None
+        choose = functools.partial(self._space.choose, budgets=budgets)
+        seed, compensates = self._executor.random.seed, self._policy.compensates
+        return PlanSampler(self._trials(budgets).losses, choose, compensates, seed)
+
+    def chosen_for(self, plan: Plan, budgets: Sequence[Budget]) -> Chosen:
+        untried = self._trials(budgets)
+        estimates, losses = untried.estimates, untried.losses
+        return choices_made(self._space, budgets, plan, estimates, losses, self._policy)

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
+
 from torch import nn
 
-from tnlayers.compress._analysis import find_structure
+from tnlayers.compress._analysis import Layer, find_structure
 from tnlayers.compress._calibration import Calibration
+from tnlayers.compress._edits import Changes
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import fit_layers
@@ -13,16 +17,16 @@ from tnlayers.compress._measuring import Measurements, Outcome, changed_layers, 
 from tnlayers.compress._methods import changes_for, list_offers
 from tnlayers.compress._policy import decide_policy
 from tnlayers.compress._request import Job
-from tnlayers.compress._search import estimate_losses, make_search_space
+from tnlayers.compress._search import Budget, Estimate, estimate_losses, make_search_space
 from tnlayers.compress._statistics import Statistics, share_memory
 from tnlayers.compress._steps._analyse import tolerances_for
 from tnlayers.compress._steps._calibrate import require_calibration
 from tnlayers.compress._steps._identity import identify_task
-from tnlayers.compress._steps._measure import Compressed
+from tnlayers.compress._steps._measure import Compressed, Prepared
 from tnlayers.compress._steps._search import choices_made
 
 
-def compress_weights(job: Job, work: nn.Module, executor: Executor) -> Compressed:
+def prepare_weights(job: Job, work: nn.Module, executor: Executor) -> Prepared:
     """Each layer is fitted to its weight alone, and judged by its relative error."""
     request, calibration = job.request, Calibration("weights")
     policy = decide_policy(request.effort, False, False, False)
@@ -38,25 +42,41 @@ def compress_weights(job: Job, work: nn.Module, executor: Executor) -> Compresse
         )
     offers = list_offers(structure.with_ties_joined())
     space = make_search_space(
-        offers, request.keeps, job.model, tolerances_for(request, policy, offers.layers)
+        offers, request.limits, job.model, tolerances_for(request, policy, offers.layers)
     )
     require_calibration(request, calibration)
 
     share_memory(space.replaceable, request.max_memory, executor)
     statistics = Statistics(space.replaceable, executor.cache, executor.device)
-    estimates = estimate_losses(space.choices, statistics, space.typical_share, policy, executor)
-    losses = {layer: own.after_thorough_fit(own.losses) for layer, own in estimates.items()}
-    plan = space.choose(losses, space.budgets)
-    picked = choices_made(space, space.budgets, plan, estimates, losses, policy)
-    fitted = fit_layers(picked.tasks, statistics, None, policy, executor)
 
-    outcome = Outcome(picked.plan, picked.forms, fitted, picked.curve, warnings=picked.warnings)
-    changes = changes_for(job.model, picked.forms.values(), fitted.stand_ins)
-    result = changes.on_copy(job.model, is_light=job.inplace)
-    new = changed_layers(result, space.layers, outcome)
-    report = executor.once(
-        lambda: make_report(
-            job, result, space.layers, new, outcome, calibration, Measurements(), policy
+    @functools.lru_cache(1)
+    def estimates_near(share: float) -> dict[Layer, Estimate]:
+        return estimate_losses(space.choices, statistics, share, policy, executor)
+
+    def fit_within(budgets: Sequence[Budget]) -> Outcome:
+        estimates = estimates_near(space.typical_share(budgets))
+        losses = {layer: own.after_thorough_fit(own.losses) for layer, own in estimates.items()}
+        plan = space.choose(losses, budgets)
+        picked = choices_made(space, budgets, plan, estimates, losses, policy)
+        fitted = fit_layers(picked.tasks, statistics, None, policy, executor)
+        return Outcome(
+            picked.plan, picked.forms, fitted, picked.curve, picked.rejected, None, picked.warnings
         )
+
+    def changes(outcome: Outcome) -> Changes:
+        return changes_for(job.model, outcome.forms.values(), outcome.fitted.stand_ins)
+
+    def measure(asked: Job, outcome: Outcome) -> Compressed:
+        made = changes(outcome)
+        result = made.on_copy(job.model, is_light=job.inplace)
+        new = changed_layers(result, space.layers, outcome)
+        report = executor.once(
+            lambda: make_report(
+                asked, result, space.layers, new, outcome, calibration, Measurements(), policy
+            )
+        )
+        return Compressed(result, made, report)
+
+    return Prepared(
+        space, fit_within, lambda own: changes(own).on_copy(job.model, is_light=True), measure
     )
-    return Compressed(result, changes, report)

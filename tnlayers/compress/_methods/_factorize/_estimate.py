@@ -11,10 +11,11 @@ import numpy as np
 import torch
 
 from tnlayers.compress._methods._factorize._form import template_of
-from tnlayers.compress._methods._protocol import Choice, Curve, Fit
+from tnlayers.compress._methods._protocol import TIGHT_SHARE, Choice, Curve, Fit
 from tnlayers.core._fit import Metric, low_rank
 
 # A format is dropped when its first fit is this many times worse than another of its size.
+# At a tight budget none is: with error compensation, it can do far better than its estimate.
 _HOPELESS = 1.3
 # On a large trained weight these lose to the others, unless only a small share of it is kept.
 _LONG_SHOTS, _LARGE, _SMALL_SHARE = ("tt", "tucker"), 2**16, 0.2
@@ -77,7 +78,7 @@ def estimate_formats(
         first = _nearest(own, share / 2.5 * target.numel())
         tried = {first: quick_fit(first)}
         rivals = (loss for rival, loss in losses.items() if rival.cost.params <= first.cost.params)
-        if tried[first][1] > _HOPELESS * min(rivals, default=math.inf):
+        if share > TIGHT_SHARE and tried[first][1] > _HOPELESS * min(rivals, default=math.inf):
             continue
         if (second := _nearest(own, min(share * 1.1, 0.9) * target.numel())) is not first:
             tried[second] = quick_fit(second)

@@ -116,6 +116,7 @@ def _choice(layer: Layer, name: str, template: Template, level: int) -> Choice:
         level,
         is_degenerate=is_linear and level == 1 and template.is_low_rank,
         is_slow=not is_lookup and macs[layer] + layer.macs(template.overhead) > layer.macs(),
+        keeps_rank=not template.is_low_rank and template.matrix_rank() is None,
         breaks_groups=template.is_low_rank and breaks_groups(layer, level),
     )
 
