@@ -13,6 +13,7 @@ nav:
       - guides/factorized-network.md
   - Compression:
       - compressing.md
+      - choosing.md
       - correction.md
       - large-models.md
       - saving.md

@@ -316,3 +316,28 @@ def test_a_runtime_a_generation_and_a_multiple_reach_the_report(run, tmp_path):
     report = tl.report(tl.load(tmp_path / "small"))
     assert report.runtime["dense_agreement"] > 0.5 and report.generation["new_tokens"] == 4
     assert all(row.rank % 12 == 0 for row in report.layers if row.format in ("lowrank", "narrow"))
+
+
+def test_a_sweep_prints_its_table_and_saves_its_models_and_its_picture(run, tmp_path):
+    line = "sweep gpt --keep-params 0.8,60% 0.001 --calibration text.txt --effort quick --json -o"
+    status, out, _ = run(line, tmp_path / "all", "--plot", tmp_path / "a.png")
+    dense, *rows = json.loads(out)["rows"]
+    assert status == 0 and dense["params"] == params(gpt()) and rows[2] == {"budget": 0.001}
+    for row in rows[:2]:
+        small = tl.load(tmp_path / "all" / f"keep-params-{row['budget']}")
+        assert params(small) == row["params"] <= row["budget"] * dense["params"]
+    assert Image.open(tmp_path / "a.png").width > 500
+
+
+@pytest.mark.parametrize(
+    ("more", "cause"),
+    [
+        ("--keep-params 0.5 --keep-macs 0.5", "one kind"),
+        ("--keep-params 0.5,2", "got 2"),
+        ("--keep-params ,", "must list"),
+        ("--plot text.txt", "--plot is a .png"),
+    ],
+)
+def test_a_sweep_checks_its_arguments_before_it_opens_a_model(run, more, cause):
+    status, _, err = run(f"sweep ./nowhere {more}")
+    assert status == 1 and cause in err

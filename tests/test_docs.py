@@ -89,6 +89,7 @@ def test_the_documented_commands_are_accepted():
         "correct",
         "export",
         "report",
+        "sweep",
     }
 
 

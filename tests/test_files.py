@@ -12,6 +12,7 @@ import pytest
 import soundfile
 import torch
 import transformers
+from PIL import Image, features
 
 import tnlayers as tl
 from tests.compress.saving.test_folder import wav2vec2
@@ -21,6 +22,7 @@ from tnlayers import cli
 from tnlayers._inputs import text
 from tnlayers._inputs.audio import read_audio
 from tnlayers._inputs.calibration import CalibrationFiles
+from tnlayers._inputs.images import image_batches, read_image
 from tnlayers._inputs.models import Pretrained
 from tnlayers._inputs.tokens import chat_template
 
@@ -188,3 +190,74 @@ def test_a_sentence_transformer_stays_whole(tmp_path, monkeypatch):
         own.encode(["w1 w5 w9"], convert_to_tensor=True) for own in (tl.load("out"), model)
     )
     assert ours.shape == (1, 48) and torch.cosine_similarity(ours, dense) > 0.95
+
+
+PICTURE = "data:image/png;base64," + "iVBORw0KGgo" * 40
+RECORDS = [{"id": f"r{k}", "label": "news", "text": own} for k, own in enumerate((A, B, C))]
+
+
+def asking(own, part):
+    return {"messages": [{"role": "user", "content": [{"type": "text", "text": own}, part]}]}
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("numbered.csv", f'id,type,message\n1,text,"{A}"\n2,note,{B}\n3,note,{C}'),
+        ("late.csv", f'id,type,message\na,note,"{A}"\nb,text,{B}\nc,text,{C}'),
+        ("titled.csv", f'Export,Monday\ntext,label\n"{A}",x\n{B},y\n{C},x'),
+        ("wrapped.json", json.dumps({"tags": ["news", "sport"], "data": RECORDS})),
+        ("deep.json", json.dumps({"info": {"by": "me"}, "result": {"rows": RECORDS}})),
+        ("columns.json", json.dumps({"label": ["a", "b", "a"], "text": [A, B, C]})),
+        (
+            "pictures.jsonl",
+            lines(
+                asking(A, {"type": "image_url", "image_url": {"url": PICTURE}}),
+                asking(B, {"type": "image_url", "image_url": "https://example.org/a.png"}),
+                asking(C, {"inline_data": {"data": PICTURE.partition(",")[2]}}),
+            ),
+        ),
+        (
+            "tagged.jsonl",
+            lines(
+                *({"ner_tags": ["B-LOC"] * len(x.split()), "tokens": x.split()} for x in (A, B, C))
+            ),
+        ),
+    ],
+)
+def test_only_the_text_is_read_of_records_with_other_things_around_it(name, content, tmp_path):
+    (tmp_path / name).write_text(content)
+    assert text.read_text(tmp_path / name) == f"{A}\n{B}\n{C}"
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+@pytest.mark.parametrize("most", [3000, 3017, 3040])
+def test_wrapped_records_beyond_the_limit_are_read_up_to_it(indent, most, tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "MOST_BYTES", most)
+    whole = {"tags": ["news", "sport"], "data": RECORDS * 100}
+    (tmp_path / "a.json").write_text(json.dumps(whole, indent=indent))
+    found = text.read_text(tmp_path / "a.json").split("\n")
+    assert len(found) > 20 and found == ([A, B, C] * 100)[: len(found)]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "white", "brightest"),
+    [(np.float32, 1, 1.02), (np.float32, 255, 255), (np.int32, 255, 255), (np.int32, 65535, 65535)],
+)
+def test_a_deep_tiff_shows_its_picture(dtype, white, brightest, tmp_path):
+    grey = np.arange(256.0).reshape(16, 16)
+    values = grey * white / 255
+    values[-1, -1] = brightest
+    Image.fromarray(values.astype(dtype)).save(tmp_path / "a.tiff")
+    assert np.array_equal(np.asarray(read_image(tmp_path / "a.tiff"))[..., 0], grey)
+
+
+@pytest.mark.skipif(not features.check("avif"), reason="this Pillow reads no AVIF")
+def test_a_damaged_avif_is_skipped(tmp_path):
+    noise = np.random.default_rng(0).integers(256, size=(64, 64, 3), dtype=np.uint8)
+    Image.fromarray(noise).save(tmp_path / "good.avif")
+    whole, skipped = (tmp_path / "good.avif").read_bytes(), []
+    start = whole.index(b"mdat") + 4
+    (tmp_path / "bad.avif").write_bytes(whole[:start] + b"\xff" * (len(whole) - start))
+    batches = list(image_batches(tmp_path, lambda own: torch.ones(3), 0, skipped))
+    assert [len(own) for own in batches] == [1] and skipped == [tmp_path / "bad.avif"]

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import functools
+import itertools
 import json
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
 from rich.console import Console
 
+from tnlayers._extras import require
 from tnlayers._inputs.calibration import CalibrationFiles
 from tnlayers._inputs.models import open_model
 from tnlayers._version import __version__
@@ -22,9 +25,11 @@ from tnlayers.compress import (
     CompressionError,
     CorrectionReport,
     Report,
+    Sweep,
     compress_model,
     report,
     save,
+    sweep,
 )
 from tnlayers.compress._adapter import check_adapter_path, is_gguf
 from tnlayers.compress._correct import correct_opened
@@ -37,6 +42,8 @@ from tnlayers.compress._quantized import open_quantized
 from tnlayers.compress._report import HTML_HEAD, printable
 from tnlayers.compress._request import correction_request, make_request
 from tnlayers.compress._saving import check_destination, read_report
+from tnlayers.compress._search import NOUNS
+from tnlayers.compress._sweep import parse_sweep
 
 __all__ = ["main"]
 
@@ -60,11 +67,15 @@ def _fraction(text: str) -> float:
         raise argparse.ArgumentTypeError(f"{text!r} is no fraction, such as 0.8 or 80%") from None
 
 
+def _fractions(text: str) -> list[float]:
+    return [_fraction(own.strip()) for own in text.split(",") if own.strip()]
+
+
 def _add_calibration(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--calibration", type=Path, metavar="PATH", help="images, text, audio or arrays")
     add("--encoding", help="of the text, if it is neither UTF-8 nor UTF-16")
-    add("--column", metavar="NAME", help="the column or field that holds the text")
+    add("--column", metavar="NAME", help="the column that holds the text; for pairs, two: a,b")
 
 
 def _add_work(parser: argparse.ArgumentParser) -> None:
@@ -82,6 +93,20 @@ def _add_work(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=int, default=0, help="(default: 0)")
     add("--quiet", action="store_true", help="show no progress")
+
+
+def _add_method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--runtime", choices=RUNTIMES, default="torch", help="where time counts (default: torch)")
+    add("--new-tokens", type=int, metavar="N", help="time generate(), for so many tokens")
+    add("--multiple-of", type=int, metavar="N", help="of ranks and widths (default: to quantize)")
+    add("--distill-steps", type=int, default=0, metavar="N", help="steps of training (default: 0)")
+    _add_calibration(parser)
+    add("--include", action="append", metavar="PATTERN", help="compress only these modules")
+    add("--exclude", action="append", metavar="PATTERN", help="leave these modules dense")
+    add("--formats", metavar="LIST", help="such as skeleton,lowrank,cp,narrow,heads,branches")
+    add("--stock", action="store_true", help="a smaller model that needs no tnlayers")
+    _add_work(parser)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -114,16 +139,21 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--min-agreement", type=_fraction, metavar="F", help="a quality floor, in place of a budget"
     )
-    add("--runtime", choices=RUNTIMES, default="torch", help="where time counts (default: torch)")
-    add("--new-tokens", type=int, metavar="N", help="time generate(), for so many tokens")
-    add("--multiple-of", type=int, metavar="N", help="of ranks and widths (default: to quantize)")
-    add("--distill-steps", type=int, default=0, metavar="N", help="steps of training (default: 0)")
-    _add_calibration(compress)
-    add("--include", action="append", metavar="PATTERN", help="compress only these modules")
-    add("--exclude", action="append", metavar="PATTERN", help="leave these modules dense")
-    add("--formats", metavar="LIST", help="such as skeleton,lowrank,cp,narrow,heads,branches")
-    add("--stock", action="store_true", help="a smaller model that needs no tnlayers")
-    _add_work(compress)
+    _add_method(compress)
+
+    several = commands.add_parser(
+        "sweep", help="compress to several budgets, and compare them", allow_abbrev=False
+    )
+    several.set_defaults(run=_sweep, min_agreement=None)
+    add = several.add_argument
+    add("model", metavar="MODEL", help="anything that compress takes")
+    for resource, noun in NOUNS.items():
+        text = f"fractions of the {noun} kept, such as 0.7,0.5,0.3"
+        add(f"--keep-{resource}", type=_fractions, nargs="+", metavar="LIST", help=text)
+    add("-o", "--output", type=Path, metavar="FOLDER", help="save each model in a folder below it")
+    add("--plot", type=Path, metavar="FILE", help="write the picture, as .png, .svg or .pdf")
+    add("--json", action="store_true", help="print the table as JSON")
+    _add_method(several)
 
     correct = commands.add_parser(
         "correct", help="fit a small adapter that improves a quantized model", allow_abbrev=False
@@ -171,7 +201,7 @@ def _say(message: str) -> None:
     print(f"tnlayers: {printable(message)}", file=sys.stderr)
 
 
-def _show(result: Report | CorrectionReport) -> None:
+def _show(result: Report | CorrectionReport | Sweep[Any]) -> None:
     if sys.stdout.isatty():
         Console().print(result)
     else:
@@ -220,38 +250,86 @@ def _device(name: str | None) -> str:
     return f"{name}:{os.environ['LOCAL_RANK']}" if is_shared else name
 
 
-def _compress(args: argparse.Namespace) -> None:
-    # All that needs no model is checked before one is downloaded.
+def _checked_options(args: argparse.Namespace) -> dict[str, Any]:
+    """All that needs no model is checked before one is downloaded."""
     args.device = _device(args.device)
     options = {name: getattr(args, name) for name in _PASSED_ON.split()}
     make_request(**options)
-    if args.resume and args.resume.resolve().is_relative_to(args.output.resolve()):
+    if args.resume and args.output and args.resume.resolve().is_relative_to(args.output.resolve()):
         raise CompressionError("--resume must be a folder outside the one that -o names")
     formats = None if args.formats is None else [name.strip() for name in args.formats.split(",")]
     for name in formats or ():
         select_formats(name)
-    check_destination(args.output)
+    return options | {
+        "example_inputs": None if args.new_tokens is None else {"max_new_tokens": args.new_tokens},
+        "include": args.include,
+        "exclude": args.exclude,
+        "formats": formats,
+        "progress": not args.quiet,
+    }
+
+
+def _run_on_model(
+    args: argparse.Namespace, work: Callable[[Any, Any], Any], show: Callable[[Any, Any], None]
+) -> None:
+    """`work` takes the model and its calibration; `show` takes the result and the processor."""
     files = _files(args)
     with _process_group() as group:
         loaded = group.run(lambda: open_model(args.model))
-        small = compress_model(
-            loaded.model,
-            group.run(
-                lambda: files.batches(args.model, loaded) if files and not group.rank else None
-            ),
-            example_inputs=None if args.new_tokens is None else {"max_new_tokens": args.new_tokens},
-            include=args.include,
-            exclude=args.exclude,
-            formats=formats,
-            progress=not args.quiet,
-            **options,
+        reads = files is not None and not group.rank
+        batches = group.run(lambda: files.batches(args.model, loaded) if files and reads else None)
+        result = work(loaded.model, batches)
+    if not group.rank:
+        show(result, loaded.processor)
+        _say_skipped(files)
+        if args.output is not None:
+            _say(f"saved to {args.output}")
+
+
+def _compress(args: argparse.Namespace) -> None:
+    options = _checked_options(args)
+    check_destination(args.output)
+
+    def show(small: Any, processor: Any) -> None:
+        save(small, args.output, processor=processor)
+        _show(report(small))
+
+    _run_on_model(args, functools.partial(compress_model, **options), show)
+
+
+def _check_picture(path: Path) -> None:
+    require("matplotlib.pyplot")
+    if path.suffix.lower() not in (".png", ".svg", ".pdf") or not path.parent.is_dir():
+        raise CompressionError(
+            f"--plot is a .png, .svg or .pdf file in a folder that exists; got {path}"
         )
-    if group.rank:
-        return
-    save(small, args.output, processor=loaded.processor)
-    _show(report(small))
-    _say_skipped(files)
-    _say(f"saved to {args.output}")
+
+
+def _sweep(args: argparse.Namespace) -> None:
+    lists = [vars(args).pop(f"keep_{resource}") for resource in NOUNS]
+    resource, keeps = parse_sweep(*(own and list(itertools.chain(*own)) for own in lists))
+    vars(args).update({f"keep_{own}": None for own in NOUNS})
+    options = _checked_options(args) | {f"keep_{resource}": keeps}
+    del options["min_agreement"]
+    folders = [args.output / f"keep-{resource}-{own:g}" for own in keeps if args.output]
+    for folder in folders:
+        check_destination(folder)
+    if args.plot is not None:
+        _check_picture(args.plot)
+
+    def show(found: Sweep[Any], processor: Any) -> None:
+        if args.json:
+            print(json.dumps(found.to_dict(), indent=2))
+        else:
+            _show(found)
+        for k, folder in enumerate(folders):
+            if found.reports[k] is not None:
+                save(found.model(k), folder, processor=processor)
+        if args.plot is not None:
+            found.plot().savefig(args.plot, dpi=150)
+            _say(f"wrote {args.plot}")
+
+    _run_on_model(args, functools.partial(sweep, **options), show)
 
 
 def _correct(args: argparse.Namespace) -> None:

@@ -1,10 +1,13 @@
 """A user's own module, which knows nothing of tnlayers, and ways to train it."""
 
+import copy
+
 import pytorch_lightning as pl
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from tests.helpers import params
 from tnlayers.lightning import CompressionCallback
 
 
@@ -35,6 +38,32 @@ class Plain(pl.LightningModule):
             [{"params": groups[0]}, {"params": groups[1], "lr": 3e-3}], 1e-2
         )
         return [optimizer], [torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.8)]
+
+
+class Sized(Plain):
+    """Its score is 1 from the second validation at a size, if that is above 0.4 of the original."""
+
+    def __init__(self):
+        super().__init__()
+        self.whole, self.sizes, self.weights = params(self), [], []
+
+    def on_validation_epoch_end(self):
+        self.sizes = [*self.sizes, params(self)]
+        self.weights.append(copy.deepcopy(self.state_dict()))
+        score = float(self.sizes.count(params(self)) > 1 and params(self) > 0.4 * self.whole)
+        # Under DDP, the ranks differ about this mean.
+        self.log("score", score + 2 * self.global_rank - (self.trainer.world_size - 1))
+        self.log("size", float(params(self)))
+
+    def on_save_checkpoint(self, checkpoint):
+        checkpoint["sizes"] = self.sizes
+
+    def on_load_checkpoint(self, checkpoint):
+        self.sizes = checkpoint["sizes"]
+
+
+def monitored():
+    return CompressionCallback([0.7, 0.5, 0.3, 0.2], monitor="score", min_metric=1)
 
 
 def loader(**options):

@@ -258,3 +258,18 @@ def test_ties_and_attention_survive_stages_and_resuming(tmp_path):
     resumed = fit(tmp_path / "b", ckpt_path=checkpoints[1])
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict())
     assert params(load_from_checkpoint(whole, checkpoints[0])) == params(Speller())
+
+
+@pytest.mark.parametrize("is_whole", [True, False])
+def test_a_module_that_was_compressed_before_training_opens_and_resumes(is_whole, tmp_path):
+    module, options = Plain(), {"keep_params": 0.5, "progress": False}
+    if is_whole:
+        module = tl.compress_model(module, loader(), forward=lambda m, b: m.net(b[0]), **options)
+    else:
+        module.net = tl.compress_model(module.net, loader(), **options)
+    trainer(tmp_path, every_epoch(tmp_path), max_epochs=2).fit(module, loader())
+    opened, resumed = load_from_checkpoint(Plain(), tmp_path / "epoch=1.ckpt"), Plain()
+    trainer(tmp_path, max_epochs=2).fit(resumed, loader(), ckpt_path=tmp_path / "epoch=0.ckpt")
+    for own in (opened, resumed):
+        torch.testing.assert_close(own.state_dict(), module.state_dict(), rtol=0, atol=0)
+        assert tl.report(own if is_whole else own.net).budget == {"keep_params": 0.5}

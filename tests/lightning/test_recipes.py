@@ -223,3 +223,11 @@ def test_a_mistake_is_named_before_training_starts(tmp_path, capsys):
         except SystemExit as stop:
             status = stop.code
         assert status and cause in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_the_shrinking_recipe_stops_by_itself_and_leaves_the_stage_that_held(tmp_path):
+    stages = compression(monitor="val_accuracy", min_metric=0.0, keep_params=[0.6, 0.4])
+    fit = cli.RecipeCLI(arguments("fit", "shrink_cnn", tmp_path, "--trainer.callbacks=[]", stages))
+    assert fit.trainer.current_epoch == 3 and 0.35 <= tl.report(saved(tmp_path)).params.kept <= 0.4
+    test = cli.RecipeCLI(arguments("test", "shrink_cnn", tmp_path))
+    torch.testing.assert_close(test.model.network.state_dict(), saved(tmp_path).state_dict())

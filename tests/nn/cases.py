@@ -82,18 +82,19 @@ def conv_arguments(n):
     ]
 
 
+BAGS = [tl.TTEmbeddingBag, tl.LowRankEmbeddingBag]
 PLAIN = [
     *(Case(cls, (24, 36)) for cls in LINEAR),
     *(Case(cls, (6, 8, 3)) for classes in CONV.values() for cls in classes),
     *(Case(cls, (6, 8, 3)) for cls in TRANSPOSED),
-    *(Case(cls, (36, 12)) for cls in (*EMBEDDING, tl.TTEmbeddingBag)),
+    *(Case(cls, (36, 12)) for cls in (*EMBEDDING, *BAGS)),
 ]
 _VARIANTS = [
     *(Case(cls, (131, 17), {"bias": False}) for cls in LINEAR),
     *(Case(cls, *own) for n in CONV for cls in CONV[n] for own in conv_arguments(n)),
     *(
         Case(cls, args, options)
-        for cls in (*EMBEDDING, tl.TTEmbeddingBag)
+        for cls in (*EMBEDDING, *BAGS)
         for args, options in [
             ((131, 13), {"padding_idx": -2}),
             ((5, 6), {"padding_idx": 1, "max_norm": 1.5, "norm_type": 1.0}),
@@ -107,7 +108,7 @@ _VARIANTS = [
             {"groups": 2, "dilation": 2, "stride": 3},
         ]
     ),
-    *(Case(tl.TTEmbeddingBag, (9, 6), {"mode": m, "padding_idx": 2}) for m in ("sum", "max")),
+    *(Case(c, (9, 6), {"mode": m, "padding_idx": 2}) for c in BAGS for m in ("sum", "max")),
 ]
 
 

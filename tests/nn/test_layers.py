@@ -156,10 +156,9 @@ def test_a_3d_convolution_keeps_channels_last(cls):
 @pytest.mark.parametrize("closed", [False, True])
 @pytest.mark.parametrize("padding_idx", [None, 4])
 @pytest.mark.parametrize("dtype", [torch.int32, torch.int64])
-def test_ragged_bags_equal_the_dense_layers(mode, closed, padding_idx, dtype):
-    layer = tl.TTEmbeddingBag(
-        50, 6, mode=mode, include_last_offset=closed, padding_idx=padding_idx, rank=3
-    )
+@pytest.mark.parametrize("cls", [tl.TTEmbeddingBag, tl.LowRankEmbeddingBag])
+def test_ragged_bags_equal_the_dense_layers(cls, mode, closed, padding_idx, dtype):
+    layer = cls(50, 6, mode=mode, include_last_offset=closed, padding_idx=padding_idx, rank=3)
     dense, ids = layer.to_dense(), torch.tensor([4, 9, 9, 49, 4, 0, 7], dtype=dtype)
     offsets = torch.tensor([0, 1, 1, 5, 7][: 4 + closed], dtype=dtype)
     weights = torch.rand(7) if mode == "sum" else None
@@ -167,8 +166,8 @@ def test_ragged_bags_equal_the_dense_layers(mode, closed, padding_idx, dtype):
     torch.testing.assert_close(got, expected)
     expected.square().sum().backward()
     torch.testing.assert_close(
-        torch.autograd.grad(got.square().sum(), list(layer.cores)),
-        torch.autograd.grad(layer.weight, list(layer.cores), dense.weight.grad),
+        torch.autograd.grad(got.square().sum(), list(layer.parameters())),
+        torch.autograd.grad(layer.weight, list(layer.parameters()), dense.weight.grad),
     )
     nested = torch.nested.nested_tensor([ids[:2], ids[2:]], layout=torch.jagged)
     torch.testing.assert_close(layer(nested), dense(nested))
@@ -212,7 +211,20 @@ def test_gradients_are_divided_by_frequency_when_asked(cls):
     torch.testing.assert_close(thrice, once)
 
 
-@pytest.mark.parametrize("cls", EMBEDDING)
+@pytest.mark.parametrize("cls", [tl.LowRankEmbedding, tl.LowRankEmbeddingBag])
+def test_sparse_gradients_equal_the_dense_ones_and_suit_sparse_adam(cls):
+    layer, plain, ids = cls(20, 6, sparse=True, rank=2), cls(20, 6, rank=2), torch.tensor([[4, 7]])
+    plain.load_state_dict(layer.state_dict())
+    for own in (layer, plain):
+        own(ids).square().sum().backward()
+    for sparse, dense in zip(layer.parameters(), plain.parameters(), strict=True):
+        torch.testing.assert_close(sparse.grad.to_dense(), dense.grad)
+    torch.optim.SparseAdam(list(layer.parameters())).step()
+    moved = (layer.in_factor != plain.in_factor).any(1).nonzero().flatten()
+    assert moved.tolist() == [4, 7] and layer.to_dense().sparse
+
+
+@pytest.mark.parametrize("cls", [own for own in EMBEDDING if own is not tl.LowRankEmbedding])
 def test_sparse_gradients_are_refused_by_name(cls):
     with pytest.raises(ValueError, match="sparse=True"):
         cls.from_dense(nn.Embedding(20, 6, sparse=True), rank=2)

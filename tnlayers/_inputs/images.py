@@ -30,16 +30,32 @@ def find_files(folder: Path) -> list[Path]:
     return [path for path in files if path.is_file()]
 
 
+def _white_level(values: np.ndarray, mode: str) -> float:
+    """A file of floats or of 32-bit integers does not say it. Filters overshoot it a little."""
+    levels = {"F": (1, 255, 65535), "I": (255, 65535)}.get(mode, (65535,))
+    brightest = float(values.max())
+    return next((own for own in levels if brightest <= 2 * own), brightest)
+
+
 def read_image(path: Path) -> Any:
-    """The picture as a viewer shows it: upright, in 8-bit RGB, on white where it is transparent."""
-    Image = require("PIL.Image")
-    with Image.open(path) as opened:
-        image = require("PIL.ImageOps").exif_transpose(opened)
+    """The picture as a viewer shows it: upright, in 8-bit RGB, on white where it is transparent.
+
+    Raises:
+        OSError: if the file is damaged, or is no picture.
+    """
+    Image, ImageOps = require("PIL.Image"), require("PIL.ImageOps")
+    try:
+        with Image.open(path) as opened:
+            image = ImageOps.exif_transpose(opened)
+    except (OSError, MemoryError):
+        raise
+    except Exception as error:  # Each decoder has errors of its own kinds.
+        raise OSError(f"{path} cannot be decoded ({error})") from error
     if image.mode.startswith(("I", "F")):
         # Pillow's own conversion clips deep images at 255, which turns them white.
-        values = np.asarray(image, dtype=np.float64)
-        peak = 65535 if image.mode != "F" else 1 if values.max() <= 1 else 255
-        image = Image.fromarray((values * 255 / peak).round().clip(0, 255).astype(np.uint8))
+        values = np.nan_to_num(np.asarray(image, dtype=np.float64), posinf=0, neginf=0)
+        values *= 255 / _white_level(values, image.mode)
+        image = Image.fromarray(values.round().clip(0, 255).astype(np.uint8))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image.convert("RGB")
@@ -49,14 +65,13 @@ def image_batches(
     folder: Path, transform: Callable[[Any], torch.Tensor], seed: int, skipped: list[Path]
 ) -> Iterator[torch.Tensor]:
     """Batches in a random order, read as they are asked for. Unreadable files go to `skipped`."""
-    unreadable = (OSError, ValueError, SyntaxError, require("PIL.Image").DecompressionBombError)
     files = find_files(folder)
     random.Random(seed).shuffle(files)
     batch: list[torch.Tensor] = []
     for path in files:
         try:
             image = read_image(path)
-        except unreadable:
+        except (OSError, ValueError):
             skipped.append(path)
             continue
         tensor = transform(image)

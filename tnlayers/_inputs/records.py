@@ -1,9 +1,7 @@
-"""Records from JSON and Parquet, and the text in records of any source."""
+"""Records from Parquet, and the text in records of any source."""
 
 from __future__ import annotations
 
-import contextlib
-import json
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -33,51 +31,9 @@ _INSTRUCTIONS = [
 ]
 TEXT_FIELDS = (*_USUAL, *_INSTRUCTIONS)
 _ROLES = {"human": "user", "gpt": "assistant"}
+_MEDIA = re.compile("image|audio|video|file")
+_BINARY = re.compile(r"data:[\w/+.=;-]*;base64,|[A-Za-z\d+/]{256}")
 _JUDGED = 2000  # records by which a field is judged
-
-
-def _array_items(text: str) -> list[Any]:
-    """The whole items of a file's first JSON array, which may be cut short."""
-    decoder, items, gap = json.JSONDecoder(strict=False), [], re.compile(r"[\s,]*")
-    place = text.find("[") + 1
-    with contextlib.suppress(ValueError, RecursionError):
-        while True:
-            item, place = decoder.raw_decode(text, gap.match(text, place).end())  # type: ignore[union-attr]
-            items.append(item)
-    return items
-
-
-def _json_lines(path: Path, text: str, is_cut: bool, say: Say) -> list[Any]:
-    records, bad, lines = [], [], text.split("\n")
-    for number, line in enumerate(lines[:-1] if is_cut else lines, 1):
-        try:
-            if line.strip(" \t[],"):
-                records.append(json.loads(line.strip().rstrip(","), strict=False))
-        except (ValueError, RecursionError):
-            bad.append(number)
-    if is_cut and len(bad) >= len(records) and (items := _array_items(text)):
-        return items
-    if len(bad) > len(records):
-        raise CompressionError(f"{path} is not JSON Lines: line {bad[0]} is no JSON record")
-    if bad:
-        shown = ", ".join(map(str, bad[:20])) + ", ..." * (len(bad) > 20)
-        say(f"{path}: skipped {len(bad)} lines that are not JSON: {shown}")
-    return records
-
-
-def json_records(path: Path, text: str, is_cut: bool, say: Say) -> list[Record]:
-    """`is_cut` says that `text` is only the start of the file."""
-    try:
-        whole = json.loads(text, strict=False)
-        values = whole if isinstance(whole, list) else [whole]
-    except (ValueError, RecursionError) as error:
-        try:
-            values = _json_lines(path, text, is_cut, say)
-        except CompressionError as other:
-            raise CompressionError(f"{other}. Nor is it one JSON value: {brief(error)}") from error
-    if _messages(values):  # The file is one chat.
-        values = [values]
-    return [value if isinstance(value, dict) else {"text": value} for value in values]
 
 
 def parquet_records(path: Path, most_bytes: int) -> list[Record]:
@@ -93,19 +49,29 @@ def parquet_records(path: Path, most_bytes: int) -> list[Record]:
     return records
 
 
-def _strings(value: Any) -> Iterator[str]:
+def _is_words(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(own, str) and " " not in own for own in value)
+
+
+def strings_in(value: Any) -> Iterator[str]:
     """The text in a field, which may be a list, or a chat's messages."""
     if isinstance(value, str):
-        yield value
+        # Base64 has letters of both cases, which a strand of DNA, say, has not.
+        if not _BINARY.match(value) or value.isupper() or value.islower():
+            yield value
     elif isinstance(value, dict):
         usual = [value[name] for name in _USUAL if name in value]
-        yield from _strings(usual[:1] or list(value.values()))
+        is_media = _MEDIA.search(str(value.get("type")))
+        for part in usual[:1] or ([] if is_media else value.values()):
+            yield from strings_in(part)
+    elif value and _is_words(value):
+        yield " ".join(word for entry in value for word in strings_in(entry))
     elif isinstance(value, list):
         for entry in value:
-            yield from _strings(entry)
+            yield from strings_in(entry)
 
 
-def _messages(value: Any) -> list[dict[str, str]] | None:
+def messages_in(value: Any) -> list[dict[str, str]] | None:
     if not isinstance(value, list) or not all(isinstance(own, dict) for own in value):
         return None
     roles = [own.get("role", own.get("from")) for own in value]
@@ -114,7 +80,7 @@ def _messages(value: Any) -> list[dict[str, str]] | None:
     # A call of a tool has no content.
     if value and not any(own.keys() & {"content", "value"} for own in value):
         return None
-    contents = ("\n".join(_strings(own.get("content", own.get("value")))) for own in value)
+    contents = ("\n".join(strings_in(own.get("content", own.get("value")))) for own in value)
     return [
         {"role": _ROLES.get(role, role), "content": text}
         for role, text in zip(roles, contents, strict=True)
@@ -125,6 +91,25 @@ def _letters(text: str) -> int:
     return sum(map(str.isalpha, text))
 
 
+def letters_in(value: Any) -> int:
+    """For a long list, as estimated from some of its entries."""
+    if not isinstance(value, list):
+        return sum(map(_letters, strings_in(value)))
+    step = len(value) // _JUDGED + 1
+    return step * sum(map(letters_in, value[::step]))
+
+
+def _annotations(records: Sequence[Record]) -> set[str]:
+    """The fields that hold a tag for each word of another, which has more distinct words."""
+    aligned: dict[tuple[int, ...], dict[str, int]] = {}
+    for name in dict.fromkeys(name for record in records for name in record):
+        lists = [record.get(name) or [] for record in records]
+        if any(lists) and all(map(_is_words, lists)):
+            words = {word for own in lists for word in own}
+            aligned.setdefault(tuple(map(len, lists)), {})[name] = len(words)
+    return {name for own in aligned.values() for name in sorted(own, key=lambda k: -own[k])[1:]}
+
+
 def _is_prose(cells: Sequence[str]) -> bool:
     """Ids, addresses and labels are a word or two. Some scripts write no spaces."""
     words = sum(any(map(str.isalpha, word)) for cell in cells for word in cell.split())
@@ -132,19 +117,25 @@ def _is_prose(cells: Sequence[str]) -> bool:
     return words >= 3 * len(cells) or unspaced >= 6 * len(cells)
 
 
-def _text_fields(path: Path, records: Sequence[Record], wanted: str | None, say: Say) -> set[str]:
-    """The field that is asked for; else all that hold text; else the one with the most letters."""
+def text_fields(path: Path, records: Sequence[Record], wanted: str | None, say: Say) -> set[str]:
+    """Those that are asked for; else all that hold text; else the one with the most letters."""
     cells: dict[str, list[str]] = {name: [] for record in records for name in record}
     if wanted is not None:
-        if found := {name for name in cells if name.strip().lower() == wanted.strip().lower()}:
-            return found
+        for names in ([wanted], wanted.split(",")):
+            found = [
+                {name for name in cells if name.strip().lower() == own.strip().lower()}
+                for own in names
+            ]
+            if all(found):
+                return set().union(*found)
         known = ", ".join(map(repr, list(cells)[:20])) or "none"
         raise CompressionError(f"{path} has no column {wanted!r}; it has {known}")
     for record in records:
         for name, value in record.items():
-            if len(cells[name]) < _JUDGED and _letters(text := "\n".join(_strings(value))[:2000]):
+            if len(cells[name]) < _JUDGED and _letters(text := "\n".join(strings_in(value))[:2000]):
                 cells[name].append(text)
-    filled = {name: own for name, own in cells.items() if own}
+    tags = _annotations(records[:_JUDGED])
+    filled = {name: own for name, own in cells.items() if own and name not in tags}
     chosen = [
         name
         for name, own in filled.items()
@@ -172,20 +163,20 @@ def texts_of(
     template: ChatTemplate | None,
 ) -> list[str]:
     """Each record's text: its fields of text in their order, and a chat as the model sees one."""
-    fields, texts, counts = _text_fields(path, records, column, say), [], Counter[str]()
+    fields, texts, counts = text_fields(path, records, column, say), [], Counter[str]()
     for record in records:
         parts = []
         for name in _in_reading_order([name for name in record if name in fields]):
-            messages = _messages(record[name])
+            messages = messages_in(record[name])
             rendered = template(messages) if messages and template else None
             counts["plain"] += bool(messages) and rendered is None
-            parts.append(rendered or "\n".join(filter(None, _strings(messages or record[name]))))
+            parts.append(rendered or "\n".join(filter(None, strings_in(messages or record[name]))))
         # Some data sets add a field that joins the others.
         whole = max(parts, key=len, default="")
         texts.append(
             whole if all(part in whole for part in parts) else "\n".join(filter(None, parts))
         )
-        counts["lacking"] += not parts and any(map(_letters, _strings(record)))
+        counts["lacking"] += not parts and any(map(_letters, strings_in(record)))
     if counts["plain"]:
         say(f"{path}: {counts['plain']} chats are read as plain text, with no chat template")
     if counts["lacking"]:

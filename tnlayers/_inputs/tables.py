@@ -72,9 +72,27 @@ def _layout(text: str, known: Collection[str]) -> tuple[str, int]:
     return best[2], best[1]
 
 
+def _has_values(row: Sequence[str]) -> bool:
+    return any(len(cell.split()) > 2 or cell[:1].isdigit() or cell[-2:].isdigit() for cell in row)
+
+
+def _is_record(rows: Sequence[list[str]], k: int, known: Collection[str]) -> bool:
+    """Whether a row that has a column's usual name is a record, under a header of other names."""
+    row = rows[k]
+    if not any(len(own) >= len(row) and all(own[1:]) and not _has_values(own) for own in rows[:k]):
+        return False
+    named = {(place, cell) for place, cell in enumerate(row) if cell.lower() in known}
+    recurs = any(own != row and named.intersection(enumerate(own)) for own in rows[k + 1 :])
+    return recurs or _has_values(row)
+
+
 def table_records(path: Path, text: str, column: str | None, say: Say) -> list[dict[str, str]]:
     text = re.sub(r'\A"?sep=."?\n', "", text)  # Excel's note of the delimiter
-    known = TEXT_FIELDS if column is None else [column.strip().lower()]
+    known = (
+        TEXT_FIELDS
+        if column is None
+        else [own.strip().lower() for own in (column, *column.split(","))]
+    )
     delimiter, width = _layout(text[: 2**18], known)
     rows = _rows(text, delimiter)
     if not rows:
@@ -83,6 +101,7 @@ def table_records(path: Path, text: str, column: str | None, say: Say) -> list[d
     # A title may stand above the header.
     full = [k for k, row in top if sum(map(bool, row)) >= min(width, 2)]
     named = [k for k, row in top if any(cell.lower() in known for cell in row)]
+    named = [k for k in named if not _is_record(rows, k, known)]
     start = (named or full or [0])[0]
     header, body = rows[start], rows[start + 1 :]
     if not named and any(len(cell.split()) > 4 for cell in header):

@@ -10,15 +10,17 @@ import random
 import re
 import unicodedata
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from tnlayers._inputs.images import find_files
+from tnlayers._inputs.json_files import json_records
+from tnlayers._inputs.pairs import Pair, Pairing
 from tnlayers._inputs.records import (
     ChatTemplate,
     Record,
     Say,
-    json_records,
     parquet_records,
     texts_of,
 )
@@ -78,6 +80,11 @@ def _tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text.replace("\0", ""))
 
 
+def _cell(text: str) -> str:
+    # JSON can spell half of a surrogate pair, which no tokenizer takes.
+    return _tidy(text.encode("utf-8", "ignore").decode()).strip()
+
+
 def _ignore(message: str) -> None:
     pass
 
@@ -118,12 +125,13 @@ def read_records(
     text, is_cut = _start_of(path, encoding, say)
     if _kind(path) in _TABLES:
         return table_records(path, text.rpartition("\n")[0] if is_cut else text, column, say)
-    return json_records(path, text, is_cut, say) if _kind(path) in _JSON else text
+    return json_records(path, text, is_cut, column, say) if _kind(path) in _JSON else text
 
 
 class Text(NamedTuple):
     whole: str
     records: list[str] | None  # its parts, unless it is plain text
+    pairs: Sequence[Pair] = ()
 
     @property
     def samples(self) -> list[str]:
@@ -137,19 +145,17 @@ def text_of(
     column: str | None,
     say: Say,
     template: ChatTemplate | None,
+    pairing: Pairing | None = None,
 ) -> Text:
-    records = None
+    records, pairs = None, list[Pair]()
     if not isinstance(content, str):
-        # JSON can spell half of a surrogate pair, which no tokenizer takes.
-        cells = (
-            own.encode("utf-8", "ignore").decode()
-            for own in texts_of(path, content, column, say, template)
-        )
-        records = list(filter(None, (_tidy(cell).strip() for cell in cells)))
+        pairs = [(_cell(a), _cell(b)) for a, b in (pairing(path, content) if pairing else ())]
+        cells = texts_of(path, content, column, _ignore if pairs else say, template)
+        records = list(filter(None, map(_cell, cells)))
         content = "\n".join(records)
     if not content.strip():
         raise CompressionError(f"{path} holds no text; give a file with a few pages of it")
-    return Text(content.strip(), records)
+    return Text(content.strip(), records, pairs)
 
 
 def read_text(
@@ -173,6 +179,7 @@ def read_texts(
     say: Say,
     template: ChatTemplate | None,
     skipped: list[Path],
+    pairing: Pairing | None = None,
 ) -> Text:
     """The same for the files below a folder, of which those that hold no text go to `skipped`."""
     files, texts, size, fault = find_files(folder), [], 0, "it holds no .txt, .jsonl or .csv file"
@@ -185,7 +192,7 @@ def read_texts(
             continue
         try:
             content = read_records(path, encoding, column, say)
-            texts.append(text_of(path, content, column, say, template))
+            texts.append(text_of(path, content, column, say, template, pairing))
             size += len(texts[-1].whole)
         except (CompressionError, OSError) as error:
             skipped.append(path)
@@ -194,4 +201,5 @@ def read_texts(
         raise CompressionError(f"the model takes text, and {folder} gave none: {fault}")
     has_records = any(text.records for text in texts)
     records = [own for text in texts for own in text.samples] if has_records else None
-    return Text("\n\n".join(text.whole for text in texts), records)
+    pairs = [own for text in texts for own in text.pairs]
+    return Text("\n\n".join(text.whole for text in texts), records, pairs)

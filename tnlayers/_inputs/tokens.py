@@ -10,10 +10,12 @@ from typing import Any
 import torch
 from torch import nn
 
+from tnlayers._inputs.pairs import Pair
 from tnlayers._inputs.records import ChatTemplate
 from tnlayers.compress import CompressionError
 from tnlayers.compress._calling import Caller
 from tnlayers.compress._errors import RejectedBatchError
+from tnlayers.compress._libraries import is_sentence_model
 
 _WINDOW = 512
 _PIECE = 2**14  # characters tokenized at a time
@@ -131,3 +133,16 @@ def record_batches(
         }
         for own in (rows[start : start + size] for start in range(0, len(rows), size))
     ]
+
+
+def pair_batches(pairs: Sequence[Pair], tokenizer: Any, model: Any) -> list[Any]:
+    """Each pair as one sample, with its separator and its segment ids, and cut to fit."""
+    pairs = random.Random(0).sample(list(pairs), min(len(pairs), _MOST_RECORDS))
+    is_own = is_sentence_model(model)
+    size = _SENTENCES if is_own or getattr(model.config, "pad_token_id", None) is not None else 1
+    batches = [pairs[start : start + size] for start in range(0, len(pairs), size)]
+    if is_own:
+        return batches
+    most = min(window_of(model), tokenizer.model_max_length)
+    options = {"padding": size > 1, "truncation": True, "max_length": most, "return_tensors": "pt"}
+    return [dict(tokenizer(*map(list, zip(*own, strict=True)), **options)) for own in batches]

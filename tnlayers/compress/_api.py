@@ -95,7 +95,7 @@ def compress_model(
         keep_params, keep_macs, keep_latency: the fraction of the whole model that is kept. Each
             one given is met; with none, `keep_params=0.75`. Time is measured in `runtime`.
         min_agreement: in place of a budget, the smallest model is found that agrees this well with
-            the dense one on held-out calibration. It takes up to eight fits.
+            the dense one on held-out calibration. It takes about eight fits.
         metric: `metric(model)` gives a number of your own, where higher is better. It is called on
             copies in evaluation mode. The report has it before and after.
         min_metric: in place of a budget, the smallest model that was seen to reach this `metric`,

@@ -22,34 +22,47 @@ from tnlayers.compress._api import STALE_OPTIMIZERS, compress, compress_model
 from tnlayers.compress._calling import Caller, Forward, sample_count
 from tnlayers.compress._distill import Teacher
 from tnlayers.compress._edits import Changes, tnlayers_modules, undoing
-from tnlayers.compress._errors import WrongModelError, brief, raise_if_out_of_memory
+from tnlayers.compress._errors import brief, raise_if_out_of_memory
 from tnlayers.compress._modules import duplicate, parameter_count, part_at
-from tnlayers.compress._report import REPORT_ATTRIBUTE, set_report
-from tnlayers.compress._saving import changes_to_match, describe_layers
+from tnlayers.compress._report import REPORT_ATTRIBUTE
+from tnlayers.compress._saving import (
+    KEY,
+    History,
+    adopt,
+    changes_for_plan,
+    history_of,
+    plan_of,
+    read_plan,
+    write_plan,
+)
 from tnlayers.compress._search import parse_budgets
 from tnlayers.compress._trees import map_tensors
 from tnlayers.nn._pair import current_keys
 
 __all__ = [
+    "KEY",
     "Caller",
     "Changes",
     "Forward",
+    "History",
     "Teacher",
-    "WrongModelError",
+    "adopt",
     "brief",
-    "changes_to_match",
+    "changes_for_plan",
     "check_selection",
     "compress_stage",
     "current_keys",
-    "describe_layers",
     "duplicate",
+    "history_of",
     "map_tensors",
     "parameter_count",
     "parse_budgets",
     "part_at",
+    "plan_of",
     "raise_if_out_of_memory",
+    "read_plan",
     "sample_count",
-    "set_report",
+    "write_plan",
 ]
 
 

@@ -11,19 +11,23 @@ from typing import Any
 
 import torch
 
-from tnlayers.compress import CompressionError, compress_model
+from tnlayers.compress import BudgetError, CompressionError, compress_model
 from tnlayers.compress._training import (
     Changes,
+    adopt,
     brief,
     check_selection,
     compress_stage,
+    history_of,
     parameter_count,
+    plan_of,
 )
 from tnlayers.core._kernels import count
 from tnlayers.lightning import _checkpoints, _rewire
 from tnlayers.lightning import _packages as pl
 from tnlayers.lightning._distiller import Distiller
-from tnlayers.lightning._schedule import make_schedule
+from tnlayers.lightning._monitor import Monitor, restart_early_stopping
+from tnlayers.lightning._schedule import make_schedule, open_schedule
 
 _OWN = (
     "model",
@@ -31,6 +35,7 @@ _OWN = (
     "keep_params",
     "keep_macs",
     "min_agreement",
+    "min_metric",
     "stock",
     "distributed",
     "inplace",
@@ -48,6 +53,11 @@ class CompressionCallback(pl.Callback):
         keep_params, keep_macs: the fraction of the original network that is kept, or a falling list
             with one for each stage.
         at_epochs: the epoch, from 0, at whose start each stage happens. By default 0, 1, 2 and on.
+        monitor, min_metric: the name of a logged metric, and its least value. A stage then waits
+            until the one before has reached that, and with no budgets each keeps 0.7 of the one
+            before. Training ends with the smallest stage that held, in the module and in the best
+            checkpoint.
+        patience: the validations that a stage has, to reach `min_metric`.
         network: the name of the submodule to compress. By default a `Distiller`'s student; else the
             module itself if it has a `forward`; else its only child that has parameters.
         calibration: batches, which are read at every stage. By default the training loader's.
@@ -55,18 +65,28 @@ class CompressionCallback(pl.Callback):
         options: for `compress_model`: `include`, `exclude`, `formats`, `forward`, `seed` and so on.
     """
 
+    _monitor: Monitor | None = None
+    _has_validated = False
+
     def __init__(
         self,
         keep_params: float | Sequence[float] | None = None,
         keep_macs: float | Sequence[float] | None = None,
         *,
         at_epochs: int | Sequence[int] | None = None,
+        monitor: str | None = None,
+        min_metric: float | None = None,
+        patience: int = 3,
         network: str | None = None,
         calibration: Any = None,
         calibration_batches: int | None = None,
         **options: Any,
     ) -> None:
-        self._stages = make_schedule(keep_params, keep_macs, at_epochs)
+        if monitor is None and min_metric is None:
+            self._stages = make_schedule(keep_params, keep_macs, at_epochs)
+        else:
+            self._stages = open_schedule(keep_params, keep_macs, at_epochs)
+            self._monitor = Monitor(monitor, min_metric, patience, len(self._stages))
         known = [name for name in inspect.signature(compress_model).parameters if name not in _OWN]
         for name in sorted(options.keys() - known):
             raise CompressionError(f"unknown option {name!r}; the options are {', '.join(known)}")
@@ -81,12 +101,24 @@ class CompressionCallback(pl.Callback):
 
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         _checkpoints.carry_plan(pl_module)
+        if self._monitor is not None and stage == "fit" and not history_of(pl_module).stages:
+            self._monitor.reset()  # What has held was another module's.
+
+    def state_dict(self) -> dict[str, Any]:
+        return {} if self._monitor is None else dict(self._monitor.state)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if self._monitor is not None:
+            self._monitor.state = dict(state_dict)
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         _rewire.require_supported(trainer)
-        history, last = _checkpoints.history_of(pl_module), self._stages[-1].epoch
+        history, last = history_of(pl_module), self._stages[-1].epoch
         history.network = self._find_network(pl_module)
-        if trainer.max_epochs is not None and 0 <= trainer.max_epochs <= last:
+        if self._monitor is not None:
+            self._monitor.start(trainer)
+            self._has_validated = False
+        elif trainer.max_epochs is not None and 0 <= trainer.max_epochs <= last:
             warnings.warn(
                 f"the last stage is at epoch {last}, counted from 0, and training stops before it, "
                 f"at max_epochs={trainer.max_epochs}",
@@ -104,9 +136,16 @@ class CompressionCallback(pl.Callback):
         _rewire.regroup(trainer, history.groups)
         history.groups = []
 
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if self._monitor is not None and self._monitor.state["is_over"]:
+            self._monitor.stop(trainer)
+
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         due = sum(stage.epoch <= trainer.current_epoch for stage in self._stages)
-        if due > _checkpoints.history_of(pl_module).stages:
+        done = history_of(pl_module).stages
+        if self._monitor is not None:
+            due = min(due, done + self._monitor.may_shrink(pl_module))
+        if due > done:
             self._advance(trainer, pl_module, due)
 
     def on_train_batch_start(
@@ -116,7 +155,7 @@ class CompressionCallback(pl.Callback):
         self.on_train_epoch_start(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        history = _checkpoints.history_of(pl_module)
+        history = history_of(pl_module)
         values = {"params": float(parameter_count(pl_module.get_submodule(history.network)))}
         for name in ("params", "macs"):
             change = (history.report or {}).get(name)
@@ -128,6 +167,22 @@ class CompressionCallback(pl.Callback):
         pl_module.log_dict(
             {f"compression/{k}": float(v) for k, v in values.items()}, sync_dist=True
         )
+        if self._monitor is not None:
+            if self._has_validated or not trainer.enable_validation:
+                self._monitor.require_logged(trainer)
+            self._monitor.judge(trainer, pl_module)
+
+    def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if self._monitor is not None and trainer.state.fn == "fit" and not trainer.sanity_checking:
+            self._has_validated = True
+            self._monitor.judge(trainer, pl_module)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if self._monitor is not None:
+            self._monitor.finish(trainer, pl_module)
+
+    # A run that resumes after its last epoch has no training to end.
+    on_fit_end = on_train_end
 
     def _find_network(self, module: pl.LightningModule) -> str:
         children = [name for name, child in module.named_children() if parameter_count(child)]
@@ -179,7 +234,7 @@ class CompressionCallback(pl.Callback):
         self, trainer: pl.Trainer, module: pl.LightningModule, budget: dict[str, float]
     ) -> tuple[Changes, dict[str, Any]]:
         """The changes of this stage, and what it adds to the history."""
-        history = _checkpoints.history_of(module)
+        history = history_of(module)
         network, prefix = module.get_submodule(history.network), f"{history.network}.".lstrip(".")
         options: dict[str, Any] = {"progress": trainer.progress_bar_callback is not None}
         if isinstance(module, Distiller) and history.network == "student":
@@ -197,21 +252,22 @@ class CompressionCallback(pl.Callback):
             try:
                 changes, news = self._compressed(trainer, module, self._stages[stages - 1].budget)
             except Exception as error:
-                trainer.strategy.broadcast(brief(error))
-                raise
-            replaced = _rewire.successors(module, changes.modules)
-            _checkpoints.adopt(
-                module, _checkpoints.plan_of(module) | news | {"stages": stages}, changes
-            )
-            plan = _checkpoints.plan_of(module)
+                # Under a monitor, a budget that is out of reach is the natural end.
+                if not (self._monitor and stages > 1 and isinstance(error, BudgetError)):
+                    trainer.strategy.broadcast(brief(error))
+                    raise
+            else:
+                replaced = _rewire.successors(module, changes.modules)
+                adopt(module, plan_of(module) | news | {"stages": stages}, changes)
+                plan = plan_of(module)
         plan = trainer.strategy.broadcast(plan)
         if isinstance(plan, str):
             raise CompressionError(f"compression failed on the first rank: {plan}")
-        if not trainer.is_global_zero:
-            history = _checkpoints.history_of(module)
-            changes = _checkpoints.changes_for_plan(
-                module, plan, anew=[*history.made, *plan["made"]]
+        if plan is not None:
+            _rewire.rewire(
+                trainer, replaced if trainer.is_global_zero else _rewire.follow(module, plan)
             )
-            replaced = _rewire.successors(module, changes.modules)
-            _checkpoints.adopt(module, plan, changes)
-        _rewire.rewire(trainer, replaced)
+        if self._monitor is not None:
+            restart_early_stopping(trainer)
+            if plan is None:
+                self._monitor.stop(trainer)

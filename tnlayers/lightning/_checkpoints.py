@@ -1,10 +1,9 @@
-"""The compression plan in a checkpoint: which layers a module needs before its weights can load."""
+"""Modules that write the compression plan to their checkpoints, and open those of any stage."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Collection, Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
@@ -12,90 +11,18 @@ from torch import nn
 
 from tnlayers.compress import CompressionError
 from tnlayers.compress._training import (
-    Changes,
-    WrongModelError,
+    KEY,
+    History,  # noqa: F401  Released pickles of a module name it here.
     brief,
-    changes_to_match,
+    changes_for_plan,
     current_keys,
-    describe_layers,
     raise_if_out_of_memory,
-    set_report,
+    read_plan,
+    write_plan,
 )
 from tnlayers.lightning import _packages as pl
 
 _M = TypeVar("_M", bound=pl.LightningModule)
-
-KEY = "tnlayers"
-VERSION = 3
-
-
-@dataclass
-class History:
-    """What staged compression has done to a module. Names are relative to that module."""
-
-    stages: int = 0
-    network: str = ""
-    made: list[str] = field(default_factory=list)  # as opposed to layers that came factorized
-    report: dict[str, Any] | None = None
-    # The parameters of each optimizer's groups, whose saved state goes by position.
-    groups: list[list[list[str | None]]] = field(default_factory=list)
-
-
-def history_of(module: nn.Module) -> History:
-    return vars(module).setdefault("_tnlayers_history", History())
-
-
-def plan_of(module: nn.Module) -> dict[str, Any]:
-    return {"version": VERSION, "layers": describe_layers(module), **asdict(history_of(module))}
-
-
-def changes_for_plan(
-    module: nn.Module, plan: Mapping[str, Any], anew: Collection[str] = ()
-) -> Changes:
-    """The changes, with no values yet, that give `module` the structure in `plan`.
-
-    A layer that has that structure already stays, unless `anew` names it.
-    """
-    try:
-        if plan["version"] > VERSION:
-            raise CompressionError(
-                f"the checkpoint's plan has version {plan['version']}, which is newer than this "
-                f"tnlayers reads (up to {VERSION}); upgrade tnlayers"
-            )
-        module.get_submodule(plan["network"])
-        return changes_to_match(module, plan["layers"], anew)
-    except WrongModelError as error:
-        raise CompressionError(
-            f"the checkpoint is from another network than this {type(module).__name__}: {error}"
-        ) from None
-    except CompressionError:
-        raise
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise CompressionError(
-            f"the checkpoint's compression plan cannot be applied ({brief(error)}). Either it is "
-            "damaged or for another network, or tnlayers is at fault"
-        ) from error
-
-
-def adopt(module: nn.Module, plan: Mapping[str, Any], changes: Changes) -> None:
-    changes.in_place(module)
-    history = History(**{name: copy.deepcopy(plan[name]) for name in asdict(History())})
-    vars(module)["_tnlayers_history"] = history
-    set_report(module.get_submodule(history.network), history.report)
-
-
-def _save(module: Any, checkpoint: dict[str, Any]) -> None:
-    names = {parameter: name for name, parameter in module.named_parameters()}
-    groups = [
-        [[names.get(parameter) for parameter in group["params"]] for group in own.param_groups]
-        for own in (module.trainer.optimizers if "optimizer_states" in checkpoint else ())
-    ]
-    checkpoint[KEY] = plan_of(module) | {"groups": groups}
-
-
-def _load(module: nn.Module, checkpoint: Mapping[str, Any]) -> None:
-    if KEY in checkpoint:
-        adopt(module, checkpoint[KEY], changes_for_plan(module, checkpoint[KEY]))
 
 
 class Compressible(pl.LightningModule):
@@ -106,10 +33,10 @@ class Compressible(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        _save(self, checkpoint)
+        write_plan(self, checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        _load(self, checkpoint)
+        read_plan(self, checkpoint)
         super().on_load_checkpoint(checkpoint)
 
 
@@ -122,7 +49,7 @@ class _Hook:
 
     def __call__(self, checkpoint: dict[str, Any]) -> None:
         cls = type(self.module)
-        (_save if self.saves else _load)(self.module, checkpoint)
+        (write_plan if self.saves else read_plan)(self.module, checkpoint)
         (cls.on_save_checkpoint if self.saves else cls.on_load_checkpoint)(self.module, checkpoint)
 
 

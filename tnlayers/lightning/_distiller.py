@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import nn
 
 from tnlayers.compress import CompressionError
@@ -21,6 +20,7 @@ from tnlayers.compress._training import (
     sample_count,
 )
 from tnlayers.lightning._checkpoints import Compressible
+from tnlayers.lightning._labels import UsualLoss, labels_in, scores_in
 
 _WARM_UP = 0.05
 
@@ -42,6 +42,9 @@ class Distiller(Compressible):
             but for being moved to the student's device.
         label_weight: the share of the loss that comes from labels. At 0 none are needed, and at 1
             the teacher is not. Labels are a pair's second entry, or a dict's "labels".
+        label_loss: `label_loss(output, labels)`, which gets the "logits" of an output that has
+            them. By default cross-entropy, which is binary for one score with labels 0 and 1; and
+            for other real labels the squared error.
         feature_weight: the weight of the inner features, whose relative squared error is logged as
             `feature_loss`. They are the inputs of the layers that both networks have by one name.
         temperature: by which both sides' logits are divided.
@@ -56,6 +59,7 @@ class Distiller(Compressible):
         teacher: nn.Module | None = None,
         *,
         label_weight: float = 0.0,
+        label_loss: Callable[[Any, torch.Tensor], torch.Tensor] | None = None,
         feature_weight: float = 0.0,
         temperature: float = 1.0,
         lr: float = 2e-4,
@@ -69,7 +73,11 @@ class Distiller(Compressible):
             raise CompressionError(f"temperature must be above 0, got {temperature!r}")
         if not 0 <= feature_weight < math.inf:
             raise CompressionError(f"feature_weight must be 0 or more, got {feature_weight!r}")
-        self.student = student
+        if label_loss is not None and not callable(label_loss):
+            raise CompressionError(
+                f"label_loss must be a function of (output, labels), got {label_loss!r}"
+            )
+        self.student, self._label_loss = student, label_loss
         if label_weight < 1 and (
             teacher is None or not set(teacher.parameters()).isdisjoint(student.parameters())
         ):
@@ -128,8 +136,18 @@ class Distiller(Compressible):
             losses["loss"] = losses["loss"] + self.feature_weight * losses["feature_loss"]
         return output, losses
 
+    def _against(self, output: Any, labels: torch.Tensor) -> dict[str, torch.Tensor]:
+        scores, usual = scores_in(output), vars(self).setdefault("_usual_loss", UsualLoss())
+        if (own := getattr(self, "_label_loss", None)) is None:
+            return usual(scores, labels)
+        # The user's loss may know labels, such as -1 for "none", that the usual one would refuse.
+        has_accuracy = isinstance(scores, torch.Tensor) and scores.dim() in (1, 2)
+        has_accuracy = has_accuracy and 0 <= labels.min() <= labels.max() < max(scores.shape[-1], 2)
+        logs = usual(scores, labels) if has_accuracy else {}
+        return logs | {"label_loss": own(scores, labels)}
+
     def _step(self, batch: Any, stage: str) -> torch.Tensor:
-        call, labels = Caller(self.student, self._forward), _labels(batch)
+        call, labels = Caller(self.student, self._forward), labels_in(batch)
         inputs = call.without_labels(batch)
         if labels is None and self.label_weight:
             raise CompressionError(
@@ -139,13 +157,14 @@ class Distiller(Compressible):
         uses_labels = labels is not None and (self.label_weight > 0 or stage != "train")
         # A Hugging Face model knows best how its labels line up with its logits.
         is_own = uses_labels and isinstance(batch, Mapping) and hasattr(self.student, "config")
+        is_own = is_own and getattr(self, "_label_loss", None) is None
         run = functools.partial(call.run, batch if is_own else inputs)
         output, logs = self._distilled(inputs, run) if self.label_weight < 1 else (run(), {})
         loss: Any = (1 - self.label_weight) * logs.pop("loss", 0.0)
         if stage == "train":
             logs.pop("agreement", None)
         if labels is not None and uses_labels:
-            logs |= {"label_loss": output["loss"]} if is_own else _against_labels(output, labels)
+            logs |= {"label_loss": output["loss"]} if is_own else self._against(output, labels)
             if self.label_weight:
                 if "label_loss" not in logs:
                     raise CompressionError(
@@ -166,27 +185,3 @@ def _rate(step: int, steps: float) -> float:
     return (
         min((step + 1) / (_WARM_UP * steps), 1) * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
     )
-
-
-def _labels(batch: Any) -> torch.Tensor | None:
-    last = batch[-1] if isinstance(batch, list | tuple) and len(batch) > 1 else None
-    labels = batch.get("labels") if isinstance(batch, Mapping) else last
-    return labels if isinstance(labels, torch.Tensor) else None
-
-
-def _against_labels(output: Any, labels: torch.Tensor) -> dict[str, torch.Tensor]:
-    scores = output.get("logits") if isinstance(output, Mapping) else output
-    if not isinstance(scores, torch.Tensor):
-        return {}
-    if labels.is_floating_point():
-        return (
-            {"label_loss": F.mse_loss(scores.float(), labels.float())}
-            if labels.shape == scores.shape
-            else {}
-        )
-    scores = scores.movedim(1, -1) if scores.dim() > 3 else scores
-    if labels.shape != scores.shape[:-1]:
-        return {}
-    scores, labels = scores.flatten(0, -2).float(), labels.flatten().long()
-    correct = (scores.argmax(1) == labels).sum() / (labels != -100).sum().clamp_min(1)
-    return {"label_loss": F.cross_entropy(scores, labels), "accuracy": correct}

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from tnlayers.compress import CompressionError
-from tnlayers.compress._training import current_keys, part_at
+from tnlayers.compress._training import adopt, changes_for_plan, current_keys, history_of, part_at
 from tnlayers.lightning import _packages as pl
 
 Successors = dict[torch.Tensor, list[torch.Tensor]]
@@ -49,6 +49,14 @@ def successors(module: nn.Module, changes: Mapping[str, nn.Module]) -> Successor
             result.setdefault(parameter, []).extend(p for p in new if p not in placed)
             placed.update(new)
     return result
+
+
+def follow(module: nn.Module, plan: Mapping[str, Any]) -> Successors:
+    """Give `module` the layers of another stage's plan, with no values yet."""
+    changes = changes_for_plan(module, plan, anew=[*history_of(module).made, *plan["made"]])
+    replaced = successors(module, changes.modules)
+    adopt(module, plan, changes)
+    return replaced
 
 
 def _name_groups(module: nn.Module, optimizer: torch.optim.Optimizer) -> None:

@@ -10,6 +10,8 @@ from tnlayers.compress import BudgetError
 from tnlayers.compress._training import parse_budgets
 from tnlayers.core._kernels import is_count
 
+_SHRINK, _MOST_STAGES = 0.7, 20
+
 
 class Stage(NamedTuple):
     epoch: int
@@ -44,3 +46,13 @@ def make_schedule(keep_params: Any, keep_macs: Any, at_epochs: Any) -> list[Stag
                 f"original network that is kept; got {before} and then {after}"
             )
     return stages
+
+
+def open_schedule(keep_params: Any, keep_macs: Any, at_epochs: Any) -> list[Stage]:
+    """For a monitor, which decides how far it is followed. One epoch is that of the first stage."""
+    if keep_params is None and keep_macs is None:
+        keep_params = [float(f"{_SHRINK**k:.2g}") for k in range(1, _MOST_STAGES + 1)]
+    if not is_count(at_epochs) or at_epochs < 0:
+        return make_schedule(keep_params, keep_macs, at_epochs)
+    stages = make_schedule(keep_params, keep_macs, None)
+    return [stage._replace(epoch=stage.epoch + at_epochs) for stage in stages]

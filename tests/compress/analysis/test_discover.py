@@ -282,3 +282,14 @@ def test_an_optimizer_from_before_is_warned_of_when_its_model_changes_in_place()
     assert any(p is stale for p in optimizer.param_groups[0]["params"])
     assert any("optimizer" in warning for warning in tl.report(model).warnings)
     assert not any("optimizer" in w for w in tl.report(compress(mlp(), vectors())).warnings)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_trained_bag_compresses_as_well_as_its_table_would(sparse):
+    table, ids = torch.randn(200, 4) @ torch.randn(4, 32), torch.randint(200, (2000, 5))
+    bags = nn.EmbeddingBag.from_pretrained(table, freeze=False, mode="sum", sparse=sparse)
+    model = nn.Sequential(bags, nn.Linear(32, 1))
+    small = compress(model, ids, keep_params=0.2, distill_steps=2)
+    assert type(small[0]) is tl.LowRankEmbeddingBag and small[0].sparse is sparse
+    assert error(small(ids), model(ids)) < 0.01
+    assert tl.decompress(small)[0].sparse is sparse

@@ -111,3 +111,15 @@ def test_a_classifier_that_gives_one_class_is_warned_of():
     model = mlp()
     model.num_classes, model[-1].bias.data[3] = 10, 50
     assert "one class" in warnings_of(compress(model, torch.randn(800, 32)))
+
+
+def test_scores_are_judged_by_their_order_where_a_few_large_ones_carry_the_concordance():
+    from scipy.stats import spearmanr
+
+    dense = torch.cat([torch.randn(390, 1).round(decimals=1), torch.full((10, 1), 200.0)])
+    other, sums = dense + torch.randn(400, 1), AgreementSums("features")
+    for a, b in zip(dense.split(7), other.split(7), strict=True):
+        sums.add([a], [b])
+    found = sums.result()
+    assert found.measure == "order" and found.value == found.order < 0.8
+    assert found.order == pytest.approx(spearmanr(dense, other).statistic)

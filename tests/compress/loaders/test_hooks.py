@@ -32,6 +32,11 @@ TARGETS = {
     "sentence_transformers.models:Dense.save_torch_weights": "self output_path",
     "sentence_transformers.models:Dense.load_torch_weights": "cls model_name_or_path",
     "peft.tuners.tuners_utils:_maybe_include_all_linear_layers": "peft_config model",
+    **{
+        f"{package}.trainer.connectors.checkpoint_connector:_CheckpointConnector.{name}": "self"
+        for package in ("pytorch_lightning", "lightning.pytorch")
+        for name in ("dump_checkpoint", "restore_model")
+    },
 }
 
 
@@ -48,7 +53,8 @@ def test_every_wrapper_has_a_target_above():
     calls = sum(
         path.read_text().count("    wrap(") for path in ROOT.glob("tnlayers/compress/_loaders/*.py")
     )
-    assert calls == len(TARGETS) - 1  # One call wraps timm's loader in two places.
+    # One call wraps timm's loader in two places, and two serve both packages of Lightning.
+    assert calls == len(TARGETS) - 3
 
 
 @pytest.mark.parametrize("name", _hooks._PATCHES)

@@ -29,6 +29,7 @@ from tnlayers.compress._libraries._pretrained import (
     MODULES,
     is_sentence_model,
     open_pretrained,
+    takes_pairs,
     tokenized,
     weights_stem,
 )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -62,12 +63,44 @@ def open_pretrained(folder: Path) -> nn.Module:
     return cls.from_pretrained(str(folder), use_safetensors=True)
 
 
+def takes_pairs(model: nn.Module) -> bool:
+    is_cross_encoder = any(cls.__name__ == "CrossEncoder" for cls in type(model).__mro__)
+    return is_cross_encoder and is_sentence_model(model)
+
+
+def _are_texts(values: Any) -> bool:
+    is_list = isinstance(values, list | tuple) and bool(values)
+    return is_list and all(isinstance(own, str) for own in values)
+
+
+def _as_pair(value: Any) -> tuple[str, ...] | None:
+    """Two texts, which a label may follow."""
+    entries = list(value.values()) if isinstance(value, Mapping) else value
+    if not isinstance(entries, list | tuple):
+        return None
+    texts = tuple(own for own in entries if isinstance(own, str))
+    return texts if len(texts) == 2 else None
+
+
+def _pairs(batch: Any) -> list[Any] | None:
+    """One pair, a list of them, or the two columns that a loader's collation makes of them."""
+    if (pair := _as_pair(batch)) is not None:
+        return [pair]
+    entries = list(batch.values()) if isinstance(batch, Mapping) else batch
+    if not isinstance(entries, list | tuple) or not entries:
+        return None
+    if not isinstance(batch, Mapping) and all(pairs := list(map(_as_pair, entries))):
+        return pairs
+    columns = list(filter(_are_texts, entries))
+    return list(zip(*columns, strict=False)) if len(columns) == 2 else None
+
+
 def tokenized(model: Any, batch: Any) -> Any:
     """A model of sentence-transformers brings its own tokenizer, and so takes strings."""
-    texts = [batch] if isinstance(batch, str) else batch
-    is_text = (
-        isinstance(texts, list | tuple) and texts and all(isinstance(own, str) for own in texts)
-    )
-    if not is_text or not is_sentence_model(model):
+    if not is_sentence_model(model):
         return batch
-    return dict((getattr(model, "preprocess", None) or model.tokenize)(list(texts)))
+    texts = [batch] if isinstance(batch, str) else batch
+    inputs = _pairs(batch) if takes_pairs(model) else None
+    if inputs is None and not _are_texts(texts):
+        return batch
+    return dict((getattr(model, "preprocess", None) or model.tokenize)(inputs or list(texts)))

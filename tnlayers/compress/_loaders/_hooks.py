@@ -11,7 +11,14 @@ from types import ModuleType
 from typing import Any
 
 from tnlayers.compress._errors import brief
-from tnlayers.compress._loaders import _diffusers, _peft, _sentence, _timm, _transformers
+from tnlayers.compress._loaders import (
+    _diffusers,
+    _lightning,
+    _peft,
+    _sentence,
+    _timm,
+    _transformers,
+)
 
 _PATCHES: dict[str, Callable[[Any], None]] = {
     "transformers.configuration_utils": _transformers.patch_config,
@@ -22,6 +29,8 @@ _PATCHES: dict[str, Callable[[Any], None]] = {
     "sentence_transformers.base.modules.module": _sentence.patch,
     "sentence_transformers.models.Module": _sentence.patch,  # its place in older versions
     "peft.tuners.tuners_utils": _peft.patch,
+    "pytorch_lightning.trainer.connectors.checkpoint_connector": _lightning.patch,
+    "lightning.pytorch.trainer.connectors.checkpoint_connector": _lightning.patch,
 }
 
 

@@ -1,5 +1,16 @@
 """Saved folders: writing one safely, its manifest, and reading it back with no pickle."""
 
+from tnlayers.compress._saving._checkpoint import (
+    KEY,
+    History,
+    adopt,
+    changes_for_plan,
+    compressed_part,
+    history_of,
+    plan_of,
+    read_plan,
+    write_plan,
+)
 from tnlayers.compress._saving._folder import (
     MANIFEST,
     finish_saving,

@@ -29,7 +29,7 @@ class Floor(NamedTuple):
     @property
     def most_fits(self) -> int:
         """The user's metric may be dear, and is seldom steady enough for a finer search."""
-        return 6 if self.measure == "metric" else 8
+        return 6 if self.measure == "metric" else 10
 
 
 def _next_keep(reached: Mapping[float, bool], lowest: float) -> float | None:
