@@ -91,7 +91,7 @@ def test_a_sparse_table_goes_on_training_under_sparse_adam(tmp_path):
     class Table(pl.LightningModule):
         def __init__(self):
             super().__init__()
-            self.bags = torch.nn.EmbeddingBag(100, 16, sparse=True)
+            self.bags = torch.nn.Sequential(torch.nn.EmbeddingBag(100, 16, sparse=True))
 
         def training_step(self, batch, batch_idx):
             return self.bags(batch).square().mean()
@@ -102,7 +102,9 @@ def test_a_sparse_table_goes_on_training_under_sparse_adam(tmp_path):
     module, ids = Table(), torch.randint(100, (256, 3))
     run = trainer(tmp_path, CompressionCallback(0.5, at_epochs=1))
     run.fit(module, torch.utils.data.DataLoader(ids, 32))
-    assert type(module.bags) is tl.LowRankEmbeddingBag and module.bags(ids).square().mean() < 0.01
+    assert (
+        type(module.bags[0]) is tl.LowRankEmbeddingBag and module.bags(ids).square().mean() < 0.01
+    )
 
 
 def test_mistakes_are_named(tmp_path):

@@ -116,7 +116,7 @@ class CompressionCallback(pl.Callback):
         history, last = history_of(pl_module), self._stages[-1].epoch
         history.network = self._find_network(pl_module)
         if self._monitor is not None:
-            self._monitor.start(trainer)
+            self._monitor.start()
             self._has_validated = False
         elif trainer.max_epochs is not None and 0 <= trainer.max_epochs <= last:
             warnings.warn(
@@ -141,6 +141,11 @@ class CompressionCallback(pl.Callback):
             self._monitor.stop(trainer)
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if self._monitor is not None:
+            self._monitor.pass_over_logged(trainer)
+        self._advance_if_due(trainer, pl_module)
+
+    def _advance_if_due(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         due = sum(stage.epoch <= trainer.current_epoch for stage in self._stages)
         done = history_of(pl_module).stages
         if self._monitor is not None:
@@ -151,8 +156,8 @@ class CompressionCallback(pl.Callback):
     def on_train_batch_start(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        # Lightning skips the hook above in the first epoch after some resumptions.
-        self.on_train_epoch_start(trainer, pl_module)
+        # Lightning skips the start of the first epoch after some resumptions.
+        self._advance_if_due(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         history = history_of(pl_module)

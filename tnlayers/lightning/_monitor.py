@@ -63,8 +63,12 @@ class Monitor:
         # What a checkpoint keeps. `held` has a stage's plan, its weights and its metrics.
         self.state: dict[str, Any] = {"held": None, "misses": 0, "is_over": False}
 
-    def start(self, trainer: pl.Trainer) -> None:
-        self._judged, self._is_running = trainer.callback_metrics.get(self._name), True
+    def start(self) -> None:
+        self._is_running = True
+
+    def pass_over_logged(self, trainer: pl.Trainer) -> None:
+        """What stands there at the start of an epoch may be of an earlier stage."""
+        self._judged = trainer.callback_metrics.get(self._name)
 
     def may_shrink(self, module: pl.LightningModule) -> bool:
         held = self.state["held"]
@@ -77,8 +81,8 @@ class Monitor:
     def require_logged(self, trainer: pl.Trainer) -> None:
         if self._name not in trainer.callback_metrics:
             raise CompressionError(
-                f"monitor={self._name!r} is not logged; the module logs "
-                f"{', '.join(map(repr, trainer.callback_metrics)) or 'nothing'}"
+                f"monitor={self._name!r} is not logged in training steps or validation; there are "
+                f"{', '.join(map(repr, trainer.callback_metrics)) or 'none'}"
             )
 
     def judge(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:

@@ -81,7 +81,7 @@ def test_nested_choices_get_their_true_size_and_the_best_plan_at_any_price(width
         return loss + price * true_size(widths, plan)
 
     problem = Knapsack(losses)
-    pick = problem.cheapest(problem.loss * problem.loss_unit, np.array([price, 0, 0]))
+    pick = problem.cheapest(problem.loss * problem.loss_unit, np.array([price, 0, 0, 0]))
     plan = list(problem.plan(pick).values())
     assert value(plan) == pytest.approx(min(map(value, itertools.product(*losses.values()))))
     assert problem.spent(pick)[0] == cost_of(problem.plan(pick)).params == true_size(widths, plan)

@@ -39,7 +39,7 @@ def test_a_single_output_cannot_be_factorized():
     for own, formats in ((model, None), (chain, None), (chain, ["lowrank"])):
         x = torch.randn(500, 2) @ torch.randn(2, 64)
         reason = tl.report(compress(own, x, keep_params=0.2, formats=formats)).layers[-1].reason
-        assert "elsewhere" not in reason and "format" in reason
+        assert reason.startswith(("its matrix has rank 1", "no format saves"))
 
 
 def test_one_dense_layer_among_forty_is_named_and_explained():

@@ -29,7 +29,6 @@ _FEW_PREDICTIONS = 30
 # An output error is warned of from the first size, or from the second under a high agreement.
 _LARGE_ERROR, _HIDDEN_ERROR, _HIGH_AGREEMENT = 0.5, 0.2, 0.95
 
-_ELSEWHERE, _NO_SMALLER = "cheaper to save elsewhere", "no allowed format makes it smaller"
 NO_DATA = {
     "generated text": "the model was calibrated on text that it wrote itself",
     "synthetic images": "the model was calibrated on synthetic images",
@@ -64,15 +63,19 @@ def _rejected_record(rejected: Rejected) -> dict[str, Any]:
 def _why_dense(layer: Layer, rejected: Rejected | None, was_offered: bool) -> str:
     if layer.reason is not None:
         return str(layer.reason)
+    can_factorize = was_offered if rejected is None else rejected.can_factorize
+    why = "cheaper to save elsewhere" if can_factorize else "no allowed format makes it smaller"
+    if min(layer.rows.width, layer.rows.features) == 1:
+        why = "its matrix has rank 1 already"
     if rejected is None:
-        return _ELSEWHERE if was_offered else _NO_SMALLER
+        return why
     own = _rejected_record(rejected)
     rank = "x".join(map(str, listed(own["rank"])))
     loss = f"add {100 * rejected.loss:.2g}% to the estimated loss"
     if rejected.loss > 0.99:
         loss = f"multiply the estimated loss by {1 + rejected.loss:.3g}"
     return (
-        f"{_ELSEWHERE if rejected.can_factorize else _NO_SMALLER}: {own['format']} at {rank} would "
+        f"{why}: {own['format']} at {rank} would "
         f"save {100 * rejected.saving:.2g}% of the model's {NOUNS[rejected.resource]}, and {loss}"
     )
 
