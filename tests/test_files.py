@@ -205,6 +205,7 @@ def asking(own, part):
     [
         ("numbered.csv", f'id,type,message\n1,text,"{A}"\n2,note,{B}\n3,note,{C}'),
         ("late.csv", f'id,type,message\na,note,"{A}"\nb,text,{B}\nc,text,{C}'),
+        ("trailing.csv", f'id,type,message,\n1,text,"{A}",\n2,note,{B},\n3,note,{C},'),
         ("titled.csv", f'Export,Monday\ntext,label\n"{A}",x\n{B},y\n{C},x'),
         ("wrapped.json", json.dumps({"tags": ["news", "sport"], "data": RECORDS})),
         ("deep.json", json.dumps({"info": {"by": "me"}, "result": {"rows": RECORDS}})),
@@ -261,3 +262,10 @@ def test_a_damaged_avif_is_skipped(tmp_path):
     (tmp_path / "bad.avif").write_bytes(whole[:start] + b"\xff" * (len(whole) - start))
     batches = list(image_batches(tmp_path, lambda own: torch.ones(3), 0, skipped))
     assert [len(own) for own in batches] == [1] and skipped == [tmp_path / "bad.avif"]
+
+
+@pytest.mark.parametrize("name", ["a.json", "a.jsonl", "a.csv"])
+def test_an_empty_file_is_said_to_hold_no_text(name, tmp_path):
+    (tmp_path / name).touch()
+    with pytest.raises(tl.CompressionError, match="holds no text"):
+        text.read_text(tmp_path / name)

@@ -309,7 +309,8 @@ def _sweep(args: argparse.Namespace) -> None:
     lists = [vars(args).pop(f"keep_{resource}") for resource in NOUNS]
     resource, keeps = parse_sweep(*(own and list(itertools.chain(*own)) for own in lists))
     vars(args).update({f"keep_{own}": None for own in NOUNS})
-    options = _checked_options(args) | {f"keep_{resource}": keeps}
+    options = _checked_options(args)
+    options[f"keep_{resource}"] = keeps
     del options["min_agreement"]
     folders = [args.output / f"keep-{resource}-{own:g}" for own in keeps if args.output]
     for folder in folders:

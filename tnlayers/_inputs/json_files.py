@@ -84,7 +84,7 @@ def _values(path: Path, text: str, is_cut: bool, say: Say) -> list[Any]:
         start, end = len(text) - len(text.lstrip()), 0
         if is_cut and text[start : start + 1] in ("[", "{"):
             whole, end = _opening(text, start)
-        if end < len(text) / 2:
+        if end <= len(text) / 2:
             try:
                 return _json_lines(path, text, is_cut, say)
             except CompressionError as other:

@@ -28,7 +28,8 @@ def _fields(path: Path, records: Sequence[Record], column: str | None) -> list[s
         )
 
     def has_spaces(name: str) -> bool:
-        return any(" " in text for own in records[:_SAMPLED] for text in strings_in(own.get(name)))
+        texts = [text for own in records[:_SAMPLED] for text in strings_in(own.get(name))]
+        return sum(len(text.split()) > 1 for text in texts) > len(texts) / 3
 
     first = [name for name in names if name.strip().lower() in _FIRST]
     # A query is often too short to pass for prose.

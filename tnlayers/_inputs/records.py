@@ -50,7 +50,9 @@ def parquet_records(path: Path, most_bytes: int) -> list[Record]:
 
 
 def _is_words(value: Any) -> bool:
-    return isinstance(value, list) and all(isinstance(own, str) and " " not in own for own in value)
+    if not isinstance(value, list) or not all(isinstance(own, str) for own in value):
+        return False
+    return sum(" " in own.strip() for own in value) <= len(value) / 5
 
 
 def strings_in(value: Any) -> Iterator[str]:
@@ -65,7 +67,7 @@ def strings_in(value: Any) -> Iterator[str]:
         for part in usual[:1] or ([] if is_media else value.values()):
             yield from strings_in(part)
     elif value and _is_words(value):
-        yield " ".join(word for entry in value for word in strings_in(entry))
+        yield " ".join(word.strip() for entry in value for word in strings_in(entry))
     elif isinstance(value, list):
         for entry in value:
             yield from strings_in(entry)

@@ -79,7 +79,9 @@ def _has_values(row: Sequence[str]) -> bool:
 def _is_record(rows: Sequence[list[str]], k: int, known: Collection[str]) -> bool:
     """Whether a row that has a column's usual name is a record, under a header of other names."""
     row = rows[k]
-    if not any(len(own) >= len(row) and all(own[1:]) and not _has_values(own) for own in rows[:k]):
+    width = max(place for place, cell in enumerate(row) if cell) + 1
+    wide = (own for own in rows[:k] if len(own) >= width and all(own[1:width]))
+    if all(map(_has_values, wide)):
         return False
     named = {(place, cell) for place, cell in enumerate(row) if cell.lower() in known}
     recurs = any(own != row and named.intersection(enumerate(own)) for own in rows[k + 1 :])

@@ -141,9 +141,8 @@ class Distiller(Compressible):
         if (own := getattr(self, "_label_loss", None)) is None:
             return usual(scores, labels)
         # The user's loss may know labels, such as -1 for "none", that the usual one would refuse.
-        has_accuracy = isinstance(scores, torch.Tensor) and scores.dim() in (1, 2)
-        has_accuracy = has_accuracy and 0 <= labels.min() <= labels.max() < max(scores.shape[-1], 2)
-        logs = usual(scores, labels) if has_accuracy else {}
+        classes = max(scores.shape[-1], 2) if torch.is_tensor(scores) and scores.dim() else 0
+        logs = usual(scores, labels) if 0 <= labels.min() <= labels.max() < classes else {}
         return logs | {"label_loss": own(scores, labels)}
 
     def _step(self, batch: Any, stage: str) -> torch.Tensor:

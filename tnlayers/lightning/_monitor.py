@@ -108,7 +108,7 @@ class Monitor:
         if self.state["is_over"]:
             self.stop(trainer)
 
-    def finish(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+    def finish(self, trainer: Any, module: pl.LightningModule) -> None:
         """Put the smallest stage that held into the module, and into the best checkpoint."""
         was_running, self._is_running, held = self._is_running, False, self.state["held"]
         if not was_running or trainer.fast_dev_run:

@@ -56,7 +56,8 @@ class SweepView:
         return next(own for own in self.reports if own is not None)
 
     def _rows(self) -> list[dict[str, Any]]:
-        rows = [{"budget": None} | {k: own.before for k, own in _figures(self._first).items()}]
+        dense: dict[str, Any] = {k: own.before for k, own in _figures(self._first).items()}
+        rows = [{"budget": None, **dense}]
         for budget, report in zip(self.budgets, self.reports, strict=True):
             figures = {} if report is None else _figures(report)
             rows.append({"budget": budget} | {k: own.after for k, own in figures.items()})
