@@ -131,3 +131,17 @@ def test_the_version_is_above_that_of_every_release():
 
     for path in FIXTURES.glob("v[12]/*/tnlayers.json"):
         assert numbers(json.loads(path.read_text())["written_by"]) < numbers(tl.__version__)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_monitored_run_resumes_and_goes_back_to_the_stage_that_held(tmp_path):
+    module, callback = Plain(16), CompressionCallback([0.7, 0.5], monitor="accuracy", min_metric=2)
+    path = V3 / "monitored.ckpt"
+    trainer(tmp_path, callback, max_epochs=20).fit(module, loader(), loader(), ckpt_path=path)
+    assert params(load_from_checkpoint(Plain(16), path)) < params(module) < params(Plain(16))
+    torch.testing.assert_close(module.net(torch.ones(24)), torch.load(V3 / "held.pt"))
+
+
+def test_a_pickled_low_rank_bag_opens():
+    layer, ids, output = torch.load(V3 / "bag.pt", weights_only=False)
+    torch.testing.assert_close(layer(ids), output)

@@ -6,7 +6,8 @@ import torch
 from torch import nn
 
 import tnlayers as tl
-from tests.helpers import compress, error, mlp, params, same_weights, snapshot
+from tests.helpers import compress, error, mlp, params, same_weights, snapshot, tokens
+from tests.models import llama
 
 
 @pytest.fixture
@@ -120,3 +121,9 @@ def test_in_a_runtime_a_floor_lowers_the_time():
     found = tl.report(small)
     assert found.curve.resource == "latency" and found.runtime is not None
     assert error(small(x), truth) <= 0.01 and found.macs.kept < 0.5
+
+
+def test_a_stock_model_reaches_a_floor_with_no_word_of_a_budget():
+    small = compress(llama(), tokens(), stock=True, metric=lambda own: 1, min_metric=1)
+    assert params(small) < 0.7 * params(llama()) and small.config != llama().config
+    assert not any("its budget" in own for own in tl.report(small).warnings)

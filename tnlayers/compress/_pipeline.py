@@ -17,6 +17,7 @@ from tnlayers.compress._request import Allowance, Job
 from tnlayers.compress._search import Budget, Floor, smallest_reaching
 from tnlayers.compress._skipped import add_skipped, collecting_skipped
 from tnlayers.compress._steps import (
+    FAR_BELOW,
     Compressed,
     Corrections,
     Prepared,
@@ -77,10 +78,14 @@ def _scored(job: Job, prepared: Prepared, outcome: Outcome, executor: Executor) 
 def _smallest(job: Job, prepared: Prepared, floor: Floor, executor: Executor) -> Outcome:
     (whole,) = prepared.space.budgets
 
-    def attempt(keep: float) -> tuple[Outcome, float]:
-        outcome = prepared.fit_within([dataclasses.replace(whole, keep=keep)])
+    def attempt(keep: float) -> tuple[Outcome | None, float]:
+        try:
+            outcome = prepared.fit_within([dataclasses.replace(whole, keep=keep)])
+        except BudgetError:  # That budget is ours, and not the user's.
+            return None, math.nan
         if not outcome.forms:
-            return outcome, math.nan  # A model in which nothing was replaced is no result.
+            return None, math.nan  # A model in which nothing was replaced is no result.
+        outcome = outcome._replace(warnings=[own for own in outcome.warnings if own != FAR_BELOW])
         if floor.measure == "agreement":
             return outcome, prepared.agreement(outcome)
         outcome = _scored(job, prepared, outcome, executor)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from rich import progress as bars
@@ -35,7 +35,7 @@ class _Display:
         )
         # The seconds that each part to come is expected to take; and for those that have run, the
         # sums of the expected and of the true seconds.
-        self.ahead: dict[str, float] = {}
+        self.ahead: list[tuple[str, float]] = []
         self._expected, self._taken = 0.0, 0.0
 
     def shown(self) -> contextlib.AbstractContextManager[Any]:
@@ -46,10 +46,11 @@ class _Display:
 
     def _reach(self, title: str) -> float:
         """What this part is expected to take. Those before it are over, or were not needed."""
-        expected = 0.0
-        while title in self.ahead:
-            expected = self.ahead.pop(next(iter(self.ahead)))
-        return expected
+        for k, (own, expected) in enumerate(self.ahead):
+            if own == title:
+                del self.ahead[: k + 1]
+                return expected
+        return 0.0
 
     def track(self, items: Sequence[_T], title: str, work: Callable[[_T], float]) -> Iterator[_T]:
         total, done, expected = sum(map(work, items)), 0.0, self._reach(title)
@@ -64,7 +65,7 @@ class _Display:
                 self._expected + share * expected + 1
             )
             own = pace * expected * (1 - share) if expected else spent * (1 - share) / (share or 1)
-            left = f"about {_duration(own + pace * sum(self.ahead.values()))} left"
+            left = f"about {_duration(own + pace * sum(later for _, later in self.ahead))} left"
             left += " in all" * bool(expected or self.ahead)
             self._bars.update(task, completed=done, left=left if share < 1 else "")
             if not self._live and (now - logged > _LOG_EVERY or share >= 1):
@@ -100,12 +101,12 @@ def hiding_progress() -> Iterator[None]:
         _current.reset(token)
 
 
-def expect(seconds: Mapping[str, float]) -> None:
-    """Announce the parts to come, by the titles under which they will be tracked, in order."""
+def expect(parts: Sequence[tuple[str, float]]) -> None:
+    """Announce the parts to come, in order: the title that each is tracked under, and seconds."""
     if (display := _current.get()) is not None:
-        display.ahead = {title: own for title, own in seconds.items() if own}
-        line = f"This should take about {_duration(sum(seconds.values()))}"
-        distilling = seconds.get("Distilling")
+        display.ahead = [(title, seconds) for title, seconds in parts if seconds]
+        line = f"This should take about {_duration(sum(seconds for _, seconds in parts))}"
+        distilling = sum(seconds for title, seconds in parts if title == "Distilling")
         display.say(
             f"{line}, of which {_duration(distilling)} for distillation."
             if distilling

@@ -13,6 +13,7 @@ from torch.fx import Proxy
 from tnlayers.nn._base import Rank
 from tnlayers.nn._embedding import LowRankTable, TrainTable
 from tnlayers.nn._embedding_base import FactorizedEmbedding
+from tnlayers.nn._machinery._chunks import is_plain_inference
 from tnlayers.nn._machinery._graphs import as_one_node
 
 _Optional = torch.Tensor | None
@@ -66,7 +67,7 @@ class _Bag(FactorizedEmbedding):
     ) -> torch.Tensor:
         """With `closed`, the last offset is the end of the last bag."""
         if offsets is None:
-            return self._even_bags(ids, weights)
+            return self._even_bags(super().forward(ids), ids, weights)
         # The rows that were looked up are a small table of their own, after one row for padding.
         table = F.pad(self._rows(ids), (0, 0, 1, 0))
         places = torch.arange(1, ids.shape[0] + 1, device=ids.device, dtype=offsets.dtype)
@@ -82,8 +83,7 @@ class _Bag(FactorizedEmbedding):
             padding_idx=None if self.padding_idx is None else 0,
         )
 
-    def _even_bags(self, ids: torch.Tensor, weights: torch.Tensor | None) -> torch.Tensor:
-        rows = super().forward(ids)
+    def _even_bags(self, rows: torch.Tensor, ids: torch.Tensor, weights: _Optional) -> torch.Tensor:
         rows = rows if weights is None else rows * weights[..., None]
         counted = (ids != (-1 if self.padding_idx is None else self.padding_idx))[..., None]
         if self.mode == "max" and ids.shape[1]:
@@ -132,18 +132,23 @@ class LowRankEmbeddingBag(_Bag, LowRankTable):
     def _pooled(
         self, ids: torch.Tensor, offsets: _Optional, weights: _Optional, closed: bool
     ) -> torch.Tensor:
-        if not self._pools_first or (offsets is None and not ids.shape[1]):
+        if not self._pools_first:
             return super()._pooled(ids, offsets, weights, closed)
-        short = F.embedding_bag(
-            ids,
-            self.in_factor,
-            offsets,
-            mode=self.mode,
-            sparse=self.sparse,
-            per_sample_weights=weights,
-            include_last_offset=closed and offsets is not None,
-            padding_idx=self.padding_idx,
-        )
+        if offsets is None and not (is_plain_inference(self.in_factor) and ids.shape[1]):
+            # The fused kernel has no second derivative, and no forward one.
+            rows = F.embedding(ids, self.in_factor, self.padding_idx, sparse=self.sparse)
+            short = self._even_bags(rows, ids, weights)
+        else:
+            short = F.embedding_bag(
+                ids,
+                self.in_factor,
+                offsets,
+                mode=self.mode,
+                sparse=self.sparse,
+                per_sample_weights=weights,
+                include_last_offset=closed and offsets is not None,
+                padding_idx=self.padding_idx,
+            )
         # Autocast leaves a dense embedding in its own precision.
         return self._widened(short).to(short.dtype)
 

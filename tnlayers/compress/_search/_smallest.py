@@ -43,7 +43,7 @@ def _next_keep(reached: Mapping[float, bool], lowest: float) -> float | None:
 
 
 def smallest_reaching(
-    floor: Floor, dense: float, lowest: float, attempt: Callable[[float], tuple[_T, float]]
+    floor: Floor, dense: float, lowest: float, attempt: Callable[[float], tuple[_T | None, float]]
 ) -> _T:
     """The smallest result that was seen to reach the floor.
 

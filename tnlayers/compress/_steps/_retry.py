@@ -89,7 +89,8 @@ def best_fitted(
         return _Attempt(chosen, fitted, skipped, loss, agreement)
 
     best = attempt(lambda: search.within(budgets))
-    is_off = best.loss > _FAR_WORSE * best.chosen.curve.result[1]
+    forced = sum(best.fitted.estimated_losses.get(layer, 0) for layer in space.forced)
+    is_off = best.loss > _FAR_WORSE * (best.chosen.curve.result[1] + forced)
     is_off = is_off or (not is_dear and space.typical_share(budgets) <= TIGHT_SHARE)
     is_poor = best.agreement < (_RUINED if is_dear else _POOR)
     if is_off and is_poor and (sampler := search.plan_sampler(budgets)):

@@ -36,6 +36,7 @@ from tnlayers.compress._search import (
 from tnlayers.compress._skipped import skip
 from tnlayers.compress._steps._calibrate import Calibrated
 
+FAR_BELOW = "The result is well below its budget: no allowed choice of ranks comes closer to it."
 _WIDE = 256  # inputs, below which nobody is likely to quantize a layer
 _log = logging.getLogger(__name__)
 
@@ -76,9 +77,7 @@ def choices_made(
         )
     warnings = []
     if budgets[-1].resource != "latency" and slack(budgets, plan) > BAND:
-        warnings = [
-            "The result is well below its budget: no allowed choice of ranks comes closer to it."
-        ]
+        warnings = [FAR_BELOW]
     rejected = best_rejected(losses, plan, budgets[0])
     return Chosen(plan | space.forced, tasks, space.curve(losses, plan), rejected, warnings)
 
@@ -141,8 +140,9 @@ class Search:
         return choices_made(space, budgets, plan, trials.estimates, trials.losses, self._policy)
 
     def plan_sampler(self, budgets: Sequence[Budget]) -> PlanSampler | None:
-        """`None` where whole plans have been tried already, or where a measured time binds them."""
-        if self._stock or (budgets[-1].resource == "latency" and self._is_promised):
+        """`None` with nothing to choose, with plans tried whole already, or with a time to hold."""
+        is_timed = budgets[-1].resource == "latency" and self._is_promised
+        if not self._space.choices or self._stock or is_timed:
             return None
         choose = functools.partial(self._space.choose, budgets=budgets)
         seed, compensates = self._executor.random.seed, self._policy.compensates
