@@ -9,6 +9,7 @@ import pytest
 import torch
 from torch import nn
 
+import tnlayers as tl
 from tests.helpers import error, macs, pairwise, params
 from tests.nn.cases import ALL, PLAIN
 from tnlayers.nn import _embedding_base, _linear, _plans
@@ -286,3 +287,10 @@ def test_a_wrong_input_is_an_error(case):
     for bad in wrong:
         with pytest.raises((RuntimeError, IndexError)):
             case.layer()(bad)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("cls", [tl.LowRankLinear, tl.SkeletonLinear, tl.TTLinear, tl.CPLinear])
+def test_a_linear_layer_passes_the_check_of_jit_trace(cls):
+    layer, x = cls(24, 36, rank=4), torch.randn(5, 24)
+    torch.testing.assert_close(torch.jit.trace(layer, x)(2 * x), layer(2 * x))

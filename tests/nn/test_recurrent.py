@@ -85,3 +85,8 @@ def test_fresh_layers_have_the_dense_variance(cls):
         assert float(getattr(ours, name).detach().var()) == pytest.approx(
             float(parameter.detach().var()), rel=0.2
         )
+
+
+def test_all_weights_are_the_dense_layers():
+    layer = tl.LowRankLSTM(6, 8, 2, bidirectional=True, proj_size=4, rank=2)
+    torch.testing.assert_close(layer.all_weights, layer.to_dense().all_weights)

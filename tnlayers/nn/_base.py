@@ -16,6 +16,7 @@ from tnlayers.core._kernels import _checks, gaussian, tiny, widened, working
 from tnlayers.nn._machinery._deferred import deferred
 from tnlayers.nn._machinery._ranks import RankSearch, lower_of, size
 from tnlayers.nn._machinery._rebuilt import lost_write, read_only
+from tnlayers.nn._machinery._rescale import rescaled
 
 Rank = int | Sequence[int]
 Factors = list[torch.Tensor]
@@ -162,15 +163,35 @@ class FactorizedLayer(nn.Module):
 
     @property
     def weight(self) -> torch.Tensor:
-        """The dense weight: differentiable, and rebuilt on every read. A write to it raises."""
+        """The dense weight: differentiable, and rebuilt on every read.
+
+        A write that only scales the outputs goes into a factor. Any other raises.
+        """
         if self._deferred is not None:
             return deferred(self, self._like(), self._deferred)
-        return read_only(self._weight())
+        return read_only(self._weight(), self._write)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "weight":
+        if name != "weight":
+            super().__setattr__(name, value)
+        elif isinstance(value, nn.Parameter):
+            self._write(value)
+        else:
             raise lost_write()
-        super().__setattr__(name, value)
+
+    @torch.no_grad()
+    def _write(self, weight: torch.Tensor) -> None:
+        factors, found = self._factors(), None
+        # A tie would be lost, as would a factor that an adapter, a quantizer or a mask computes.
+        is_own = not self._is_tied and all(type(own) is nn.Parameter for own in factors)
+        is_own = is_own and self.dense_type not in (nn.Embedding, nn.EmbeddingBag)
+        if is_own and not factors[0].is_meta and weight.shape == self._weight().shape:
+            with uncast(factors[0]):
+                wanted = self._matrix(weight.to(factors[0].device))
+                found = rescaled(factors, lambda own: self._matrix(self.rebuild(list(own))), wanted)
+        if found is None:
+            raise lost_write()
+        factors[found[0]].copy_(found[1])
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         drop_placeholder(state_dict, f"{prefix}weight")
@@ -453,6 +474,12 @@ def parameter(shape: Sequence[int], device: Any, dtype: Any) -> nn.Parameter:
 def entries(parameters: nn.ParameterList) -> Factors:
     """`list(parameters)`, which by itself takes as long as a small layer's whole product."""
     own: Any = parameters._parameters
+    if (offloader := vars(parameters).get("_hf_hook")) is not None:
+        # accelerate fetches a module's parameters when it is called, and a list never is.
+        offloader.pre_forward(parameters)
+        fetched = [*parameters]
+        offloader.post_forward(parameters, None)
+        return fetched
     # A replica of `DataParallel`, or a parametrization, keeps some of them elsewhere.
     return [own[str(k)] for k in range(len(own))] if len(own) == len(parameters) else [*parameters]
 

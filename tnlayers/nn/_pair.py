@@ -114,4 +114,5 @@ class LinearPair(FactorizedLinear):
         if type(y) is not torch.Tensor or bias.dtype is not y.dtype:
             bias = bias.to(y.dtype)
         # A second tensor of the output's size would cost more than the sum itself.
-        return y + bias if torch.is_grad_enabled() or type(y) is not torch.Tensor else y.add_(bias)
+        is_own = type(y) is torch.Tensor and not (torch.is_grad_enabled() or torch.jit.is_tracing())
+        return y.add_(bias) if is_own else y + bias

@@ -148,6 +148,18 @@ class FactorizedRNN(Composite):
     _apply = nn.Module._apply
     _replicate_for_data_parallel = nn.Module._replicate_for_data_parallel
 
+    @property
+    def all_weights(self) -> list[list[torch.Tensor]]:
+        """As in torch: for each layer and direction, its weights and then its biases."""
+        ends = ("", "_reverse")[: 1 + self.bidirectional]
+        kinds = ["weight_ih", "weight_hh"]
+        kinds += ["bias_ih", "bias_hh"] * bool(self.bias) + ["weight_hr"] * bool(self.proj_size)
+        return [
+            [getattr(self, f"{kind}_l{k}{end}") for kind in kinds]
+            for k in range(self.num_layers)
+            for end in ends
+        ]
+
     def flatten_parameters(self) -> None:
         """Does nothing; models call it on the dense layer."""
 

@@ -1,8 +1,8 @@
-"""A rebuilt weight that raises on a write, which would otherwise be lost without a word."""
+"""A rebuilt weight. A write to it reaches the factors or raises, and is never lost."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,15 +57,18 @@ class RebuiltWeight(torch.Tensor, metaclass=_LikeAnyTensor):
     """Its views are of this class too. Whatever is computed from it is a plain tensor."""
 
     _is_whole = False  # It is the layer's `weight` itself, and no view of that.
+    # The whole weight's values, and what passes them on to the factors, if anything can.
+    _source: tuple[torch.Tensor, Callable[[torch.Tensor], None]] | None = None
     _is_hf_initialized = True  # transformers then does not try to initialise it.
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         with torch._C.DisableTorchFunctionSubclass():
-            is_written = any(type(own) is cls for own in written_by(func, args, kwargs))
-            if is_written or (changes_flag(func, args, kwargs) and args[0]._is_whole):
+            if changes_flag(func, args, kwargs) and args[0]._is_whole:
                 raise lost_write()
+            if written := [own for own in written_by(func, args, kwargs) if type(own) is cls]:
+                return _written_through(written, func, args, kwargs)
             if all(own in (cls, torch.Tensor) for own in types):
                 result = func(*args, **kwargs)
                 may_view = (
@@ -101,19 +104,48 @@ class RebuiltWeight(torch.Tensor, metaclass=_LikeAnyTensor):
         return self.detach().clone().requires_grad_(self.requires_grad)
 
 
-def _with_views_guarded(result: Any, weight: torch.Tensor) -> Any:
+def _written_through(written: list[RebuiltWeight], func: Any, args: Any, kwargs: Any) -> Any:
+    target, *others = written
+    is_recorded = torch.is_grad_enabled() and target.requires_grad and func not in _SETTERS
+    if (
+        others
+        or target._source is None
+        or is_recorded
+        or (func in _SETTERS and not target._is_whole)
+    ):
+        raise lost_write()
+    values, write = target._source
+    if func in _SETTERS:
+        write(args[1].as_subclass(torch.Tensor))
+        values.copy_(args[1].detach())
+        return None
+    before, result = values.clone(), func(*args, **kwargs)
+    try:
+        write(values)
+    except BaseException:
+        values.copy_(before)
+        raise
+    return result
+
+
+def _with_views_guarded(result: Any, weight: RebuiltWeight) -> Any:
     if type(result) in (tuple, list):
         return type(result)(_with_views_guarded(part, weight) for part in result)
     if type(result) is torch.Tensor and torch._C._is_alias_of(result, weight):  # type: ignore[attr-defined]
-        return result.as_subclass(RebuiltWeight)
+        view: Any = result.as_subclass(RebuiltWeight)
+        view._source = weight._source
+        return view
     if isinstance(result, np.ndarray):
         result.flags.writeable = False
     return result
 
 
-def read_only(weight: torch.Tensor) -> torch.Tensor:
+def read_only(
+    weight: torch.Tensor, write: Callable[[torch.Tensor], None] | None = None
+) -> torch.Tensor:
+    """`write` takes the weight's new values, and raises if the factors cannot hold them."""
     if not is_eager() or type(weight) is not torch.Tensor:
         return weight
     guarded: Any = weight.as_subclass(RebuiltWeight)
-    guarded._is_whole = True
+    guarded._is_whole, guarded._source = True, write and (weight.detach(), write)
     return guarded
