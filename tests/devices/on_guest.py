@@ -19,9 +19,11 @@ from tnlayers.compress._analysis._discover import find_layers
 from tnlayers.compress._analysis._traced import trace_model
 from tnlayers.compress._calibration._amount import batch_size
 from tnlayers.compress._calibration._no_data import own_text
+from tnlayers.compress._calling import Outputs
 from tnlayers.compress._calling._caller import Caller
 from tnlayers.compress._calling._dispatch import _reserve_tied_addresses
 from tnlayers.compress._calling._placement import HOST, Placement
+from tnlayers.compress._executor import free_bytes
 from tnlayers.compress._executor._executor import open_executor
 from tnlayers.compress._steps import _analyse
 
@@ -303,3 +305,51 @@ def test_the_command_takes_the_accelerator(tmp_path):
     arguments = [tmp_path / "dense", "--calibration", tmp_path / "text.txt", "-o", tmp_path / "out"]
     assert cli.main(["compress", *map(str, arguments), "--quiet"]) == 0
     assert meter.calls["silu_backward"] > 0
+
+
+def test_a_streamed_pass_keeps_the_padded_strides_of_what_it_saves():
+    seen = []
+
+    class Attend(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x, mask):
+            ctx.save_for_backward(mask)
+            return x.clone()
+
+        @staticmethod
+        def backward(ctx, gradient):
+            seen.extend(ctx.saved_tensors)
+            return gradient, None
+
+    # CUDA's attention pads a mask's rows to a multiple of 8, and expands it over the heads.
+    mask = torch.randn(2, 1, 5, 8).to(GUEST)[..., :5].expand(2, 3, 5, 5)
+    x = torch.ones(2).to(GUEST).requires_grad_()
+    with Placement(GUEST).active():
+        y = Attend.apply(x, mask)
+    y.sum().backward()
+    assert seen[0].stride() == mask.stride() and torch.equal(seen[0], mask)
+
+
+def test_the_checks_allow_for_convolutions_in_tf32():
+    class Rounded(nn.Sequential):
+        def forward(self, x):
+            # cuDNN picks its algorithm by the batch's size, and each rounds in its own way.
+            y = super().forward(x)
+            return y * (1 + 2.4e-3 * (len(x) > 1))
+
+    small = compress(Rounded(*convnet()).to(GUEST), [torch.randn(64, 3, 12, 12)])
+    assert tl.report(small).calibration["held_out_samples"] == 8
+
+
+def test_memory_that_the_allocator_has_cached_counts_as_free(monkeypatch):
+    answers = {"mem_get_info": (100, 1000), "memory_reserved": 900, "memory_allocated": 200}
+    for name, value in answers.items():
+        monkeypatch.setattr(torch.guest, name, lambda device, value=value: value, raising=False)
+    assert free_bytes(GUEST) == 800
+
+
+def test_a_large_vocabulary_is_compared_with_few_waits():
+    logits = torch.randn(256, 128_000).to(GUEST)
+    outputs = Outputs(nn.Module(), {"logits": logits[:2]}, None)
+    before = meter.waits
+    assert outputs.distance([logits], [logits]).rows == 256 and meter.waits - before <= 10

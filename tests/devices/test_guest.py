@@ -6,7 +6,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch import nn
+from torch.overrides import TorchFunctionMode
 
+from tnlayers.compress._calling import Caller
+from tnlayers.compress._executor import _memory
 from tnlayers.compress._executor._process_group import wire_device
 
 
@@ -31,3 +35,29 @@ def test_everything_on_a_second_device():
 )
 def test_tensors_go_where_the_group_has_a_backend(backends, device, wire):
     assert wire_device(backends, torch.device(device)) == torch.device(wire)
+
+
+@pytest.mark.parametrize("is_packed", [False, True])
+@pytest.mark.parametrize("cls", [nn.RNN, nn.LSTM, nn.GRU])
+def test_recurrent_kernels_are_differentiated_in_training_mode_as_cudnn_needs(cls, is_packed):
+    flags = []
+
+    class Spy(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            if func in (torch.rnn_tanh, torch.lstm, torch.gru):
+                flags.append(args[6 + is_packed])
+            return func(*args, **(kwargs or {}))
+
+    layer, x = cls(4, 6, 2, dropout=0.5).eval(), torch.randn(5, 3, 4)
+    pack = (lambda t: nn.utils.rnn.pack_padded_sequence(t, [5, 4, 2])) if is_packed else torch.clone
+    with Spy():
+        y = Caller(layer, lambda model, batch: model(pack(batch))[0].data)(x)
+    assert flags == [True] and torch.equal(y, layer(pack(x))[0].data)
+
+
+def test_the_ranks_of_one_machine_share_the_memory_of_their_container(monkeypatch, tmp_path):
+    (tmp_path / "v2").write_text("max")
+    (tmp_path / "v1").write_text("8000\n")
+    monkeypatch.setattr(_memory, "_LIMIT_FILES", [tmp_path / "v2", tmp_path / "v1"])
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "4")
+    assert _memory.free_bytes(torch.device("cpu")) == 2000

@@ -130,7 +130,11 @@ def relative_gap(expected: Any, found: Any) -> float:
 
 def rounding_of(tree: Any) -> float:
     """The relative error by which two ways of computing these tensors may differ."""
-    dtypes = {own.dtype for own in tensors_in(tree, into_objects=True) if own.is_floating_point()}
+    tensors = [own for own in tensors_in(tree, into_objects=True) if own.is_floating_point()]
+    # A GPU's float32 convolutions are in TF32 by default, which has the digits of float16.
+    dtypes = {
+        own.dtype if own.is_cpu or own.dtype != torch.float32 else torch.float16 for own in tensors
+    }
     return max([1e-3, *(8 * torch.finfo(dtype).eps for dtype in dtypes)])
 
 

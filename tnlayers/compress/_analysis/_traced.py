@@ -34,7 +34,7 @@ from tnlayers.compress._calling import (
 )
 from tnlayers.compress._errors import RejectedBatchError
 from tnlayers.compress._modules import light_copy
-from tnlayers.compress._trees import is_close, map_tensors
+from tnlayers.compress._trees import is_close, map_tensors, rounding_of
 
 FEW_TOKENS = 64
 _TIMED_SAMPLES = 32
@@ -107,7 +107,7 @@ def _is_separable(call: Caller, batch: Any) -> bool:
         if first.shape != second.shape or both.shape != (2 * len(first), *first.shape[1:]):
             return False
         apart, both = (t.float().nan_to_num(0, 0, 0) for t in (torch.cat([first, second]), both))
-        if (apart - both).norm() > max(1e-3, 8 * torch.finfo(first.dtype).eps) * both.norm():
+        if (apart - both).norm() > rounding_of(first) * both.norm():
             return False
         compared += 1
     return compared > 0

@@ -23,6 +23,7 @@ from tnlayers.compress._trees import map_tensors, tensors_in
 Forward = Callable[[Any, Any], Any]
 
 _MOST_READ = 2**20
+_RECURRENT = torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu
 _log = logging.getLogger(__name__)
 
 
@@ -33,6 +34,18 @@ class _Unfused(TorchFunctionMode):
     """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return passed_on(func, args, kwargs)
+
+
+class _Differentiable(TorchFunctionMode):
+    """cuDNN differentiates a recurrent layer only in training, which without dropout is alike."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in _RECURRENT and len(args) == 9 and torch.is_grad_enabled():
+            # A packed input has its batch sizes as one more argument ahead of the flags.
+            at = 5 if isinstance(args[3], bool) else 6
+            if not args[at + 1]:
+                args = (*args[:at], 0.0, True, *args[at + 2 :])
         return passed_on(func, args, kwargs)
 
 
@@ -54,6 +67,7 @@ class Caller:
             self.place(placement)
         self._copies, self._guards = True, is_copy
         self._unfuses = any(isinstance(own, nn.MultiheadAttention) for own in model.modules())
+        self._recurs = any(isinstance(own, nn.RNNBase) for own in model.modules())
         self.written: set[int] = set()  # the `id` of each tensor that the first call changed
         # A key-value cache would only hold memory.
         has_cache = hasattr(model, "config") and "use_cache" in self.signature.names
@@ -86,6 +100,9 @@ class Caller:
             torch.set_grad_enabled(torch.is_grad_enabled()),  # The model may switch it for good.
             self.context(),
             _Unfused() if self._unfuses else contextlib.nullcontext(),
+            _Differentiable()
+            if self._recurs and torch.is_grad_enabled()
+            else contextlib.nullcontext(),
             guard or contextlib.nullcontext(),
         ):
             output = self.run(inputs)

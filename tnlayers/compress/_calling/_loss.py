@@ -9,6 +9,11 @@ import torch
 # Scores that may or may not be logits are judged as logits, plus this much of their squared error.
 SCORES_MSE_WEIGHT = 0.1
 BLOCK = 2**18  # entries; the temporaries of a block stay in the cache
+_ACCELERATOR_BLOCK = 2**24  # There, each block costs launches, and waits for the host.
+
+
+def block_rows(matrix: torch.Tensor) -> int:
+    return max((BLOCK if matrix.is_cpu else _ACCELERATOR_BLOCK) // matrix.shape[1], 1)
 
 
 def output_loss(dense: torch.Tensor, other: torch.Tensor, kind: str) -> torch.Tensor:
@@ -16,7 +21,7 @@ def output_loss(dense: torch.Tensor, other: torch.Tensor, kind: str) -> torch.Te
 
     `kind` is that of `Outputs`. What the dense model masks with minus infinity does not count.
     """
-    total, step = dense.new_zeros(()), max(BLOCK // dense.shape[1], 1)
+    total, step = dense.new_zeros(()), block_rows(dense)
     is_masked = dense.numel() > 0 and bool(dense.amin().isneginf())
     for a, b in zip(dense.split(step), other.split(step), strict=True):
         if kind != "features":
@@ -36,7 +41,7 @@ def _loss_gradient(dense: torch.Tensor, other: torch.Tensor, kind: str) -> torch
     """The gradient of `output_loss` in `other`."""
     total: Any = 0.0
     if kind != "features":
-        total, step = other.softmax(1), max(BLOCK // dense.shape[1], 1)
+        total, step = other.softmax(1), block_rows(dense)
         for own, truth in zip(total.split(step), dense.split(step), strict=True):
             own.sub_(truth.softmax(1)).mul_(2)
     if kind == "logits":

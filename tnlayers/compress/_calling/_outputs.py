@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.compress._calling._loss import BLOCK, SCORES_MSE_WEIGHT, output_loss
+from tnlayers.compress._calling._loss import BLOCK, SCORES_MSE_WEIGHT, block_rows, output_loss
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._trees import from_array, leaves, tensors_in
 from tnlayers.core._kernels import tiny, working
@@ -200,7 +200,7 @@ class Outputs:
         for whole, changed in zip(dense, other, strict=False):
             if whole.shape != changed.shape:
                 continue  # A detector, say, that found other objects: nothing lines up.
-            step = max(BLOCK // whole.shape[1], 1)
+            step = block_rows(whole)
             for a, b in zip(whole.split(step), changed.split(step), strict=True):
                 total += self._block_distance(a, b)
         return total

@@ -39,6 +39,20 @@ class _SavedWeight(NamedTuple):
     layout: tuple[Any, Any, Any]
 
 
+class _SavedTensor(NamedTuple):
+    values: torch.Tensor  # on the host
+    device: torch.device
+    strides: tuple[int, ...] | None
+
+    def restored(self) -> torch.Tensor:
+        """A transfer drops padding between rows, which CUDA's attention needs of its mask."""
+        if self.strides is None or self.values.stride() == self.strides:
+            return self.values.to(self.device)
+        distinct = self.values[tuple(slice(None if own else 1) for own in self.strides)]
+        result = distinct.new_empty_strided(distinct.shape, self.strides, device=self.device)
+        return result.copy_(distinct).expand(self.values.shape)
+
+
 class Placement(TorchFunctionMode):
     """Products run on `device`, and so does any operation whose operands are on several.
 
@@ -79,8 +93,7 @@ class Placement(TorchFunctionMode):
     def _unpark(self, saved: Any) -> torch.Tensor:
         if isinstance(saved, _SavedWeight):
             return saved.weight.to(self.device).as_strided(*saved.layout)
-        tensor, device = saved
-        return tensor.to(device)
+        return saved.restored()
 
     def _fetch(self, tensor: torch.Tensor) -> torch.Tensor:
         if tensor.device == self.device:
@@ -126,7 +139,9 @@ class Placement(TorchFunctionMode):
 def _park(tensor: torch.Tensor) -> Any:
     weight = vars(tensor if tensor._base is None else tensor._base).get("_source")
     if weight is None:
-        return tensor.detach().to(HOST), tensor.device
+        is_strided = tensor.layout is torch.strided and not tensor.is_nested
+        strides = tensor.stride() if is_strided else None
+        return _SavedTensor(tensor.detach().to(HOST), tensor.device, strides)
     return _SavedWeight(weight, (tensor.shape, tensor.stride(), tensor.storage_offset()))
 
 
