@@ -273,3 +273,23 @@ def test_a_module_that_was_compressed_before_training_opens_and_resumes(is_whole
     for own in (opened, resumed):
         torch.testing.assert_close(own.state_dict(), module.state_dict(), rtol=0, atol=0)
         assert tl.report(own if is_whole else own.net).budget == {"keep_params": 0.5}
+
+
+def test_weight_averaging_and_a_compiled_network_are_refused_at_the_start(tmp_path):
+    witness, module = Witness(), Plain()
+    with pytest.raises(tl.CompressionError, match="averages a copy"):
+        trainer(tmp_path, staged(), witness, pl.callbacks.WeightAveraging()).fit(module, loader())
+    module.net = torch.compile(module.net, backend="eager")
+    with pytest.raises(tl.CompressionError, match="is compiled"):
+        trainer(tmp_path, staged(), witness).fit(module, loader())
+    assert not witness.starts
+
+
+def test_a_module_that_builds_its_network_late_opens_from_a_url(finished):
+    class Late(pl.LightningModule):
+        def configure_model(self):
+            self.net = getattr(self, "net", None) or Plain().net
+
+    folder, module, *_ = finished
+    again = load_from_checkpoint(Late(), (folder / "epoch=4.ckpt").as_uri().replace("%3D", "="))
+    torch.testing.assert_close(again.state_dict(), module.state_dict())

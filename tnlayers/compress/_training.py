@@ -11,6 +11,7 @@ from torch import nn
 
 from tnlayers.compress._analysis import (
     Selection,
+    check_uncompiled,
     find_layers,
     listed,
     may_open,
@@ -18,7 +19,7 @@ from tnlayers.compress._analysis import (
     select_layers,
     working_copy,
 )
-from tnlayers.compress._api import STALE_OPTIMIZERS, compress, compress_model
+from tnlayers.compress._api import STALE_OPTIMIZERS, check_arguments, compress, compress_model
 from tnlayers.compress._calling import Caller, Forward, sample_count
 from tnlayers.compress._distill import Teacher
 from tnlayers.compress._edits import Changes, tnlayers_modules, undoing
@@ -79,7 +80,9 @@ def _sparing_factorized(network: nn.Module, options: Mapping[str, Any]) -> dict[
 
 
 def check_selection(network: nn.Module, options: Mapping[str, Any]) -> None:
-    """Raise now what the filters among these options of `compress_model` would raise later."""
+    """Raise now what `compress_model` would raise later, of this network and of the filters."""
+    check_arguments(network, options.get("forward"))
+    check_uncompiled(network)
     options = _sparing_factorized(network, options)
     filters = "include", "exclude", "formats", "overrides"
     selection = Selection(**{name: options[name] for name in filters if name in options})

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
 from torch import nn
 
+from tnlayers._extras import require
 from tnlayers.compress import CompressionError
 from tnlayers.compress._training import (
     KEY,
@@ -69,6 +71,7 @@ def load_from_checkpoint(module: _M, path: Any) -> _M:
         CompressionError: if the checkpoint is from another network; `module` is then as it was.
     """
     checkpoint = read_checkpoint(path)
+    module.configure_model()  # It may build the network, and must bear a second call.
     require_match(module, checkpoint)
     carry_plan(module)
     module.on_load_checkpoint(checkpoint)
@@ -78,7 +81,9 @@ def load_from_checkpoint(module: _M, path: Any) -> _M:
 
 def read_checkpoint(path: Any) -> dict[str, Any]:
     try:
-        checkpoint = torch.load(path, "cpu", weights_only=True)
+        is_url = isinstance(path, str) and "://" in path
+        with require("fsspec").open(path, "rb") if is_url else nullcontext(path) as file:
+            checkpoint = torch.load(file, "cpu", weights_only=True)
     except Exception as error:
         raise_if_out_of_memory(error)
         raise CompressionError(f"{path} cannot be read as a checkpoint ({brief(error)})") from error

@@ -32,6 +32,9 @@ TARGETS = {
     "sentence_transformers.models:Dense.save_torch_weights": "self output_path",
     "sentence_transformers.models:Dense.load_torch_weights": "cls model_name_or_path",
     "peft.tuners.tuners_utils:_maybe_include_all_linear_layers": "peft_config model",
+    "peft.tuners.tuners_utils:BaseTuner.inject_adapter": "self model adapter_name",
+    "huggingface_hub:PyTorchModelHubMixin._save_pretrained": "self save_directory",
+    "huggingface_hub:PyTorchModelHubMixin._load_as_safetensor": "cls model model_file",
     **{
         f"{package}.trainer.connectors.checkpoint_connector:_CheckpointConnector.{name}": "self"
         for package in ("pytorch_lightning", "lightning.pytorch")
@@ -43,6 +46,7 @@ TARGETS = {
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("target", TARGETS)
 def test_it_is_wrapped_and_still_takes_what_we_pass(target):
+    importlib.import_module(DIFFUSERS.partition(":")[0])  # Its import patches the config too.
     found, expected = pkgutil.resolve_name(target), TARGETS[target].split()
     function = getattr(found, "__func__", found)
     assert function._tnlayers_wrapper.__module__.startswith("tnlayers.")

@@ -1,7 +1,7 @@
 """What a model is made of: its layers, their calls and ties, and the data flow between them."""
 
 from tnlayers.compress._analysis._dataflow import Flow, trace_flows
-from tnlayers.compress._analysis._discover import check_weights, find_layers
+from tnlayers.compress._analysis._discover import check_uncompiled, check_weights, find_layers
 from tnlayers.compress._analysis._graph import Graph, ModuleCall, Node
 from tnlayers.compress._analysis._layer import (
     NEVER_CALLED,

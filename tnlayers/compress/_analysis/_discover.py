@@ -33,9 +33,7 @@ _UNSUPPORTED = (nn.modules.conv._ConvNd, nn.RNNBase, nn.MultiheadAttention, nn.B
 _MOST_REBUILT = 2**29
 
 
-def check_weights(model: nn.Module) -> None:
-    if next(model.parameters(), None) is None:
-        raise CompressionError("the model has nothing to compress: it has no parameters")
+def check_uncompiled(model: nn.Module) -> None:
     for name, module in model.named_modules():
         # A copy of the model would go on calling the original through it.
         if hasattr(vars(module).get("forward"), "_torchdynamo_orig_callable"):
@@ -43,6 +41,12 @@ def check_weights(model: nn.Module) -> None:
                 f"the forward of {name or 'the model'} was replaced by a compiled one; remove that "
                 f"with `del model{'.' * bool(name)}{name}.forward`, and compile the result instead"
             )
+
+
+def check_weights(model: nn.Module) -> None:
+    if next(model.parameters(), None) is None:
+        raise CompressionError("the model has nothing to compress: it has no parameters")
+    check_uncompiled(model)
     for name, tensor in named_tensors(model).items():
         if nn.parameter.is_lazy(tensor) or tensor.is_meta:
             raise CompressionError(

@@ -50,6 +50,12 @@ def _as_tensor(value: Any, pads: bool) -> Any:
     return value
 
 
+def _is_subclass(tensor: torch.Tensor) -> bool:
+    """One that only adds behaviour or notes to ordinary values."""
+    is_wrapper = type(tensor).__torch_dispatch__ is not torch.Tensor.__torch_dispatch__
+    return type(tensor) not in (torch.Tensor, nn.Parameter) and not is_wrapper
+
+
 def _is_mask(tensor: torch.Tensor) -> bool:
     return bool(((tensor == 0) | tensor.isneginf()).all())
 
@@ -91,6 +97,7 @@ class BatchConverter:
     def __init__(self, call: Caller) -> None:
         self._call = call
         self._steps: Sequence[Reading] | None = None
+        self._needs_subclass: bool | None = None
         self._optional = 0  # entries of a tuple that go to optional arguments
         self.labels: dict[str, None] = {}
         self.warnings: dict[str, None] = {}
@@ -187,9 +194,25 @@ class BatchConverter:
             self.labels["the targets"] = None
         return _read(self._steps, batch)
 
+    def _plain(self, batch: Any) -> Any:
+        """A subclass of `Tensor` would spread to the statistics, and from there to the weights."""
+        if not any(map(_is_subclass, tensors_in(batch))):
+            return batch
+        plain = map_tensors(
+            lambda t: t.as_subclass(torch.Tensor) if _is_subclass(t) else t, batch, False
+        )
+        if self._needs_subclass is None:
+
+            def accepts(own: Any) -> bool:
+                return self._call.accepts(_few_samples(self._call.without_labels(own)))
+
+            self._needs_subclass = not accepts(plain) and accepts(batch)
+        return batch if self._needs_subclass else plain
+
     def __call__(self, raw: Any, what: str) -> Any:
         """A checked copy without labels, which is safe from a loader that reuses memory."""
         is_usual = self._call.forward is None
+        raw = self._plain(raw)
         batch = map_tensors(lambda t: t.detach().clone(), self._converted(raw) if is_usual else raw)
         if is_usual and next(tensors_in(batch), None) is None:
             hint = "tokenize text first" if "str" in _kinds(raw) else "or pass forward="

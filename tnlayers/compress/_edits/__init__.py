@@ -1,6 +1,6 @@
 """Changes to a model as records, which compression, loading and Lightning replay alike."""
 
-from tnlayers.compress._edits._install import install, take_flags
+from tnlayers.compress._edits._install import install, mark_initialised, take_flags
 from tnlayers.compress._edits._opened import COMPOSITES, opened
 from tnlayers.compress._edits._records import (
     Assign,

@@ -13,6 +13,7 @@ from tnlayers.nn._attention import SplitAttention
 from tnlayers.nn._hosted import Hosted
 from tnlayers.nn._removed import RemovedBranch
 
+_INITIALISED = "_is_hf_initialized"
 _TIE_LISTS = ("_tied_weights_keys", "all_tied_weights_keys")
 
 
@@ -38,9 +39,22 @@ def _update_tie_lists(module: Any) -> None:
             vars(module)["_tnlayers_tie_lists"] = lists
 
 
+def mark_initialised(model: nn.Module) -> None:
+    """A model of transformers draws afresh each part that it gets without this mark."""
+    for module in model.modules():
+        setattr(module, _INITIALISED, True)
+
+
+def take_initialised(new: Any, old: Any) -> None:
+    if getattr(old, _INITIALISED, False) and isinstance(new, nn.Module):
+        mark_initialised(new)
+
+
 def install(model: nn.Module, replacements: Mapping[str, Any]) -> None:
     """Put each module in place of the one of that name, and keep the model consistent."""
     biases = new_biases({part_at(model, name): new for name, new in replacements.items()})
+    for name, new in replacements.items():
+        take_initialised(new, part_at(model, name))
     put_in(model, replacements)
     for module in model.modules():
         _update_tie_lists(module)

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import nn
 
-from tnlayers.compress._edits._install import install
+from tnlayers.compress._edits._install import install, take_initialised
 from tnlayers.compress._edits._records import Edit, Open, SetAttribute
 from tnlayers.compress._errors import WrongModelError
 from tnlayers.compress._modules import duplicate, parameter_views, part_at, put_in
@@ -39,6 +39,8 @@ class Changes:
     def on_copy(self, model: nn.Module, is_light: bool = False) -> nn.Module:
         """A changed deep copy. A light one shares the weights that do not change."""
         substitutes = {part_at(model, name): new for name, new in self.modules.items()}
+        for old, new in substitutes.items():
+            take_initialised(new, old)
         result = duplicate(model, (parameter_views(model) if is_light else {}) | substitutes)
         Changes({}, self.attributes).in_place(result)
         return result

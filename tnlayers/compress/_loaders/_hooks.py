@@ -13,6 +13,7 @@ from typing import Any
 from tnlayers.compress._errors import brief
 from tnlayers.compress._loaders import (
     _diffusers,
+    _hub_mixin,
     _lightning,
     _peft,
     _sentence,
@@ -25,6 +26,7 @@ _PATCHES: dict[str, Callable[[Any], None]] = {
     "transformers.modeling_utils": _transformers.patch_model,
     "transformers.models.auto.auto_factory": _transformers.patch_auto,
     "diffusers.models.modeling_utils": _diffusers.patch,
+    "huggingface_hub.hub_mixin": _hub_mixin.patch,
     "timm.models": _timm.patch,
     "sentence_transformers.base.modules.module": _sentence.patch,
     "sentence_transformers.models.Module": _sentence.patch,  # its place in older versions

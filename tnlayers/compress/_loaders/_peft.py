@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import difflib
 import functools
+import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from torch import nn
@@ -104,26 +106,58 @@ def _adapter_beside() -> type:
     return AdapterBeside
 
 
+def _layers_of_ours(model: nn.Module) -> dict[str, nn.Module]:
+    ours = FactorizedLayer, Hosted, RemovedBranch
+    return {name: own for name, own in _whole_layers(model).items() if isinstance(own, ours)}
+
+
+def _inject_adapter(
+    original: Any, tuner: Any, model: nn.Module, adapter_name: str, *args: Any, **kwargs: Any
+) -> Any:
+    """The config is about to name this model's factors, and the user may use theirs again."""
+    if _layers_of_ours(model):
+        tuner.peft_config[adapter_name] = copy.deepcopy(tuner.peft_config[adapter_name])
+    return original(tuner, model, adapter_name, *args, **kwargs)
+
+
+def _pass_settings_on(config: Any, parts: Mapping[str, list[str]]) -> None:
+    """What the config says of a layer holds for its `parts`, the modules that get the adapters."""
+    pattern_for = sys.modules["peft.utils.other"].get_pattern_key
+    for setting in ("rank_pattern", "alpha_pattern"):
+        values = getattr(config, setting, None) or {}
+        for name, own in parts.items():
+            if (key := pattern_for(list(values), name)) in values:
+                values |= {re.escape(part): values[key] for part in own if part != name}
+    if inputs := getattr(config, "feedforward_modules", None):  # IA³ scales their inputs.
+        ends = inputs if isinstance(inputs, str) else f".*({'|'.join(map(re.escape, inputs))})"
+        chosen = (
+            name for name, own in parts.items() if any(re.fullmatch(ends, k) for k in (name, *own))
+        )
+        config.feedforward_modules = {part for name in chosen for part in parts[name]}
+
+
 def _expand_targets(original: Any, config: Any, model: nn.Module) -> Any:
     """peft calls this on every config, before it looks for the modules to adapt."""
     asked = getattr(config, "target_modules", None)
     config = original(config, model)
-    ours = FactorizedLayer, Hosted, RemovedBranch
-    layers = {name: own for name, own in _whole_layers(model).items() if isinstance(own, ours)}
+    layers = _layers_of_ours(model)
     if not layers or not asked:
         return config
     modules = dict(model.named_modules())
+    matches = sys.modules["peft.tuners.tuners_utils"].check_target_module_exists
     if isinstance(asked, str) and asked.lower() == _ALL:
         whole, head = _whole_layers(model), _head(model)
         named = {name for name in config.target_modules if name in whole}
         named |= {name for name, own in layers.items() if isinstance(own, FactorizedLinear)}
-        named = {name for name in named if modules[name] not in head}
+        config.target_modules = named
+        named = {name for name in named if modules[name] not in head and matches(config, name)}
     else:
-        matches = sys.modules["peft.tuners.tuners_utils"].check_target_module_exists
         named = {name for name in modules if matches(config, name)}
         if named.isdisjoint(layers):
             return config
-    config.target_modules = {own for name in named for own in _adapted(name, modules[name])}
+    parts = {name: _adapted(name, modules[name]) for name in sorted(named)}
+    config.target_modules = {part for own in parts.values() for part in own}
+    _pass_settings_on(config, parts)
     if hasattr(config, "_register_custom_module"):
         adapter = _adapter_beside()
         kinds = {type(modules[name]) for name in config.target_modules}
@@ -135,3 +169,4 @@ def _expand_targets(original: Any, config: Any, model: nn.Module) -> Any:
 
 def patch(module: Any) -> None:
     wrap(module, "_maybe_include_all_linear_layers", _expand_targets)
+    wrap(module.BaseTuner, "inject_adapter", _inject_adapter)

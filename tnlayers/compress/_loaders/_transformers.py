@@ -9,7 +9,7 @@ import inspect
 import operator
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -155,6 +155,15 @@ def _has_plan(source: Any, options: Mapping[str, Any]) -> bool:
     return PLAN_KEY in configs.get_config_dict(source, **place)[0]
 
 
+def _lacks_a_layer(unexpected: str, missing: Iterable[str]) -> bool:
+    """Whether this is a factor of a layer whose dense weight the file does not have."""
+    if (factor := _FACTOR_KEY.search(unexpected)) is None:
+        return False
+    # One of the two names may have the prefix of a base model.
+    ours = f".{unexpected[: factor.start()]}.weight"
+    return any(ours.endswith(f".{own}") or f".{own}".endswith(ours) for own in missing)
+
+
 def _load(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any:
     source = args[0] if args else kwargs.get("pretrained_model_name_or_path")
     folder = as_path(source, kwargs.get("subfolder"))
@@ -180,7 +189,7 @@ def _load(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any:
         require_weights(model, info["missing_keys"], source)
     elif (
         hasattr(model.config, PLAN_KEY)
-        or (info["missing_keys"] and any(map(_FACTOR_KEY.search, info["unexpected_keys"])))
+        or any(_lacks_a_layer(key, info["missing_keys"]) for key in info["unexpected_keys"])
         or (info["mismatched_keys"] and is_hub_id(source) and _has_plan(source, kwargs))
     ):
         raise CompressionError(
@@ -214,7 +223,8 @@ def _save_with_plan(
     original: Any, model: Any, call: inspect.BoundArguments, plan: dict[str, Any]
 ) -> Any:
     require_plain_factors(model)
-    state = call.arguments.get("state_dict") or model.state_dict()
+    given = call.arguments.get("state_dict")  # Under FSDP, all ranks but the first pass `{}`.
+    state = model.state_dict() if given is None else given
     is_quantized = any(hasattr(tensor, "__tensor_flatten__") for tensor in state.values())
     if is_quantized and getattr(model, "hf_quantizer", None) is None:
         raise CompressionError("the model's weights are quantized; save it with tnlayers.save")

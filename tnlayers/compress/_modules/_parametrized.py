@@ -1,4 +1,4 @@
-"""Layers whose weight is computed on every call, as by `weight_norm`."""
+"""Layers whose weight is computed on every call, as by `weight_norm` or a pruning mask."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.nn.utils import parametrizations, parametrize
+from torch.nn.utils import parametrizations, parametrize, prune
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
@@ -23,10 +23,15 @@ _HOOKS: dict[type, tuple[str, ...]] = {WeightNorm: ("g", "v"), SpectralNorm: ("o
 def with_effective_weights(module: Any) -> Any:
     """A twin that holds such weights as plain parameters; `None` if the module has none."""
     hooks = {key: own for key, own in module._forward_pre_hooks.items() if type(own) in _HOOKS}
+    masks = {
+        key: own
+        for key, own in module._forward_pre_hooks.items()
+        if isinstance(own, prune.BasePruningMethod)
+    }
     names = (
         list(getattr(module, "parametrizations", ())) if parametrize.is_parametrized(module) else []
     )
-    if not hooks and not names:
+    if not (hooks or names or masks):
         return None
     twin = retyped(module, parametrize.type_before_parametrizations(module))
     note_replaced_type(twin, type(twin).__name__)
@@ -47,6 +52,12 @@ def with_effective_weights(module: Any) -> Any:
         for end in _HOOKS[type(hook)]:
             delattr(twin, f"{hook.name}_{end}")
         vars(twin).pop(hook.name, None)
+    for key, mask in masks.items():
+        name = mask._tensor_name
+        values[name] = mask.apply_mask(module)
+        del twin._forward_pre_hooks[key]
+        for own in (name, f"{name}_orig", f"{name}_mask"):
+            delattr(twin, own)
     twin._load_state_dict_pre_hooks.clear()
     twin._state_dict_hooks.clear()
     for name, value in values.items():

@@ -15,7 +15,7 @@ from torch import nn
 
 from tnlayers.compress._blame import is_ours
 from tnlayers.compress._calling import usable_device
-from tnlayers.compress._edits import Changes, install
+from tnlayers.compress._edits import Changes, install, mark_initialised
 from tnlayers.compress._errors import (
     CompressionError,
     LimitError,
@@ -33,6 +33,7 @@ from tnlayers.compress._libraries import (
     build_architecture,
     download,
     is_hub_id,
+    library_of,
     open_pretrained,
     processor_files_in,
 )
@@ -81,6 +82,8 @@ def load(
     except (RuntimeError, MemoryError) as error:
         raise_if_out_of_memory(error, "the folder is sound; load it with another device=")
         raise
+    if library_of(read.model) == "transformers":
+        mark_initialised(read.model)
     if read.report is not None:
         set_report(read.model, read.report)
     if processor_files_in(path):
