@@ -84,7 +84,7 @@ def test_the_documented_commands_are_accepted():
     commands = [
         shlex.split(line, comments=True)[1:] for line in lines if line.startswith("tnlayers ")
     ]
-    assert {cli._parser().parse_args(words).command for words in commands} == {
+    assert {cli.make_parser().parse_args(words).command for words in commands} == {
         "compress",
         "correct",
         "export",
