@@ -7,7 +7,7 @@ from torch import nn
 from tests.compress.analysis.test_residual import Block
 from tests.helpers import compress, error, same_weights
 from tnlayers.compress._fitting import _gains
-from tnlayers.compress._steps import _fit
+from tnlayers.compress._steps import _fit, _retry
 
 
 def deep():
@@ -21,6 +21,7 @@ def uncorrected(monkeypatch, model, x, **options):
 
 
 def weaken_fits(monkeypatch):
+    monkeypatch.setattr(_retry, "_POOR", 0)  # No other plan is to be tried in their place.
     """Make all fits lean the same way, by a known amount."""
     fit_layers = _fit.fit_layers
 
