@@ -7,7 +7,6 @@ import threading
 import numpy as np
 import pytest
 import torch
-import torch.nn.utils.prune
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -303,8 +302,9 @@ def test_layers_that_are_not_plain_stay_dense_with_a_reason():
 
     hooked, calls = nn.Linear(32, 32), []
     hooked.register_forward_hook(lambda *args: calls.append(1))
-    pruned = torch.nn.utils.prune.l1_unstructured(nn.Linear(32, 32), "weight", 0.5)
-    model = Model(Scaled(32, 32), hooked, pruned, nn.Linear(32, 512), nn.Linear(32, 32))
+    watched = nn.Linear(32, 32)
+    watched.register_forward_pre_hook(lambda *args: None)
+    model = Model(Scaled(32, 32), hooked, watched, nn.Linear(32, 512), nn.Linear(32, 32))
     small = compress(model, vectors())
     assert list(factorized(small)) == ["3"]
     reasons = [layer.reason for layer in sorted(tl.report(small).layers, key=lambda row: row.name)]

@@ -118,5 +118,5 @@ def test_a_deep_models_report_leads_with_its_verdict_and_folds_its_blocks():
     record = tl.report(compress(llama(num_hidden_layers=5), [torch.randint(97, (16, 16))]))
     lines = str(record).splitlines()
     assert lines[1].startswith(f"{record.params.kept:.0%} of the parameters")
-    assert sum("model.layers." in line for line in lines) == 7
+    assert sum(line.startswith("model.layers.") for line in lines) == 7
     assert "model.layers.4.mlp.up_proj" in record.to_html()
