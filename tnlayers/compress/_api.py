@@ -31,7 +31,7 @@ from tnlayers.compress._errors import (
 )
 from tnlayers.compress._executor import Executor, open_executor
 from tnlayers.compress._libraries import configurable_library
-from tnlayers.compress._metric import Metric
+from tnlayers.compress._metric import UserMetric
 from tnlayers.compress._modules import METHOD_NAMES, light_copy, method_named, require_module
 from tnlayers.compress._pipeline import run_pipeline
 from tnlayers.compress._report import set_report
@@ -176,7 +176,7 @@ def make_job(
     )
     home = None if spread is None else Placement(spread.device)
     example, new_tokens = _without_new_tokens(example_inputs)
-    scorer = None if metric is None else Metric(metric, spread, inplace or spread is not None)
+    scorer = None if metric is None else UserMetric(metric, spread, inplace or spread is not None)
     return Job(
         plain, calibration, example, forward, selection, request, home, inplace, new_tokens, scorer
     )

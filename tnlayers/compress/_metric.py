@@ -28,7 +28,7 @@ def _as_number(value: Any) -> float:
     return float(value)
 
 
-class Metric:
+class UserMetric:
     """Calls `metric(model)` on a copy in evaluation mode, which the function may change freely.
 
     Attributes:

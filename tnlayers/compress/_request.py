@@ -17,7 +17,7 @@ from tnlayers.compress._analysis import Selection
 from tnlayers.compress._calling import Caller, Forward, Placement, usable_device
 from tnlayers.compress._errors import BudgetError, CompressionError
 from tnlayers.compress._export import RUNTIMES
-from tnlayers.compress._metric import Metric
+from tnlayers.compress._metric import UserMetric
 from tnlayers.compress._policy import EFFORTS
 from tnlayers.compress._search import Floor, parse_budgets
 from tnlayers.compress._sizes import parse_bytes
@@ -208,7 +208,7 @@ class Job:
     home: Placement | None  # runs a model whose weights are on several devices
     inplace: bool
     new_tokens: int = 0  # that `example_inputs` asks to have generated, and timed
-    metric: Metric | None = None
+    metric: UserMetric | None = None
     started: float = field(default_factory=time.monotonic)
 
     def caller(self, light: nn.Module) -> Caller:

@@ -32,7 +32,7 @@ _JUDGED_ROWS = 600
 _log = logging.getLogger(__name__)
 
 
-class _Attempt(NamedTuple):
+class _MeasuredPlan(NamedTuple):
     chosen: Chosen
     fitted: Fitted
     skipped: list[str]
@@ -80,13 +80,13 @@ def best_fitted(
     is_dear = fits < _DEAR_FITS
     evaluator = search.evaluator if is_dear else _wide_evaluator(calibrated)
 
-    def attempt(choose: Callable[[], Chosen]) -> _Attempt:
+    def attempt(choose: Callable[[], Chosen]) -> _MeasuredPlan:
         with collecting_skipped() as skipped:
             chosen = choose()
             fitted = fit_plan(job, calibrated, chosen, executor)
         loss, agreement = executor.once(lambda: _measured(evaluator, fitted.stand_ins))
         _log.info("the plan's loss is %.3g, and its estimate %.3g", loss, chosen.curve.result[1])
-        return _Attempt(chosen, fitted, skipped, loss, agreement)
+        return _MeasuredPlan(chosen, fitted, skipped, loss, agreement)
 
     best = attempt(lambda: search.within(budgets))
     forced = sum(best.fitted.estimated_losses.get(layer, 0) for layer in space.forced)
