@@ -179,6 +179,14 @@ def test_a_resumed_run_shares_statistics_and_no_terms(files, tmp_path, monkeypat
     assert resumed.held_out.divergence.after == pytest.approx(fresh.held_out.divergence.after, 1e-3)
 
 
+def test_a_torch_model_gets_the_same_terms_with_a_resume_folder(tmp_path):
+    dense, x = network(), near_a_subspace()
+    rounded = rounded_copy(dense)
+    runs = [correct(rounded, dense, [x], resume=own) for own in (None, tmp_path, tmp_path)]
+    plain, *others = (own.apply(copy.deepcopy(rounded))(x) for own in runs)
+    torch.testing.assert_close(others, [plain, plain])
+
+
 def test_little_memory_gives_the_same_terms():
     dense, x = network(), near_a_subspace()
     rounded = rounded_copy(dense)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import hashlib
 import logging
@@ -143,6 +144,10 @@ class Cache:
             with _reading, torch.serialization.safe_globals(_CACHEABLE):
                 value = torch.load(self._folder / key, "cpu", weights_only=True)
         return value if device is None else map_tensors(lambda t: t.to(device), value)
+
+    def reader(self, key: str) -> Callable[[], Any]:
+        """Reads a value that is there now, even after `descend` has left its folder."""
+        return functools.partial(copy.copy(self).get, key)
 
     def get_or_compute(self, key: str, compute: Callable[[], Any]) -> Any:
         """The result of `compute`, which a resumed run need not call again."""

@@ -142,8 +142,7 @@ class QuantizedModule:
             weight = self._weight(layer)
             cache.keep(key := f"quantized-{digest(weight)}", weight)
             obstacle = "its weight is tied" if self._shares_weight(module) else None
-            fetch = functools.partial(cache.get, key)
-            found[layer.name] = Rounded(fetch, packed_bytes(module), obstacle=obstacle)
+            found[layer.name] = Rounded(cache.reader(key), packed_bytes(module), obstacle=obstacle)
         return found
 
     def changed_vector(self, dense: nn.Module) -> str | None:
