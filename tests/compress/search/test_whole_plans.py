@@ -43,3 +43,13 @@ def test_a_plan_that_is_good_is_fitted_once(monkeypatch):
     monkeypatch.setattr(_retry, "fit_plan", lambda *args: calls.append(1) or fit_plan(*args))
     compress(mlp(), vectors(), keep_params=0.6)
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize(("ruined", "fits"), [(0.0, 1), (0.99, 3)])
+def test_if_fits_are_dear_only_a_ruined_plan_gets_two_more(digits, ruined, fits, monkeypatch):
+    calls, fit_plan = [], _retry.fit_plan
+    monkeypatch.setattr(_retry, "fit_plan", lambda *args: calls.append(1) or fit_plan(*args))
+    for name, value in {"_MOST_MACS": 0, "_FAR_WORSE": 0, "_RUINED": ruined}.items():
+        monkeypatch.setattr(_retry, name, value)
+    small = compress(*digits[:2], keep_params=0.04, formats=["lowrank", "narrow"])
+    assert len(calls) == fits and params(small) <= 0.04 * params(digits[0])
