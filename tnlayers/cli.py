@@ -133,8 +133,9 @@ def _run_on_model(
     files = _files(args)
     with _process_group() as group:
         loaded = group.run(lambda: open_model(args.model))
-        reads = files is not None and not group.rank
-        batches = group.run(lambda: files.batches(args.model, loaded) if files and reads else None)
+        batches = group.run(
+            lambda: files.batches(args.model, loaded) if files and not group.rank else None
+        )
         result = work(loaded.model, batches)
     if not group.rank:
         show(result, loaded.processor)

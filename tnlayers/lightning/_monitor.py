@@ -20,14 +20,9 @@ from tnlayers.lightning import _rewire
 _FILE_NAME = "smallest-{epoch}-{step}"
 
 
-def _callbacks(trainer: Any, kind: str) -> list[Any]:
-    cls = getattr(pl.package_of(trainer).callbacks, kind)
-    return [own for own in trainer.callbacks if isinstance(own, cls)]
-
-
 def restart_early_stopping(trainer: pl.Trainer) -> None:
     """A smaller network is not to be measured against the best score of a larger one."""
-    for stopper in _callbacks(trainer, "EarlyStopping"):
+    for stopper in pl.callbacks_of(trainer, "EarlyStopping"):
         if stopper.wait_count >= max(stopper.patience, 1):
             trainer.should_stop = False
         stopper.wait_count = 0
@@ -126,7 +121,7 @@ class Monitor:
             _rewire.rewire(trainer, replaced)
         else:
             module.load_state_dict(held["weights"])
-        for saver in _callbacks(trainer, "ModelCheckpoint"):
+        for saver in pl.callbacks_of(trainer, "ModelCheckpoint"):
             if saver.save_top_k:
                 _save_as_best(trainer, saver, held["metrics"].get(saver.monitor))
 

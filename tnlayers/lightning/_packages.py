@@ -18,6 +18,12 @@ def package_of(trainer: Any) -> Any:
     return next((own for own in PACKAGES if isinstance(trainer, own.Trainer)), PACKAGES[0])
 
 
+def callbacks_of(trainer: Any, *kinds: str) -> list[Any]:
+    """The trainer's callbacks of these classes, from whichever package it is."""
+    classes = tuple(getattr(package_of(trainer).callbacks, kind) for kind in kinds)
+    return [own for own in trainer.callbacks if isinstance(own, classes)]
+
+
 class _ByTrainer:
     """A method of `LightningModule`, from the package of the module's trainer.
 
@@ -62,4 +68,4 @@ else:
         _bases = tuple(own.LightningModule for own in PACKAGES)
         LightningModule = type("LightningModule", _bases, _methods())
 
-__all__ = ["PACKAGES", "Callback", "LightningModule", "Trainer", "package_of"]
+__all__ = ["PACKAGES", "Callback", "LightningModule", "Trainer", "callbacks_of", "package_of"]

@@ -24,14 +24,11 @@ def require_supported(trainer: pl.Trainer) -> None:
             f"CompressionCallback cannot replace layers under {type(strategy).__name__}, which "
             "shards them; use one device or DDP, or call compress_model before training"
         )
-    for callback in trainer.callbacks:  # type: ignore[attr-defined]
-        averaging = ("StochasticWeightAveraging", "WeightAveraging")
-        kinds = pl.package_of(trainer).callbacks
-        if isinstance(callback, tuple(getattr(kinds, own) for own in averaging)):
-            raise CompressionError(
-                f"{type(callback).__name__} averages a copy of the module, whose layers cannot be "
-                "replaced; call compress_model before training, or average in a later run"
-            )
+    for callback in pl.callbacks_of(trainer, "StochasticWeightAveraging", "WeightAveraging"):
+        raise CompressionError(
+            f"{type(callback).__name__} averages a copy of the module, whose layers cannot be "
+            "replaced; call compress_model before training, or average in a later run"
+        )
     for name in (type(optimizer).__name__ for optimizer in trainer.optimizers):
         if name in ("LBFGS", "ZeroRedundancyOptimizer"):
             raise CompressionError(

@@ -91,8 +91,11 @@ class Evaluator:
             total += self.model.outputs.distance(dense, self.rows_with(stand_ins, k))
         return total
 
-    def agreement(self, stand_ins: Mapping[Layer, Any]) -> Agreement | None:
-        sums = AgreementSums(self.model.outputs.kind)
+    def compared(self, stand_ins: Mapping[Layer, Any]) -> tuple[Distance, Agreement | None]:
+        """The distance and the agreement on all batches, from one pass."""
+        total, sums = Distance(), AgreementSums(self.model.outputs.kind)
         for k in range(len(self.batches)):
-            sums.add(self.dense_rows(k), self.rows_with(stand_ins, k))
-        return sums.result()
+            rows = self.dense_rows(k), self.rows_with(stand_ins, k)
+            total += self.model.outputs.distance(*rows)
+            sums.add(*rows)
+        return total, sums.result()

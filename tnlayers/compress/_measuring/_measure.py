@@ -21,14 +21,14 @@ from tnlayers.compress._calling import (
 )
 from tnlayers.compress._costs import Stopwatch
 from tnlayers.compress._distill import Distillation
-from tnlayers.compress._edits import width_of
+from tnlayers.compress._edits import Changes, width_of
 from tnlayers.compress._errors import RejectedBatchError, brief
 from tnlayers.compress._fitting import Fitted
 from tnlayers.compress._language import language_record
 from tnlayers.compress._measuring._comparison import Comparison, compare
 from tnlayers.compress._measuring._serving import generation_record, in_runtime
 from tnlayers.compress._measuring._verify import require_finite, result_rows
-from tnlayers.compress._methods import Form, removed_by
+from tnlayers.compress._methods import Form, changes_for, removed_by
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._progress import track
 from tnlayers.compress._report import Change, LossCurve
@@ -50,6 +50,9 @@ class Outcome(NamedTuple):
     warnings: Sequence[str] = ()
     skipped: Sequence[str] = ()
     metric: float | None = None  # the user's own
+
+    def changes(self, model: nn.Module) -> Changes:
+        return changes_for(model, self.forms.values(), self.fitted.stand_ins)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import nn
@@ -90,7 +90,8 @@ def _layer_report(
 ) -> LayerReport:
     """`owner` is the layer that this one is tied to, or else itself. `new` is what it became."""
     module: Any = layer.module if new is None else new
-    fitted, rank = outcome.fitted, cast(Any, None)
+    fitted = outcome.fitted
+    rank: Any = None
     format, macs = "dense", layer.macs()
     is_gone = resized is not None and resized[1] == [0]
     if resized is not None and is_gone:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Mapping
 
@@ -131,7 +130,7 @@ def held_out_agreement(calibrated: Calibrated, executor: Executor) -> Callable[[
     evaluator = Evaluator(calibrated.traced, calibrated.calibration.all_held_out)
 
     def agreement(outcome: Outcome) -> float:
-        found = executor.once(functools.partial(evaluator.agreement, outcome.fitted.stand_ins))
+        _, found = executor.once(lambda: evaluator.compared(outcome.fitted.stand_ins))
         return 0.0 if found is None else found.value
 
     return agreement

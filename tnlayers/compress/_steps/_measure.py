@@ -20,7 +20,6 @@ from tnlayers.compress._measuring import (
     require_as_fitted,
     require_running,
 )
-from tnlayers.compress._methods import changes_for
 from tnlayers.compress._modules import light_copy
 from tnlayers.compress._report import Report
 from tnlayers.compress._request import Job
@@ -48,8 +47,7 @@ class Prepared(NamedTuple):
 
 
 def build(job: Job, calibrated: Calibrated, outcome: Outcome) -> nn.Module:
-    changes = changes_for(job.model, outcome.forms.values(), outcome.fitted.stand_ins)
-    result = changes.on_copy(job.model, is_light=True)
+    result = outcome.changes(job.model).on_copy(job.model, is_light=True)
     if calibrated.listed.stock is not None:
         calibrated.listed.stock.adoption(outcome.plan)(result)
     return result
@@ -62,7 +60,7 @@ def measure(job: Job, calibrated: Calibrated, outcome: Outcome, executor: Execut
         calibrated.policy,
         outcome.fitted.stand_ins,
     )
-    changes = changes_for(job.model, outcome.forms.values(), stand_ins)
+    changes = outcome.changes(job.model)
     result = changes.on_copy(job.model, is_light=job.inplace)
     adopt = (lambda model: None) if stock is None else stock.adoption(outcome.plan)
     new = changed_layers(result, space.layers, outcome)  # by the names that they have until now

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import Evaluator, Fitted
-from tnlayers.compress._measuring import compare
 from tnlayers.compress._methods import TIGHT_SHARE, StandIns
 from tnlayers.compress._progress import hiding_progress, track
 from tnlayers.compress._request import Job
@@ -47,15 +46,11 @@ class _MeasuredPlan(NamedTuple):
 
 def _measured(evaluator: Evaluator, stand_ins: StandIns) -> tuple[float, float]:
     """The loss and the agreement. With nothing to measure on, no plan is found wanting."""
-    outputs = (
-        (batch, evaluator.dense_rows(k), evaluator.rows_with(stand_ins, k))
-        for k, batch in enumerate(evaluator.batches)
-    )
-    found = compare(evaluator.model, outputs)
-    if found.agreement is None:
+    distance, agreement = evaluator.compared(stand_ins)
+    if agreement is None:
         return 0.0, 1.0
-    loss = evaluator.model.outputs.mean_loss(found.distance)
-    return (loss, found.agreement.value) if math.isfinite(loss) else (math.inf, 0.0)
+    loss = evaluator.model.outputs.mean_loss(distance)
+    return (loss, agreement.value) if math.isfinite(loss) else (math.inf, 0.0)
 
 
 def _wide_evaluator(calibrated: Calibrated) -> Evaluator:
@@ -70,11 +65,8 @@ def _wide_evaluator(calibrated: Calibrated) -> Evaluator:
 def best_fitted(
     job: Job, calibrated: Calibrated, search: Search, budgets: Sequence[Budget], executor: Executor
 ) -> tuple[Chosen, Fitted]:
-    space, policy, layers = (
-        calibrated.listed.space,
-        calibrated.policy,
-        calibrated.listed.space.replaceable,
-    )
+    space, policy = calibrated.listed.space, calibrated.policy
+    layers = space.replaceable
     each = fit_macs(calibrated.traced, layers, calibrated.calibration, policy)
     fits = min(policy.plan_fits, int(_MOST_MACS / (each + _LAYER_MACS * len(layers))))
     is_dear = fits < _DEAR_FITS

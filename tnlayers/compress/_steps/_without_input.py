@@ -9,12 +9,11 @@ from torch import nn
 
 from tnlayers.compress._analysis import Layer, find_structure
 from tnlayers.compress._calibration import Calibration
-from tnlayers.compress._edits import Changes
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import fit_layers
 from tnlayers.compress._measuring import Measurements, Outcome, changed_layers, make_report
-from tnlayers.compress._methods import changes_for, list_offers
+from tnlayers.compress._methods import list_offers
 from tnlayers.compress._policy import decide_policy
 from tnlayers.compress._request import Job
 from tnlayers.compress._search import Budget, Estimate, estimate_losses, make_search_space
@@ -63,11 +62,11 @@ def prepare_weights(job: Job, work: nn.Module, executor: Executor) -> Prepared:
             picked.plan, picked.forms, fitted, picked.curve, picked.rejected, None, picked.warnings
         )
 
-    def changes(outcome: Outcome) -> Changes:
-        return changes_for(job.model, outcome.forms.values(), outcome.fitted.stand_ins)
+    def build(outcome: Outcome) -> nn.Module:
+        return outcome.changes(job.model).on_copy(job.model, is_light=True)
 
     def measure(asked: Job, outcome: Outcome) -> Compressed:
-        made = changes(outcome)
+        made = outcome.changes(job.model)
         result = made.on_copy(job.model, is_light=job.inplace)
         new = changed_layers(result, space.layers, outcome)
         report = executor.once(
@@ -77,6 +76,4 @@ def prepare_weights(job: Job, work: nn.Module, executor: Executor) -> Prepared:
         )
         return Compressed(result, made, report)
 
-    return Prepared(
-        space, fit_within, lambda own: changes(own).on_copy(job.model, is_light=True), measure
-    )
+    return Prepared(space, fit_within, build, measure)
