@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ import torch
 from _data import WINDOW
 
 IMPORTANCE_WINDOWS = 36  # about as much text as a correction reads
-NEW_TOKENS = 128
+NEW_TOKENS = 64
 _TRIES = 5
 
 
@@ -69,8 +68,11 @@ def divergence(model: Path, adapter: Path | None, logits: Path) -> float:
     raise RuntimeError(f"llama-perplexity gave no divergence:\n{printed[-2000:]}")
 
 
-def token_times(model: Path, adapters: Sequence[Path | None], rounds: int = 7) -> list[float]:
-    """Median milliseconds of a generated token with each adapter. They take turns."""
+def token_times(model: Path, adapters: Sequence[Path | None], rounds: int = 25) -> list[float]:
+    """Milliseconds of a generated token with each adapter. They take turns.
+
+    Neighbours on a shared machine only ever add time, so each gets its lower quartile.
+    """
 
     def once(adapter: Path | None) -> float:
         options = "-p", "The", "-n", NEW_TOKENS, "--ignore-eos", "-no-cnv", "--temp", 0
@@ -78,4 +80,4 @@ def token_times(model: Path, adapters: Sequence[Path | None], rounds: int = 7) -
         return float(re.findall(r"eval time.*runs\s+\(\s*(\S+) ms per token", printed)[0])
 
     turns = [list(map(once, adapters)) for _ in range(rounds)]
-    return [statistics.median(own) for own in zip(*turns, strict=True)]
+    return [sorted(own)[rounds // 4] for own in zip(*turns, strict=True)]

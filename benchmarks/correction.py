@@ -94,13 +94,23 @@ class Bench:
     def quantized(self, kind: str) -> Any:
         if kind != TORCHAO:
             return self.gguf(kind)
-        from torchao.prototype.quantization.int4 import PrototypeInt4WeightOnlyConfig
-        from torchao.quantization import quantize_
+        from torchao.quantization import IntxWeightOnlyConfig, PerGroup, quantize_
 
-        # Its packed int4 for CPUs. The head shares its weight with the table, and stays as it is.
+        # The head shares its weight with the table, and stays as it is.
         model = copy.deepcopy(self.task.model)
-        quantize_(model.model.layers, PrototypeInt4WeightOnlyConfig(group_size=32))
+        quantize_(model.model.layers, IntxWeightOnlyConfig(torch.int4, PerGroup(32)))
         return model
+
+    def size(self, kind: str) -> float:
+        """torchao gives each 4-bit weight a byte on a CPU. Here it counts as half of one."""
+        model = self.quantized(kind)
+        weights = () if kind != TORCHAO else model.parameters()
+        unpacked = sum(own.numel() for own in weights if hasattr(own, "qdata"))
+        return open_quantized(model).bytes - unpacked / 2
+
+    def extra_bytes(self, case: Case) -> float:
+        held = open_quantized(self.quantized(case.kind)).bytes
+        return case.extra_bytes * self.size(case.kind) / held
 
     def logits(self) -> Iterator[Path]:
         """The dense model's, on WikiText's test split and on Python's manual."""
@@ -138,7 +148,7 @@ class Bench:
                 self.quantized(case.kind),
                 self.task.model,
                 self.task.calibration(),
-                extra_bytes=case.extra_bytes,
+                extra_bytes=self.extra_bytes(case),
                 extra_time=extra_time,
                 effort=effort,
                 resume=self.args.work / "resume",
@@ -154,7 +164,7 @@ class Bench:
                 self.path("roots.pt"), lambda out: torch.save(_one_rank.input_roots(self.task), out)
             )
             model = self.quantized(case.kind)
-            _one_rank.write(self.task, model, torch.load(stored), case.extra_bytes, out)
+            _one_rank.write(self.task, model, torch.load(stored), self.extra_bytes(case), out)
 
         return made(self.adapter_path(case, "one-rank"), make)
 
@@ -166,9 +176,9 @@ class Bench:
         return found | {"+ under `A` alone, at one rank": self.rival(case)}
 
     def quality(self, case: Case) -> Iterator[list[str]]:
-        size, before = open_quantized(self.quantized(case.kind)).bytes, self.scores(case.kind)
+        size, before = self.size(case.kind), self.scores(case.kind)
 
-        def row(label: str, size: int, scores: list[float]) -> list[str]:
+        def row(label: str, size: float, scores: list[float]) -> list[str]:
             cells = (f"{a:.4f} ({a / b:.2f})" for a, b in zip(scores, before, strict=True))
             return [label, f"{size / 1e6:.1f}", *cells]
 

@@ -1,14 +1,8 @@
-"""`python -m recipes fit --config configs/NAME.yaml`"""
+"""The same as `python -m tnlayers.recipes`."""
 
 import sys
 
-from tnlayers._extras import require
+from tnlayers.recipes.cli import main
 
 if __name__ == "__main__":
-    try:
-        require("pytorch_lightning")
-    except ImportError as error:
-        sys.exit(f"recipes: error: {error}")
-    from recipes.cli import main
-
     sys.exit(main())

@@ -20,6 +20,7 @@ build = lambda: torch.nn.Sequential(torch.nn.Linear(32, 64), torch.nn.Linear(64,
 x = torch.randn(64, 32)
 small = tnlayers.compress_model(build(), [x], keep_params=0.5)
 tnlayers.save(small, "small")
+assert Path(sys.argv[1], "tnlayers/recipes/configs/small_gpt.yaml").exists()
 assert torch.equal(tnlayers.load("small", model=build())(x), small(x))
 """
 
@@ -37,6 +38,7 @@ def test_it_does_its_job_when_installed_outside_the_checkout(source, tmp_path):
     shutil.copytree(
         ROOT,
         clone,
+        symlinks=True,
         ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "*venv"),
     )
     if source == "wheel":

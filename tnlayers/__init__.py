@@ -48,6 +48,7 @@ from tnlayers.nn import (
     LowRankGRU,
     LowRankLinear,
     LowRankLSTM,
+    MonarchLinear,
     RiemannianSGD,
     SkeletonConv1d,
     SkeletonConv2d,
@@ -67,6 +68,7 @@ from tnlayers.nn import (
     TuckerConv3d,
     TuckerEmbedding,
     TuckerLinear,
+    parameter_groups,
 )
 
 __all__ = [
@@ -99,6 +101,7 @@ __all__ = [
     "LowRankGRU",
     "LowRankLSTM",
     "LowRankLinear",
+    "MonarchLinear",
     "Report",
     "RiemannianSGD",
     "SkeletonConv1d",
@@ -129,6 +132,7 @@ __all__ = [
     "factorize",
     "load",
     "lora_targets",
+    "parameter_groups",
     "register_format",
     "register_layer",
     "report",

@@ -5,7 +5,10 @@ import torch
 from torch import nn
 
 import tnlayers as tl
-from tests.helpers import ConvNet, factorized, gpt, mlp, params, snapshot
+from examples.custom_format import BlockLinear
+from tests.helpers import ConvNet, factorized, gpt, macs, mlp, params, snapshot
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*times the MACs")
 
 
 class Mixed(nn.Module):
@@ -76,6 +79,75 @@ def test_ties_and_shared_modules_hold_on_the_meta_device_too():
     assert twice[0] is twice[1] and twice[0].cores[0].is_meta and params(twice) < 2**17
 
 
+@pytest.mark.parametrize("format", ["tt", "monarch", "cp", "lowrank"])
+@pytest.mark.parametrize("has_example", [False, True])
+def test_a_budget_of_macs_holds_on_the_counted_macs(format, has_example):
+    for model, x in [
+        (mlp((512, 512, 256, 10)), torch.randn(64, 512)),
+        (ConvNet(48), torch.randn(4, 3, 16, 16)),
+    ]:
+        formats, example = [format, "cp"], x if has_example else None
+        small = tl.factorize(model, formats, keep_macs=0.5, example_inputs=example)
+        assert 0.25 < macs(small, x) / macs(model, x) <= 0.5
+    small = tl.factorize(mlp((512, 512, 10)), format, keep_macs=0.6, keep_params=0.1)
+    assert params(small) <= 0.1 * params(mlp((512, 512, 10)))
+
+
+def test_a_warning_names_a_layer_that_does_more_arithmetic_than_the_dense_one(recwarn):
+    model, x = mlp((784, 512)), torch.randn(1, 784)
+    tl.factorize(model, "monarch", keep_params=0.5)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="'0' takes") as caught:
+        small = tl.factorize(model, "tt", rank=16, example_inputs=x)
+    assert f"{macs(small, x) / macs(model, x):.2f} times the MACs" in str(caught[0].message)
+
+
+def test_shapes_give_the_modes_of_each_size():
+    shapes = {784: (4, 7, 4, 7), 512: (4, 8, 4, 4)}
+    for size in ({"rank": 4}, {"keep_params": 0.05}):
+        layer = tl.factorize(mlp((784, 512, 10)), shapes=shapes, **size)[0]
+        assert (layer.in_shape, layer.out_shape) == tuple(shapes.values())
+    with pytest.raises(tl.CompressionError, match=r"shapes, for '0'.*holds 4 entries"):
+        tl.factorize(mlp((784, 512)), rank=2, shapes={784: (2, 2)})
+
+
+def test_init_std_survives_the_meta_device():
+    with torch.device("meta"):
+        small = tl.factorize(mlp((256, 256)), "monarch", rank=2, init_std=0.5)
+    small.to_empty(device="cpu")[0].reset_parameters()
+    assert float(small[0].weight.detach().std()) == pytest.approx(0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("format", [None, "tt", "skeleton"])
+def test_a_tied_table_and_head_shrink_together_when_the_budget_needs_it(format, tmp_path):
+    model, ids, keep = gpt(vocab_size=1000), torch.tensor([[1, 2, 3]]), 0.4
+    with pytest.raises(tl.BudgetError, match="tied"):
+        tl.factorize(model, format, keep_params=keep, tied=False)
+    small = tl.factorize(model, format, keep_params=keep).eval()
+    assert params(small) <= keep * params(model) and "lm_head" in factorized(small)
+    small(ids, labels=ids).loss.backward()
+    torch.optim.SGD(small.parameters(), 0.1).step()
+    torch.testing.assert_close(small.lm_head.weight, small.transformer.wte.weight)
+    tl.save(small, tmp_path)
+    torch.testing.assert_close(tl.load(tmp_path)(ids).logits, small(ids).logits)
+
+
+def test_a_sparse_table_is_replaced_or_named_in_a_warning():
+    model = nn.Sequential(nn.EmbeddingBag(400, 32, sparse=True), nn.Linear(32, 64))
+    assert classes(tl.factorize(model, rank=2))[0] == "LowRankEmbeddingBag"
+    with pytest.warns(UserWarning, match="'0' stays dense: with sparse=True"):
+        assert classes(tl.factorize(model, "tt", rank=2)) == ["TTLinear"]
+
+
+@pytest.mark.parametrize("class_name", ["MonarchLinear", "Mine"])
+def test_a_users_own_format_named_monarch_wins(class_name, own_formats, tmp_path):
+    mine = type(class_name, (BlockLinear,), {})
+    tl.register_format("monarch", mine)
+    small = tl.factorize(mlp(), "monarch", rank=2)
+    tl.save(small, tmp_path)
+    assert type(small[0]) is type(tl.load(tmp_path, model=mlp())[0]) is mine
+
+
 def test_a_factorized_network_trains_from_scratch():
     x = torch.randn(256, 64)
     labels, small = x[:, :4].argmax(1), tl.factorize(mlp((64, 256, 4)), keep_params=0.2)
@@ -97,6 +169,9 @@ def test_a_factorized_network_trains_from_scratch():
         ({"keep_params": 0.001}, "lowest reachable"),
         ({"keep_params": 50}, "at most 1"),
         ({"rank": 2, "format": "svd2"}, "unknown format"),
+        ({"keep_macs": 0.001}, "lowest reachable"),
+        ({"rank": 2, "init_std": -1}, "init_std must be"),
+        ({"rank": 2, "shapes": {7777: (7, 1111)}}, "no layer with modes does"),
         ({"rank": 2, "include": "7"}, "matches no module"),
     ],
 )

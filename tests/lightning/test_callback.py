@@ -293,3 +293,14 @@ def test_a_module_that_builds_its_network_late_opens_from_a_url(finished):
     folder, module, *_ = finished
     again = load_from_checkpoint(Late(), (folder / "epoch=4.ckpt").as_uri().replace("%3D", "="))
     torch.testing.assert_close(again.state_dict(), module.state_dict())
+
+
+@pytest.mark.parametrize("budget", ["keep_params", "keep_macs"])
+def test_a_network_that_came_factorized_gets_the_true_reason_before_any_step(budget, tmp_path):
+    for exclude, cause in [(None, "it came factorized"), ("5", "came factorized stay as they")]:
+        module = Plain()
+        tl.factorize(module.net, "lowrank", rank=3, exclude=exclude, inplace=True)
+        runner = trainer(tmp_path, CompressionCallback(**{budget: 0.3}, at_epochs=2))
+        with pytest.raises(tl.CompressionError, match=cause):
+            runner.fit(module, loader())
+        assert runner.global_step == 0

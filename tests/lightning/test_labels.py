@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+import tnlayers as tl
 from tests.helpers import gpt
 from tnlayers.lightning import Distiller
 
@@ -40,3 +41,44 @@ def test_the_users_own_loss_takes_its_place():
         model, {"input_ids": ids, "labels": ids}, label_loss=lambda z, y: z.mean() + y.sum()
     )
     torch.testing.assert_close(found, model(ids).logits.mean() + ids.sum())
+
+
+@pytest.mark.parametrize("tail", [nn.Identity(), nn.Softmax(1)])
+def test_soft_labels_get_cross_entropy(tail):
+    layer, x, y = nn.Linear(4, 5), torch.randn(16, 4), torch.randn(16, 5).softmax(1)
+    model = nn.Sequential(layer, tail)
+    torch.testing.assert_close(loss(model, (x, y)), F.cross_entropy(layer(x), y))
+    torch.testing.assert_close(loss(model, (x, 3 * y)), F.mse_loss(model(x), 3 * y))
+
+
+class Turned(nn.Module):
+    def forward(self, x):
+        return x.mT.contiguous()
+
+
+@pytest.mark.parametrize("length", [6, 9])
+@pytest.mark.parametrize(
+    ("build", "axis"),
+    [
+        (lambda: [nn.Conv1d(6, 6, 3, padding=1)], 1),
+        (lambda: [tl.CPConv1d(6, 6, 3, padding=1, rank=6), nn.LogSoftmax(1)], 1),
+        (lambda: [nn.Conv1d(6, 6, 1), Turned()], 2),
+        (lambda: [Turned(), nn.Linear(6, 6)], 2),
+        (lambda: [Turned(), nn.Linear(6, 6), Turned()], 1),
+    ],
+)
+def test_the_classes_of_a_sequence_are_found_on_either_axis(build, axis, length):
+    model, x = nn.Sequential(*build()), torch.randn(8, 6, length)
+    y, logits = torch.randint(6, (8, length)), model(x).movedim(axis, 1)
+    torch.testing.assert_close(loss(model, (x, y)), F.cross_entropy(logits, y))
+    soft = torch.randn(logits.shape).softmax(1)
+    found = loss(model, (x, soft.movedim(1, axis)))
+    torch.testing.assert_close(found, F.cross_entropy(logits, soft))
+
+
+def test_a_teacher_of_sequences_is_matched_over_its_classes():
+    teacher, student = (nn.Sequential(nn.Conv1d(3, 6, 1)) for _ in range(2))
+    teacher.num_classes, x = 6, torch.randn(8, 3, 6)
+    logs = (own(x).log_softmax(1) for own in (student, teacher))
+    truth = F.kl_div(*logs, log_target=True, reduction="sum") / (8 * 6)
+    torch.testing.assert_close(Distiller(student, teacher).training_step(x, 0), truth)

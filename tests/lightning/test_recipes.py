@@ -16,12 +16,13 @@ import torchvision
 from PIL import Image
 
 import tnlayers as tl
-from recipes import cli, pretrained
-from recipes.images import Images
-from recipes.scratch import Perceptron
-from recipes.text import Words, passages
-from tests.helpers import factorized, gpt, params
+from tests.helpers import factorized, gpt, macs, params
+from tests.lightning.modules import Plain, loader, network
 from tnlayers._inputs.models import Pretrained
+from tnlayers.recipes import cli, pretrained
+from tnlayers.recipes.images import Images
+from tnlayers.recipes.scratch import Perceptron
+from tnlayers.recipes.text import Words, passages
 
 ROOT = Path(__file__).parent.parent.parent
 pytestmark = [
@@ -151,7 +152,8 @@ def test_a_run_killed_after_a_stage_resumes_to_the_same_result(tmp_path):
 def test_a_recipe_takes_ddp_mixed_precision_and_accumulation_as_flags(tmp_path):
     flags = ["--trainer.devices=2", "--trainer.strategy=ddp", "--trainer.precision=bf16-mixed"]
     flags += ["--trainer.accumulate_grad_batches=2", "--trainer.max_epochs=1"]
-    command = [sys.executable, "-m", "recipes", *arguments("fit", "cp_cnn", tmp_path, *flags)]
+    flags = arguments("fit", "cp_cnn", tmp_path, *flags)
+    command = [sys.executable, "-m", "tnlayers.recipes", "fit", "--config=cp_cnn", *flags[3:]]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
     assert bool(saved(tmp_path)(torch.rand(2, 1, 28, 28)).isfinite().all())
@@ -231,3 +233,63 @@ def test_the_shrinking_recipe_stops_by_itself_and_leaves_the_stage_that_held(tmp
     assert fit.trainer.current_epoch == 3 and 0.35 <= tl.report(saved(tmp_path)).params.kept <= 0.4
     test = cli.RecipeCLI(arguments("test", "shrink_cnn", tmp_path))
     torch.testing.assert_close(test.model.network.state_dict(), saved(tmp_path).state_dict())
+
+
+def test_the_small_gpt_trains_and_each_character_is_followed_by_its_label(tmp_path):
+    fit = cli.RecipeCLI(arguments("fit", "small_gpt", tmp_path, "--trainer.max_epochs=1"))
+    x, y = next(iter(fit.datamodule.val_dataloader()))
+    assert torch.equal(x[:, 1:], y[:, :-1])
+    model = fit.model.network.eval()
+    assert {type(layer) for layer in factorized(model).values()} == {tl.MonarchLinear}
+    torch.testing.assert_close(model(x)[:, :9], model(x[:, :9]), atol=1e-4, rtol=1e-4)
+    fresh = type(fit.model)(fit.datamodule.spec, format=None).network
+    loaded = tl.load(tmp_path / "lightning_logs" / "version_0" / "model", model=fresh)
+    torch.testing.assert_close(loaded(x), model(x))
+
+
+class OwnData(pl.LightningDataModule):
+    def train_dataloader(self):
+        return loader()
+
+    val_dataloader = train_dataloader
+
+
+class OwnNetwork(torch.nn.Module):
+    def __init__(self, width: int = 48):
+        super().__init__()
+        self.layers = network(width)
+
+    def forward(self, x):
+        return self.layers(x)
+
+
+@pytest.mark.parametrize("is_module", [False, True], ids=["network", "LightningModule"])
+def test_a_recipe_takes_the_users_own_model_and_data_and_formats(is_module, tmp_path):
+    own = {"network": {"class_path": f"{__name__}.OwnNetwork"}}
+    model = {"class_path": "tnlayers.recipes.scratch.Supervised", "init_args": own}
+    config = {
+        "model": {"class_path": "tests.lightning.modules.Plain"} if is_module else model,
+        "data": {"class_path": f"{__name__}.OwnData"},
+        "factorize": {"format": "monarch", "rank": 1, "overrides": {"*.5": ["lowrank", 2]}},
+        "trainer": {"max_epochs": 1, "default_root_dir": str(tmp_path), "accelerator": "cpu"},
+    }
+    (tmp_path / "own.yaml").write_text(json.dumps(config))
+    fit = cli.RecipeCLI(["fit", "--config", str(tmp_path / "own.yaml")])
+    folder = tmp_path / "lightning_logs" / "version_0" / "model"
+    loaded = tl.load(folder, model=Plain() if is_module else OwnNetwork())
+    assert [type(layer) for layer in factorized(loaded).values()] == [
+        *(tl.MonarchLinear, tl.MonarchLinear, tl.LowRankLinear)
+    ]
+    again = cli.RecipeCLI(["validate", "--config", str(tmp_path / "own.yaml")])
+    for module in (loaded, again.model):
+        torch.testing.assert_close(list(module.parameters()), list(fit.model.parameters()))
+
+
+@pytest.mark.parametrize("name", ["tt_mlp", "tucker_embedding"])
+def test_a_recipe_takes_no_more_macs_than_its_dense_twin(name, tmp_path):
+    flags = arguments("fit", name, tmp_path)[1:]
+    flags[1] = name  # A config that ships is found by its name.
+    ours, twin = (cli.RecipeCLI([*flags, *own], run=False) for own in ([], ["--model.format=null"]))
+    x, _ = next(iter(ours.datamodule.val_dataloader()))
+    for batch in (x[:1], x):
+        assert macs(ours.model.eval(), batch) <= macs(twin.model.eval(), batch)

@@ -174,7 +174,7 @@ def test_factorized_holds_the_weight_and_shares_the_parameters(case):
     with torch.no_grad():
         for parameter in layer.parameters():
             parameter.mul_(2)
-    if "Skeleton" in case.cls.__name__:  # Its pivoted factor is put together anew on each call.
+    if case.cls.__name__.startswith(("Skeleton", "Monarch")):  # These put a factor together anew.
         core = layer.factorized()
     dense, weight = core.torch(), layer.weight
     name = case.cls.__name__
@@ -184,6 +184,8 @@ def test_factorized_holds_the_weight_and_shares_the_parameters(case):
         modes, pairs = len(layer.in_shape), zip(layer.in_shape, layer.out_shape, strict=True)
         dense = dense.reshape([n for pair in pairs for n in pair])
         dense = dense.permute(*range(0, 2 * modes, 2), *range(1, 2 * modes, 2))
+    elif name == "MonarchLinear":
+        dense = dense.unflatten(0, (layer.out_shape[0], -1)).transpose(1, 2)
     elif name in ("TTLinear", "CPLinear"):
         dense = dense.T
     if hasattr(layer, "in_shape"):

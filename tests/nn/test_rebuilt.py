@@ -14,16 +14,15 @@ WRITES = [
     "layer.weight.data += 1",
     "layer.weight.data = new",
     "layer.weight.data.copy_(new)",
-    "layer.weight.data[:, 0].zero_()",
+    "layer.weight.data[1:, 0].zero_()",
     "layer.weight.detach().flatten()[3] = 0",
-    "layer.weight.chunk(2, 1)[1].mul_(2)",
+    "layer.weight.chunk(2, 1)[1].add_(2)",
     "layer.weight = nn.Parameter(new)",
-    "nn.init.kaiming_uniform_(layer.weight)",
-    "nn.init.xavier_uniform_(layer.weight)",
+    "nn.init.orthogonal_(layer.weight)",
+    "layer.weight[:2].normal_()",
     "torch.add(new, new, out=layer.weight)",
     "torch._foreach_add_([layer.weight], 1)",
     "layer.weight.detach().numpy()[0] = 0",
-    "layer.requires_grad_(False); layer.weight.requires_grad = True",
 ]
 
 

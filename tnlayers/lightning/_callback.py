@@ -16,6 +16,7 @@ from tnlayers.compress._training import (
     Changes,
     adopt,
     brief,
+    check_reach,
     check_selection,
     compress_stage,
     history_of,
@@ -137,6 +138,14 @@ class CompressionCallback(pl.Callback):
         history.groups = []
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if not (history := history_of(pl_module)).stages:
+            # Under a monitor, a later budget that is out of reach is the natural end.
+            budget = self._stages[-1 if self._monitor is None else 0].budget
+            forward = self._options.get(
+                "forward", pl_module._forward if isinstance(pl_module, Distiller) else None
+            )
+            network = pl_module.get_submodule(history.network)
+            check_reach(network, budget, lambda: self._example(trainer), forward)
         if self._monitor is not None and self._monitor.state["is_over"]:
             self._monitor.stop(trainer)
 
@@ -227,6 +236,13 @@ class CompressionCallback(pl.Callback):
             loader = copy.copy(loader)
             loader._iterator = None
         return self._prepared(trainer, loader)
+
+    def _example(self, trainer: pl.Trainer) -> Any:
+        """A batch, unless reading it would use it up."""
+        if isinstance(self._calibration, Iterator):
+            return None
+        batches = self._batches(trainer)
+        return next(batches, None) if isinstance(batches, Iterator) else batches
 
     def _prepared(self, trainer: pl.Trainer, loader: Any) -> Iterator[Any]:
         """Batches as `training_step` would get them."""

@@ -16,11 +16,13 @@ from tnlayers.compress._training import (
     Forward,
     Teacher,
     duplicate,
+    gives_channels_first,
     map_tensors,
     sample_count,
 )
 from tnlayers.lightning._checkpoints import Compressible
 from tnlayers.lightning._labels import UsualLoss, labels_in, scores_in
+from tnlayers.nn import parameter_groups
 
 _WARM_UP = 0.05
 
@@ -43,15 +45,18 @@ class Distiller(Compressible):
         label_weight: the share of the loss that comes from labels. At 0 none are needed, and at 1
             the teacher is not. Labels are a pair's second entry, or a dict's "labels".
         label_loss: `label_loss(output, labels)`, which gets the "logits" of an output that has
-            them. By default cross-entropy, which is binary for one score with labels 0 and 1; and
-            for other real labels the squared error.
+            them. By default cross-entropy, for classes or for distributions over them. It is binary
+            for one score with labels 0 and 1. Other real labels get the squared error.
         feature_weight: the weight of the inner features, whose relative squared error is logged as
             `feature_loss`. They are the inputs of the layers that both networks have by one name.
         temperature: by which both sides' logits are divided.
+        scale_rates: whether `lr` and `weight_decay` are a dense model's, from which
+            `parameter_groups` derives those of the factors that the student starts with.
         forward: `forward(model, batch)`, for a model that is called in an unusual way.
     """
 
     _traced: Teacher | None = None  # the teacher, once it has seen a batch
+    scale_rates = False
 
     def __init__(
         self,
@@ -64,6 +69,7 @@ class Distiller(Compressible):
         temperature: float = 1.0,
         lr: float = 2e-4,
         weight_decay: float = 0.0,
+        scale_rates: bool = False,
         forward: Forward | None = None,
     ) -> None:
         super().__init__()
@@ -85,7 +91,7 @@ class Distiller(Compressible):
         # Outside the module tree, it stays out of state dicts, optimizers, DDP and `train()`.
         vars(self)["teacher"] = teacher
         self.label_weight, self.temperature = label_weight, temperature
-        self.lr, self.weight_decay = lr, weight_decay
+        self.lr, self.weight_decay, self.scale_rates = lr, weight_decay, scale_rates
         self.feature_weight, self._forward = feature_weight, forward
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
@@ -101,7 +107,9 @@ class Distiller(Compressible):
         return self._step(batch, "test")
 
     def configure_optimizers(self) -> Any:
-        trained = [parameter for parameter in self.student.parameters() if parameter.requires_grad]
+        trained: list[Any] = [own for own in self.student.parameters() if own.requires_grad]
+        if self.scale_rates:
+            trained = parameter_groups(self.student, self.lr, weight_decay=self.weight_decay)
         optimizer = torch.optim.AdamW(trained, self.lr, weight_decay=self.weight_decay)
         rate = functools.partial(_rate, steps=self.trainer.estimated_stepping_batches)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
@@ -136,13 +144,14 @@ class Distiller(Compressible):
             losses["loss"] = losses["loss"] + self.feature_weight * losses["feature_loss"]
         return output, losses
 
-    def _against(self, output: Any, labels: torch.Tensor) -> dict[str, torch.Tensor]:
+    def _against(self, inputs: Any, output: Any, labels: torch.Tensor) -> dict[str, torch.Tensor]:
         scores, usual = scores_in(output), vars(self).setdefault("_usual_loss", UsualLoss())
+        ask = functools.partial(gives_channels_first, self.student, self._forward, inputs)
         if (own := getattr(self, "_label_loss", None)) is None:
-            return usual(scores, labels)
+            return usual(scores, labels, ask)
         # The user's loss may know labels, such as -1 for "none", that the usual one would refuse.
-        classes = max(scores.shape[-1], 2) if torch.is_tensor(scores) and scores.dim() else 0
-        logs = usual(scores, labels) if 0 <= labels.min() <= labels.max() < classes else {}
+        classes = usual.classes(scores, labels, ask)
+        logs = usual(scores, labels, ask) if 0 <= labels.min() <= labels.max() < classes else {}
         return logs | {"label_loss": own(scores, labels)}
 
     def _step(self, batch: Any, stage: str) -> torch.Tensor:
@@ -163,7 +172,9 @@ class Distiller(Compressible):
         if stage == "train":
             logs.pop("agreement", None)
         if labels is not None and uses_labels:
-            logs |= {"label_loss": output["loss"]} if is_own else self._against(output, labels)
+            logs |= (
+                {"label_loss": output["loss"]} if is_own else self._against(inputs, output, labels)
+            )
             if self.label_weight:
                 if "label_loss" not in logs:
                     raise CompressionError(

@@ -30,7 +30,9 @@ from tnlayers.nn._embedding import CPEmbedding, LowRankEmbedding, TTEmbedding, T
 from tnlayers.nn._embedding_base import FactorizedEmbedding
 from tnlayers.nn._linear import CPLinear, LowRankLinear, TTLinear, TuckerLinear
 from tnlayers.nn._linear_base import FactorizedLinear
+from tnlayers.nn._monarch import MonarchLinear
 from tnlayers.nn._optimizer import RiemannianSGD
+from tnlayers.nn._rates import parameter_groups
 from tnlayers.nn._recurrent import FactorizedRNN, LowRankGRU, LowRankLSTM
 from tnlayers.nn._ring import TRConv2d, TRLinear
 from tnlayers.nn._skeleton import SkeletonEmbedding, SkeletonLinear
@@ -62,6 +64,7 @@ __all__ = [
     "LowRankGRU",
     "LowRankLSTM",
     "LowRankLinear",
+    "MonarchLinear",
     "RiemannianSGD",
     "SkeletonConv1d",
     "SkeletonConv2d",
@@ -81,4 +84,5 @@ __all__ = [
     "TuckerConv3d",
     "TuckerEmbedding",
     "TuckerLinear",
+    "parameter_groups",
 ]

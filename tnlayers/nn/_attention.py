@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from tnlayers.nn._base import weights_of
 from tnlayers.nn._composite import Composite, copied, dense_form
 from tnlayers.nn._machinery._rebuilt import read_only
 from tnlayers.nn._pair import linear_with
@@ -55,12 +56,14 @@ class SplitAttention(Composite, nn.MultiheadAttention):
 
     @property
     def in_proj_weight(self) -> torch.Tensor:  # type: ignore[override]
-        return read_only(torch.cat([self.q_proj.weight, self.k_proj.weight, self.v_proj.weight]))
+        layers = self.q_proj, self.k_proj, self.v_proj
+        made_of = [own for layer in layers for own in weights_of(layer)]
+        return read_only(torch.cat([layer.weight for layer in layers]), made_of=made_of)
 
     @property
     def in_proj_bias(self) -> torch.Tensor | None:  # type: ignore[override]
         biases = [self.q_proj.bias, self.k_proj.bias, self.v_proj.bias]
-        return None if biases[0] is None else read_only(torch.cat(biases))
+        return None if biases[0] is None else read_only(torch.cat(biases), made_of=biases)
 
     def _recipe(self) -> dict[str, Any]:
         return {"class": "SplitAttention"}

@@ -69,8 +69,11 @@ class _Bag(FactorizedEmbedding):
         if offsets is None:
             return self._even_bags(super().forward(ids), ids, weights)
         # The rows that were looked up are a small table of their own, after one row for padding.
-        table = F.pad(self._rows(ids), (0, 0, 1, 0))
-        places = torch.arange(1, ids.shape[0] + 1, device=ids.device, dtype=offsets.dtype)
+        distinct, places = self._distinct(ids) or (
+            ids,
+            torch.arange(ids.shape[0], device=ids.device),
+        )
+        table, places = F.pad(self._rows(distinct), (0, 0, 1, 0)), (places + 1).to(offsets.dtype)
         if self.padding_idx is not None:
             places = torch.where(ids == self.padding_idx, 0, places)
         return F.embedding_bag(
@@ -119,9 +122,12 @@ class LowRankEmbeddingBag(_Bag, LowRankTable):
         dtype: Any = None,
         *,
         rank: Rank,
+        init_std: float | None = None,
     ) -> None:
         settings = (padding_idx, max_norm, norm_type, scale_grad_by_freq, sparse, _weight, False)
-        super().__init__(num_embeddings, embedding_dim, *settings, device, dtype, rank=rank)
+        super().__init__(
+            num_embeddings, embedding_dim, *settings, device, dtype, rank=rank, init_std=init_std
+        )
         self._set_pooling(mode, include_last_offset)
 
     @property
@@ -185,8 +191,11 @@ class TTEmbeddingBag(_Bag, TrainTable):
         rank: Rank,
         in_shape: Sequence[int] | None = None,
         out_shape: Sequence[int] | None = None,
+        init_std: float | None = None,
     ) -> None:
         settings = (padding_idx, max_norm, norm_type, scale_grad_by_freq, sparse, _weight, False)
         options: dict[str, Any] = {"rank": rank, "in_shape": in_shape, "out_shape": out_shape}
-        super().__init__(num_embeddings, embedding_dim, *settings, device, dtype, **options)
+        super().__init__(
+            num_embeddings, embedding_dim, *settings, device, dtype, **options, init_std=init_std
+        )
         self._set_pooling(mode, include_last_offset)

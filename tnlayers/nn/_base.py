@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import nn
+from torch.nn.utils import parametrize
 from torch.utils.flop_counter import FlopCounterMode
 
 from tnlayers.core import relative_error
 from tnlayers.core._fit import Metric, refine
 from tnlayers.core._kernels import _checks, gaussian, tiny, widened, working
+from tnlayers.nn._fresh import Fresh
+from tnlayers.nn._machinery._chunks import is_eager
 from tnlayers.nn._machinery._deferred import deferred
-from tnlayers.nn._machinery._ranks import RankSearch, lower_of, size
+from tnlayers.nn._machinery._effective import plain_twin, refresh, weight_hooks
+from tnlayers.nn._machinery._initialisers import noise_variance
+from tnlayers.nn._machinery._ranks import Bonds, RankSearch, grown, higher_of, lower_of, size
 from tnlayers.nn._machinery._rebuilt import lost_write, read_only
 from tnlayers.nn._machinery._rescale import rescaled
 
@@ -33,7 +39,7 @@ class FactorOverflowError(ValueError):
     """Fitted factors do not fit the layer's dtype."""
 
 
-class FactorizedLayer(nn.Module):
+class FactorizedLayer(Fresh):
     """The base of every tnlayers layer: a dense layer whose weight is stored as factors.
 
     The constructor of a subclass takes the dense layer's arguments, then a keyword-only `rank`. A
@@ -45,11 +51,11 @@ class FactorizedLayer(nn.Module):
 
     Attributes:
         dense_type: the `torch.nn` layer that this class replaces.
+        init_std: the standard deviation of a fresh weight's entries. The constructor takes it
+            too. By default it is the dense layer's.
     """
 
-    dense_type: ClassVar[type[nn.Module]]
     rank: Any
-    bias: torch.Tensor | None
 
     _replaces: str | None = None  # the name of the type that `compress_model` put this in place of
     _deferred: tuple[int, ...] | None = None  # the weight's shape, if the model itself reads it
@@ -112,10 +118,6 @@ class FactorizedLayer(nn.Module):
         """The inverse of `_matrix`."""
         raise NotImplementedError
 
-    @property
-    def _matrix_shape(self) -> tuple[int, int, int]:
-        raise NotImplementedError
-
     # Where the built-in formats do better than a default that serves any format.
 
     _THOROUGH_ERROR: ClassVar[float] = 1.0  # a long weighted fit's at best, over a quick one's
@@ -146,6 +148,10 @@ class FactorizedLayer(nn.Module):
         """The factors of the layer `to`, of lower rank."""
         return to._fit(self._approximation(factors), Metric(), 1.0)
 
+    def _bonds(self, factors: Factors) -> Bonds | None:
+        """Views of the factors in which each rank has an axis of its own."""
+        return None
+
     def _overhead(self, input_shape: Sequence[int]) -> int:
         """Roughly the time that `forward` takes besides its MACs, in MACs of a large product."""
         return 0
@@ -165,11 +171,17 @@ class FactorizedLayer(nn.Module):
     def weight(self) -> torch.Tensor:
         """The dense weight: differentiable, and rebuilt on every read.
 
-        A write that only scales the outputs goes into a factor. Any other raises.
+        A write that only scales the outputs goes into a factor. A random draw gives fresh factors
+        of its variance. Any other write raises.
         """
         if self._deferred is not None:
             return deferred(self, self._like(), self._deferred)
-        return read_only(self._weight(), self._write)
+        return self._guarded_weight()
+
+    def _guarded_weight(self) -> torch.Tensor:
+        if not is_eager():
+            return self._weight()
+        return read_only(self._weight(), self._write, weights_of(self), self._is_fresh)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "weight":
@@ -180,11 +192,17 @@ class FactorizedLayer(nn.Module):
             raise lost_write()
 
     @torch.no_grad()
-    def _write(self, weight: torch.Tensor) -> None:
+    def _write(self, weight: torch.Tensor, is_drawn: bool = False) -> None:
         factors, found = self._factors(), None
-        # A tie would be lost, as would a factor that an adapter, a quantizer or a mask computes.
+        if not self._has_plain_factors():
+            raise lost_write()
+        if is_drawn and factors[0].is_meta:
+            return
+        if is_drawn and (variance := noise_variance(weight)) is not None:
+            self._randomize(variance)
+            return
+        # A tied layer would change the other too, and a quantized factor would not take it.
         is_own = not self._is_tied and all(type(own) is nn.Parameter for own in factors)
-        is_own = is_own and self.dense_type not in (nn.Embedding, nn.EmbeddingBag)
         if is_own and not factors[0].is_meta and weight.shape == self._weight().shape:
             with uncast(factors[0]):
                 wanted = self._matrix(weight.to(factors[0].device))
@@ -195,6 +213,8 @@ class FactorizedLayer(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         drop_placeholder(state_dict, f"{prefix}weight")
+        if any(f"{prefix}{name}" in state_dict for name, _ in self.named_parameters()):
+            self._is_fresh = False
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _like(self) -> torch.Tensor:
@@ -208,13 +228,6 @@ class FactorizedLayer(nn.Module):
         """From now on, rebuild `weight` only where its values are used."""
         dense: Any = self.dense_type(**self._arguments(self), device="meta")
         self._deferred = tuple(dense.weight.shape)
-
-    def reset_parameters(self) -> None:
-        """Start afresh, with the variance and the bias that the dense layer starts with."""
-        fan_in = self._matrix_shape[2]
-        self._randomize(1 / (3 * fan_in))
-        if self.bias is not None and not self.bias.is_meta:
-            nn.init.uniform_(self.bias, -(fan_in**-0.5), fan_in**-0.5)
 
     @classmethod
     def from_dense(
@@ -236,14 +249,7 @@ class FactorizedLayer(nn.Module):
             keep_params: the fraction of the layer's parameters to keep, at most.
             shapes: `in_shape` and `out_shape`, for a layer that takes them.
         """
-        if (
-            not isinstance(layer, cls.dense_type)
-            or type(layer).forward is not cls.dense_type.forward
-        ):
-            raise TypeError(
-                f"{cls.__name__}.from_dense takes an nn.{cls.dense_type.__name__} with its usual "
-                f"forward, got {type(layer).__module__}.{type(layer).__name__}"
-            )
+        layer = to_be_fitted(layer, cls)
         if rank is None and eps is None and keep_params is None:
             raise ValueError("give rank=, eps= or keep_params= to say how far to compress")
         _checks.tolerance(eps, "eps")
@@ -293,14 +299,7 @@ class FactorizedLayer(nn.Module):
         if rank is None and eps is None:
             raise ValueError("give rank= or eps= to say how far to truncate")
         _checks.tolerance(eps, "eps")
-        if self._is_tied:
-            raise ValueError(
-                "this layer shares its factors with another, and new ones would untie them; "
-                "use compress_model on the whole model"
-            )
-        like = self._factors()[0]
-        for factor in self._factors():
-            _require_values(factor)
+        like = self._require_own_factors()
         with torch.inference_mode(False), torch.no_grad(), uncast(like):
             factors = [widened(working(factor.detach())) for factor in self._as_fitted()]
             to: FactorizedLayer = self._at(self.rank if rank is None else rank)
@@ -321,13 +320,72 @@ class FactorizedLayer(nn.Module):
                     )
                 )
             if size(to) < size(self):
-                # All that can fail happens on the other layer first.
-                values = to._assign(lowered(to), like)._as_fitted()
-                rank = as_given(self.rank if rank is None else rank, to._ranks_in_full())
-                is_same = self._at(rank)._ranks_in_full() == to._ranks_in_full()
-                self._create(rank if is_same else to.rank, "meta", None)
-                self._assign(values, like).train(self.training)
+                self._become(to._assign(lowered(to), like), self.rank if rank is None else rank)
         return self
+
+    def grow(self: _L, rank: Rank, *, noise: float = 0.0) -> _L:
+        """Raise the rank in place, keeping the weight. Returns this layer.
+
+        Each new direction is random on one side and zero on the other, so it gets a gradient. The
+        factors become new parameters: make the optimizer afterwards.
+
+        Args:
+            rank: the new rank. No rank is ever lowered.
+            noise: the size of the other side too, beside the entries that are there. It changes
+                the weight a little. `RiemannianSGD` needs some, such as 0.01.
+        """
+        _checks.tolerance(noise, "noise")
+        like = self._require_own_factors()
+        with torch.inference_mode(False), torch.no_grad(), uncast(like):
+            to: FactorizedLayer = self._at(rank)
+            to = self._at(higher_of(to._ranks_in_full(), self._ranks_in_full()))
+            if to._ranks_in_full() != self._ranks_in_full():
+                factors = [working(factor.detach()) for factor in self._as_fitted()]
+                self._become(to._assign(self._raised(factors, to, noise), like), rank)
+        return self
+
+    def _raised(self, factors: Factors, to: Any, noise: float) -> Factors:
+        """The factors of the layer `to`, of higher rank."""
+        if (old := self._bonds(factors)) is not None:
+            result = [factors[0].new_empty(own.shape) for own in to._as_fitted()]
+            grown(old, to._bonds(result), noise)
+            return result
+        weight = self._approximation(factors)
+        result = to._fit(weight, Metric(), 1.0)
+        if (error := float(relative_error(weight, to._approximation(result)))) > 1e-3:
+            warnings.warn(
+                f"a {type(self).__name__} grows by a new fit, which changed its weight by "
+                f"{error:.2g}; better `initial_factors` would keep it",
+                stacklevel=3,
+            )
+        return result
+
+    def _require_own_factors(self) -> torch.Tensor:
+        """Raise unless its factors may be replaced. Returns one of them."""
+        if self._is_tied:
+            raise ValueError(
+                "this layer shares its factors with another, and new ones would untie them; "
+                "use compress_model on the whole model"
+            )
+        if weight_hooks(self) or parametrize.is_parametrized(self):
+            raise ValueError(
+                "a mask or a norm computes one of this layer's factors, and would not fit a new "
+                "one; remove it first, as with torch.nn.utils.prune.remove"
+            )
+        for factor in self._factors():
+            _require_values(factor)
+        return self._factors()[0]
+
+    def _become(self, to: FactorizedLayer, asked: Rank) -> None:
+        """Take the ranks and the values of a layer on which all that can fail has happened."""
+        with torch.enable_grad():
+            flags = [factor.requires_grad for factor in self._factors()]
+        values, rank = to._as_fitted(), as_given(asked, to._ranks_in_full())
+        is_same = self._at(rank)._ranks_in_full() == to._ranks_in_full()
+        self._create(rank if is_same else to.rank, "meta", None)
+        self._assign(values, to._like()).train(self.training)
+        for factor, flag in zip(self._factors(), flags, strict=True):
+            factor.requires_grad_(flag)
 
     def _distance_from(self, factors: Factors) -> Callable[[Any, Factors], float]:
         if math.prod(self._matrix_shape) <= _MOST_REBUILT:
@@ -343,7 +401,8 @@ class FactorizedLayer(nn.Module):
     def to_dense(self) -> nn.Module:
         """The equal `torch.nn` layer, with parameters of its own."""
         dense = self.dense_type(**self._arguments(self), device="meta")
-        factors = self._factors()
+        with torch.enable_grad():
+            factors = self._factors()
         with torch.no_grad(), uncast(factors[0]):
             weight = self._weight().clone(memory_format=torch.contiguous_format)
         dense.weight = nn.Parameter(weight, any(factor.requires_grad for factor in factors))
@@ -361,8 +420,21 @@ class FactorizedLayer(nn.Module):
                 setattr(self, name, nn.ParameterList(parameter(s, device, dtype) for s in shape))
             else:
                 setattr(self, name, parameter(shape, device, dtype))
+        self._link_parts()
+
+    def _start(self, rank: Any, init_std: float | None, device: Any, dtype: Any) -> None:
+        """The end of every constructor."""
+        if init_std is not None:
+            self.init_std = init_std
+        self._create(rank, device, dtype)
+        self.reset_parameters()
+
+    def _stand_in(self) -> nn.Module:
+        return self.to_dense()
 
     def _factors(self) -> Factors:
+        if self._forward_pre_hooks:
+            refresh(self)
         factors = []
         for name in self._names:
             value = getattr(self, name)
@@ -412,6 +484,7 @@ class FactorizedLayer(nn.Module):
                 )
             owner, _, name = names[id(template)].rpartition(".")
             setattr(self.get_submodule(owner), name, nn.Parameter(value, like.requires_grad))
+        self._is_fresh = False
         return self
 
     def _filled(self: _L, dense: Any, factors: Factors) -> _L:
@@ -423,20 +496,6 @@ class FactorizedLayer(nn.Module):
             self.bias = nn.Parameter(dense.bias.detach().clone(), dense.bias.requires_grad)
         return self.train(dense.training)
 
-    def _vanish(self) -> None:
-        """Make the weight zero, by one factor alone."""
-        self._factors()[-1].zero_()
-
-    def _randomize(self, variance: float) -> None:
-        """Draw factors whose product has entries of this variance."""
-        factors = self._factors()
-        if factors[0].is_meta:
-            return
-        std = (variance / self._terms()) ** (0.5 / len(factors))
-        with torch.no_grad():
-            for factor in factors:
-                draw_normal(factor, std)
-
 
 def drop_placeholder(state_dict: dict[str, Any], key: str) -> None:
     """A file may hold an empty tensor under a dense weight's name, to stop other loaders."""
@@ -444,10 +503,19 @@ def drop_placeholder(state_dict: dict[str, Any], key: str) -> None:
         del state_dict[key]
 
 
-def draw_normal(factor: torch.Tensor, std: float) -> None:
-    """Fill a factor in place. A small one's sample variance would be far from its expectation."""
-    factor.normal_()
-    factor.mul_(std / working(factor).abs().square().mean().sqrt().clamp_min(1e-6))
+def weights_of(layer: nn.Module) -> list[nn.Parameter]:
+    return [own for name, own in layer.named_parameters() if not name.endswith("bias")]
+
+
+def to_be_fitted(layer: nn.Module, cls: Any) -> nn.Module:
+    """The dense layer that `cls.from_dense` was given, with its effective weights."""
+    if not isinstance(layer, cls.dense_type) or type(layer).forward is not cls.dense_type.forward:
+        raise TypeError(
+            f"{cls.__name__}.from_dense takes an nn.{cls.dense_type.__name__} with its usual "
+            f"forward, got {type(layer).__module__}.{type(layer).__name__}"
+        )
+    with torch.inference_mode(False):
+        return plain_twin(layer) or layer
 
 
 def _require_values(weight: torch.Tensor) -> None:
@@ -474,6 +542,9 @@ def parameter(shape: Sequence[int], device: Any, dtype: Any) -> nn.Parameter:
 def entries(parameters: nn.ParameterList) -> Factors:
     """`list(parameters)`, which by itself takes as long as a small layer's whole product."""
     own: Any = parameters._parameters
+    if parameters._forward_pre_hooks:  # A list is never called, so nothing else runs its hooks.
+        refresh(parameters)
+        return [*parameters]
     if (offloader := vars(parameters).get("_hf_hook")) is not None:
         # accelerate fetches a module's parameters when it is called, and a list never is.
         offloader.pre_forward(parameters)

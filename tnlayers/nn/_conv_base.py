@@ -90,6 +90,7 @@ class FactorizedConv(FactorizedLayer):
         dtype: Any = None,
         *,
         rank: Any,
+        init_std: float | None = None,
     ) -> None:
         super().__init__()
         # The dense layer checks and normalises the arguments, so both accept exactly the same.
@@ -101,8 +102,7 @@ class FactorizedConv(FactorizedLayer):
         for name in _SETTINGS:
             setattr(self, name, getattr(dense, name))
         self.register_parameter("bias", parameter((out_channels,), device, dtype) if bias else None)
-        self._create(rank, device, dtype)
-        self.reset_parameters()
+        self._start(rank, init_std, device, dtype)
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
         if isinstance(input, Proxy):

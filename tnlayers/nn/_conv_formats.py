@@ -32,6 +32,7 @@ from tnlayers.nn._base import Factors, Layout, Rank, as_given, equal_norms
 from tnlayers.nn._conv_base import output_pixels
 from tnlayers.nn._conv_steps import StepwiseConv
 from tnlayers.nn._lowrank import LowRank
+from tnlayers.nn._machinery._ranks import Bonds, chain_bonds, term_bonds, tucker_bonds
 
 
 class LowRankConv(LowRank, StepwiseConv):
@@ -103,6 +104,9 @@ class CPConv(StepwiseConv):
         factors = cp_als(data, self.rank, int(110 * effort), weights=weights, relaxation=1.94)
         return self._stored(refine_cp(factors, matrix, metric, weights, int(75 * effort)))
 
+    def _bonds(self, factors: Factors) -> Bonds:
+        return term_bonds(self._nodes(factors))
+
     def _lowered(self, factors: Factors, to: Any) -> Factors:
         return self._stored(fewer_terms(self._nodes(factors), to.rank))
 
@@ -162,6 +166,9 @@ class TuckerConv(StepwiseConv):
         reduced, reduced_metric = restrict_columns(matrix, metric, first)
         last, kernel, _ = low_rank(reduced, self._ranks[0], reduced_metric)
         return equal_norms([first.mT, kernel.mT, last])
+
+    def _bonds(self, factors: Factors) -> Bonds:
+        return tucker_bonds(*self._parts(factors))
 
     def _lowered(self, factors: Factors, to: Any) -> Factors:
         core, bases = smaller_core(*self._parts(factors), to._ranks)
@@ -236,6 +243,9 @@ class TTConv(StepwiseConv):
         start = self._stored(tt_svd(data, self._ranks, weights=weights))
         steps = 0 if metric.is_plain else int(100 * effort)
         return refine(start, self._approximation, matrix, metric, steps)
+
+    def _bonds(self, factors: Factors) -> Bonds:
+        return chain_bonds(self._chain(factors))
 
     def _lowered(self, factors: Factors, to: Any) -> Factors:
         return self._stored(round_to_ranks(self._chain(factors), to._ranks))

@@ -24,6 +24,7 @@ from tnlayers.nn._conv_base import Size
 from tnlayers.nn._conv_formats import CPConv
 from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._machinery._graphs import as_one_node
+from tnlayers.nn._machinery._ranks import Bonds, term_bonds
 
 _SETTINGS = (
     "in_channels out_channels kernel_size stride padding output_padding groups dilation "
@@ -61,6 +62,7 @@ class FactorizedConvTranspose(FactorizedLayer):
         dtype: Any = None,
         *,
         rank: int,
+        init_std: float | None = None,
     ) -> None:
         super().__init__()
         channels = (
@@ -72,8 +74,7 @@ class FactorizedConvTranspose(FactorizedLayer):
         for name in _SETTINGS.split():
             setattr(self, name, getattr(dense, name))
         self.register_parameter("bias", parameter((out_channels,), device, dtype) if bias else None)
-        self._create(rank, device, dtype)
-        self.reset_parameters()
+        self._start(rank, init_std, device, dtype)
 
     def forward(
         self, input: torch.Tensor, output_size: Sequence[int] | None = None
@@ -109,12 +110,8 @@ class FactorizedConvTranspose(FactorizedLayer):
             outputs *= (length - 1) * self.stride[axis] + reach + border
         return math.prod(input_shape) // self.in_channels, outputs
 
-    def reset_parameters(self) -> None:
-        """Start afresh, with the variance and the bias that the dense layer starts with."""
-        fan_in = self._matrix_shape[1]  # torch takes it from the weight's later axes.
-        self._randomize(1 / (3 * fan_in))
-        if self.bias is not None and not self.bias.is_meta:
-            nn.init.uniform_(self.bias, -(fan_in**-0.5), fan_in**-0.5)
+    def _fan_in(self) -> int:
+        return self._matrix_shape[1]  # torch takes it from the weight's later axes.
 
     @classmethod
     def _arguments(cls, layer: Any) -> dict[str, Any]:
@@ -213,6 +210,9 @@ class CPConvTranspose(FactorizedConvTranspose):
         adjoint = cls(*sizes, groups=self.groups, device="meta", rank=self.rank)
         last, kernel, first = adjoint._fit(matrix.mT, Metric(metric.columns, metric.rows), effort)
         return [first.mT, kernel, last.mT]
+
+    def _bonds(self, factors: Factors) -> Bonds:
+        return term_bonds(self._nodes(factors))
 
     def _lowered(self, factors: Factors, to: Any) -> Factors:
         first, last, kernel = fewer_terms(self._nodes(factors), to.rank)

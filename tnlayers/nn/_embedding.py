@@ -16,6 +16,8 @@ from tnlayers.core._kernels import _checks, exact_cores, mode_product, pair_mode
 from tnlayers.nn._base import Factors, Layout, as_given, equal_norms
 from tnlayers.nn._embedding_base import FactorizedEmbedding, TensorizedEmbedding
 from tnlayers.nn._lowrank import LowRank
+from tnlayers.nn._machinery._chunks import is_eager
+from tnlayers.nn._machinery._ranks import Bonds, tucker_bonds
 from tnlayers.nn._tensorized import KroneckerFormat, TrainFormat
 
 
@@ -165,11 +167,14 @@ class TuckerEmbedding(TensorizedEmbedding):
     def max_rank(self) -> int:
         return max(self._sizes)
 
-    def _tables(self, factors: Factors) -> Factors:
+    def _tables(self, factors: Factors, digits: Factors) -> tuple[Factors, Factors]:
         # The first digit has few values, so the core is contracted once for each of them.
         core, first, *others = factors
+        if is_eager() and len(digits[0]) < len(first):  # The ids are fewer still.
+            first = F.embedding(digits[0], first.flatten(1)).unflatten(1, first.shape[1:])
+            digits = [torch.arange(len(first), device=first.device), *digits[1:]]
         starts = (first @ core).unflatten(2, (self._ranks[1], -1)).transpose(1, 2)
-        return [starts.flatten(1), *(factor.flatten(1) for factor in others)]
+        return [starts.flatten(1), *(factor.flatten(1) for factor in others)], digits
 
     def _combine(self, digits: Factors, tables: Sequence[torch.Tensor]) -> torch.Tensor:
         count, columns, remaining = digits[0].shape[0], self.out_shape[0], self.core.shape[1]
@@ -195,7 +200,8 @@ class TuckerEmbedding(TensorizedEmbedding):
 
     def macs(self, input_shape: Sequence[int]) -> int:
         per_id = sum(n * r for n, r in zip(self._states()[1:], self._ranks[1:], strict=True))
-        return self._sizes[0] * self.core.numel() + math.prod(input_shape) * per_id
+        count = math.prod(input_shape)
+        return min(count, self.in_shape[0]) * self.out_shape[0] * self.core.numel() + count * per_id
 
     def _parts(self, factors: Factors) -> tuple[torch.Tensor, dict[int, torch.Tensor]]:
         bases = {n: factor.flatten(0, 1)[None] for n, factor in enumerate(factors[1:])}
@@ -216,6 +222,9 @@ class TuckerEmbedding(TensorizedEmbedding):
         data = pair_modes(matrix, self.in_shape, self.out_shape)
         core, factors = tucker(data, dict(enumerate(self._ranks)), sweeps=int(3 * effort))
         return [core, *factors.values()]
+
+    def _bonds(self, factors: Factors) -> Bonds:
+        return tucker_bonds(*self._parts(factors))
 
     def _lowered(self, factors: Factors, to: Any) -> Factors:
         core, bases = smaller_core(*self._parts(factors), to._ranks)

@@ -14,8 +14,10 @@ from torch.fx import Proxy
 from tnlayers.core import Tensor
 from tnlayers.core._kernels import _checks, as_tt
 from tnlayers.nn._base import FactorizedLayer, Factors, Rank, uncast
-from tnlayers.nn._machinery._chunks import in_chunks, is_plain_inference, rows_at_once
+from tnlayers.nn._machinery._chunks import in_chunks, is_eager, is_plain_inference, rows_at_once
 from tnlayers.nn._machinery._graphs import as_one_node, kept_apart
+from tnlayers.nn._machinery._halves import best_cut, merged, rows_of
+from tnlayers.nn._machinery._nested import on_rows
 from tnlayers.nn._machinery._shapes import choose_shapes, cropped
 from tnlayers.nn._tensorized import Tensorized
 
@@ -29,7 +31,9 @@ _SETTINGS = (
     "sparse",
 )
 _CACHE_BYTES = 2**22
+_HELD_BYTES = 2**26  # Each chunk gives whole gradients of two merged tables, so they are few.
 _MANY_IDS = 512
+_MOST_SHOWN = 2**27  # entries of a table that an initialiser gets
 
 
 class FactorizedEmbedding(FactorizedLayer):
@@ -55,6 +59,7 @@ class FactorizedEmbedding(FactorizedLayer):
         dtype: Any = None,
         *,
         rank: Rank,
+        init_std: float | None = None,
     ) -> None:
         super().__init__()
         self.num_embeddings = _checks.count(num_embeddings, "num_embeddings")
@@ -81,15 +86,34 @@ class FactorizedEmbedding(FactorizedLayer):
         self.scale_grad_by_freq, self.sparse = scale_grad_by_freq, sparse
         # Kept apart, because it must not move in training, and a trained one is not always zero.
         self.register_buffer("padding_row", row)
-        self._create(rank, device, dtype)
-        self.reset_parameters()
+        self._start(rank, init_std, device, dtype)
         self.requires_grad_(not _freeze)
 
     def reset_parameters(self) -> None:
-        """Start afresh, with rows of unit variance, as the dense layer does."""
-        self._randomize(1.0)
+        """Start afresh, with `init_std`, or else with the dense layer's unit variance."""
+        super().reset_parameters()
         if self.padding_row is not None:
             self.padding_row.zero_()
+
+    def _usual_variance(self) -> float:
+        return 1.0
+
+    def _stand_in(self) -> nn.Module:
+        rows = max(_MOST_SHOWN // self.embedding_dim, 1)
+        if self.num_embeddings <= rows:
+            return self.to_dense()
+        like = self._like()
+        settings = self._arguments(self) | {"num_embeddings": rows, "padding_idx": None}
+        dense: Any = self.dense_type(**settings, device="meta")
+        dense.weight = nn.Parameter(self._rows(torch.arange(rows, device=like.device)))
+        return dense
+
+    @torch.no_grad()
+    def _write(self, weight: torch.Tensor, is_drawn: bool = False) -> None:
+        super()._write(weight, is_drawn)
+        if self.padding_row is not None:
+            is_whole = len(weight) == self.num_embeddings
+            self.padding_row[:] = weight[self.padding_idx] if is_whole else 0
 
     def lookup(self, ids: torch.Tensor) -> torch.Tensor:
         """The rows (n, embedding_dim) of `ids` (n,). A format defines this in place of `forward`.
@@ -101,7 +125,16 @@ class FactorizedEmbedding(FactorizedLayer):
     def forward(self, input: torch.Tensor) -> torch.Tensor:
         if isinstance(input, Proxy):
             return as_one_node(self, input)
-        return self._rows(input.reshape(-1)).reshape(*input.shape, self.embedding_dim)
+        if input.is_nested:
+            return on_rows(self.forward, input, axes=0)
+        ids = input.reshape(-1)
+        found = self._distinct(ids)
+        rows = self._rows(ids) if found is None else F.embedding(found[1], self._rows(found[0]))
+        return rows.reshape(*input.shape, self.embedding_dim)
+
+    def _distinct(self, ids: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor] | None:
+        """Each id once, and where each of `ids` is among those; if that saves time."""
+        return None
 
     def _rows(self, ids: torch.Tensor) -> torch.Tensor:
         rows = self._with_padding(self.lookup(ids), ids)
@@ -182,19 +215,22 @@ class TensorizedEmbedding(Tensorized, FactorizedEmbedding):
         rank: Rank,
         in_shape: Sequence[int] | None = None,
         out_shape: Sequence[int] | None = None,
+        init_std: float | None = None,
     ) -> None:
         self._asked_shapes = in_shape, out_shape
         settings = (padding_idx, max_norm, norm_type, scale_grad_by_freq, sparse, _weight, _freeze)
-        super().__init__(num_embeddings, embedding_dim, *settings, device, dtype, rank=rank)
+        super().__init__(
+            num_embeddings, embedding_dim, *settings, device, dtype, rank=rank, init_std=init_std
+        )
 
     def _create(self, rank: Any, device: Any, dtype: Any) -> None:
         sizes = self.num_embeddings, self.embedding_dim
         self.in_shape, self.out_shape = choose_shapes(*sizes, *self._asked_shapes)
         super()._create(rank, device, dtype)
 
-    def _tables(self, factors: Factors) -> Factors:
-        """What `_combine` looks its digits up in, made once for all chunks."""
-        return factors
+    def _tables(self, factors: Factors, digits: Factors) -> tuple[Factors, Factors]:
+        """What `_combine` looks digits up in, made once for all chunks; and those digits."""
+        return factors, digits
 
     def _combine(self, digits: Factors, tables: Sequence[torch.Tensor]) -> torch.Tensor:
         """The rows with their padding, up to a reshape."""
@@ -215,9 +251,9 @@ class TensorizedEmbedding(Tensorized, FactorizedEmbedding):
             rest, digit = rest // size, rest % size
             digits.append(digit)
         digits = [rest, *reversed(digits)]
-        if is_plain_inference(*self._factors()) and self._merges(ids.shape[0]):
-            return self._merged_lookup(digits)
-        tables = self._tables(kept_apart(self._factors(), ids))
+        if _are_many(ids) and (rows := self._by_halves(digits)) is not None:
+            return rows
+        tables, digits = self._tables(kept_apart(self._factors(), ids), digits)
         step = rows_at_once(max(self._widest(), self.embedding_dim), tables[0], _CACHE_BYTES)
         return in_chunks(self._chunk, torch.stack(digits, 1), tables, step)
 
@@ -226,32 +262,36 @@ class TensorizedEmbedding(Tensorized, FactorizedEmbedding):
         rows = rows.reshape(digits.shape[0], math.prod(self.out_shape))
         return cropped(rows, None, self.embedding_dim)
 
-    def _merges(self, count: int) -> bool:
-        """Whether all digits but the first make a table that is smaller than the rows asked for."""
-        rank, width = _checks.listed(self._ranks_in_full())[0], math.prod(self.out_shape[1:])
-        entries = math.prod(self.in_shape[1:]) * rank * width
-        is_worthwhile = count >= _MANY_IDS and entries <= count * self.embedding_dim
-        return is_worthwhile and width >= 2 * rank and self._factors()[0].dtype == torch.float32
+    def _distinct(self, ids: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor] | None:
+        if self.scale_grad_by_freq or not _are_many(ids):
+            return None
+        distinct, places = ids.unique(return_inverse=True)
+        return (distinct, places) if len(distinct) < 0.8 * len(ids) else None
 
-    def _merged_lookup(self, digits: Factors) -> torch.Tensor:
-        """Each piece of a row is a weighted sum of that table's rows, which one kernel gathers."""
+    def _by_halves(self, digits: Factors) -> torch.Tensor | None:
+        factors = self._factors()
+        if factors[0].dtype != torch.float32 or torch.is_autocast_enabled("cpu"):
+            return None
+        if int(digits[0].max()) >= self.in_shape[0]:
+            return None  # An id is out of range, and the plain way raises the usual error.
         train = self.factorized()
         train = train if isinstance(train, Tensor) else train.flatten()
-        first, *others = (
-            core[0].unflatten(1, (size, -1)).transpose(0, 1)  # (m, r, n, s)
+        chain = (1, *train.ranks_tt[1:-1].tolist(), 1)
+        shapes = list(zip(chain, self.in_shape, self.out_shape, chain[1:], strict=False))
+        trains = not is_plain_inference(*factors)
+        if (cut := best_cut(shapes, len(digits[0]), self._widest(), trains)) is None:
+            return None
+        cores = [
+            core[0].unflatten(1, (size, -1)).transpose(0, 1)
             for core, size in zip(as_tt(train._absorbed()), self.in_shape, strict=True)
-        )
-        table, place = others[-1].flatten(2), digits[-1]
-        for core, digit in zip(others[-2::-1], digits[-2:0:-1], strict=True):
-            table = core.flatten(0, 2).expand(len(table), -1, -1).bmm(table)
-            table, place = (
-                table.view(-1, core.shape[1], core.shape[2] * table.shape[2]),
-                place * len(core) + digit,
-            )
-        rank = table.shape[1]
-        weights = F.embedding(digits[0], first.flatten(1)).view(-1, rank)
-        chosen = place[:, None, None] * rank + torch.arange(rank, device=place.device)
-        chosen = chosen.int() if len(table) * rank < 2**31 else chosen
-        chosen = chosen.expand(-1, self.out_shape[0], -1).reshape(-1, rank)
-        rows = F.embedding_bag(chosen, table.flatten(0, 1), mode="sum", per_sample_weights=weights)
-        return cropped(rows.view(len(place), -1), None, self.embedding_dim).contiguous()
+        ]
+        left, first = merged(cores[:cut], digits[:cut])
+        right, second = merged(cores[cut:], digits[cut:])
+        step = rows_at_once(left[0].numel() + right[0].numel() * trains, left, _HELD_BYTES)
+        rows = in_chunks(rows_of, torch.stack([first, second], 1), [left, right], step)
+        return cropped(rows, None, self.embedding_dim).contiguous()
+
+
+def _are_many(ids: torch.Tensor) -> bool:
+    """Whether work on their values repays. On an accelerator, that would wait for the device."""
+    return is_eager() and type(ids) is torch.Tensor and ids.is_cpu and ids.shape[0] >= _MANY_IDS

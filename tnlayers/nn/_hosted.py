@@ -7,7 +7,6 @@ host does to the weight before, such as standardising it, is in the child's weig
 
 from __future__ import annotations
 
-import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,12 +18,14 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from tnlayers.nn._base import FactorizedLayer, drop_placeholder
+from tnlayers.nn._base import FactorizedLayer, drop_placeholder, weights_of
 from tnlayers.nn._composite import Composite, copied, dense_form
 from tnlayers.nn._conv_base import FactorizedConv
 from tnlayers.nn._embedding_base import FactorizedEmbedding
 from tnlayers.nn._linear_base import FactorizedLinear
 from tnlayers.nn._machinery._deferred import deferred, is_deferred, linear_arguments
+from tnlayers.nn._machinery._effective import retyped
+from tnlayers.nn._machinery._rebuilt import read_only
 
 _CONVOLUTIONS = {F.conv1d: nn.Conv1d, F.conv2d: nn.Conv2d, F.conv3d: nn.Conv3d}
 _CONV_DEFAULTS = {"stride": 1, "padding": 0, "dilation": 1, "groups": 1}
@@ -112,14 +113,6 @@ def with_bias(y: torch.Tensor, product: Product) -> torch.Tensor:
         return y
     axes = product.weight.ndim - 2
     return y + (product.bias.view(-1, *[1] * axes) if axes else product.bias).to(y.dtype)
-
-
-def retyped(module: nn.Module, cls: type) -> Any:
-    """A module of another class, with the same attributes, in containers of its own."""
-    result: Any = object.__new__(cls)
-    for name, value in vars(module).items():
-        vars(result)[name] = copy.copy(value) if isinstance(value, dict | set) else value
-    return result
 
 
 class Hosted(Composite):
@@ -212,6 +205,9 @@ class _WeightOf:
 
     def _weight(self) -> torch.Tensor:
         return self.host._weight()
+
+    def _guarded_weight(self) -> torch.Tensor:
+        return read_only(self._weight(), made_of=weights_of(self.host.inner))
 
 
 @functools.cache

@@ -19,11 +19,17 @@ from tnlayers.nn._linear_base import TensorizedLinear
 from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._machinery._chunks import in_chunks, is_eager, is_plain_inference, rows_at_once
 from tnlayers.nn._machinery._graphs import kept_apart
+from tnlayers.nn._machinery._kernel import linear
+from tnlayers.nn._machinery._ranks import Bonds, tucker_bonds
 from tnlayers.nn._pair import LinearPair
 from tnlayers.nn._plans import Plan
 from tnlayers.nn._tensorized import KroneckerFormat, TrainFormat
 
 _CACHE_BYTES = 2**21
+
+
+def _is_large(core: torch.Tensor, rows: int) -> bool:
+    return core.numel() >= 2**16 and rows >= 4
 
 
 class LowRankLinear(LowRank, LinearPair):
@@ -88,20 +94,18 @@ class PlannedLinear(TensorizedLinear):
         return in_chunks(run, x, [self.bias, *operands], step)
 
     def _rebuilding(self, x: torch.Tensor, factors: Factors) -> torch.Tensor:
-        is_small = self.in_features * self.out_features * x.element_size() <= 2 * _CACHE_BYTES
-        if is_small or not is_plain_inference(x, *self.parameters()):
+        if not is_plain_inference(x, *self.parameters()):
             return F.linear(x, self.rebuild(factors), self.bias)
+        if self.in_features * self.out_features * x.element_size() <= 2 * _CACHE_BYTES:
+            return linear(x, self.rebuild(factors), self.bias)
         # A band of the weight at a time is used while it is in cache, and the whole never exists.
         first, rest = self._halves(factors)
         rest, y = rest.transpose(0, 1).contiguous(), x.new_empty(len(x), self.out_features)
         for start, slab in zip(range(0, self.out_features, len(rest)), first, strict=False):
             own = slice(start, start + len(rest))
             band = slab.expand(len(rest), -1, -1).bmm(rest).flatten(1)
-            band = band[: self.out_features - start, : self.in_features].T
-            if self.bias is None:
-                torch.mm(x, band, out=y[:, own])
-            else:
-                torch.addmm(self.bias[own], x, band, out=y[:, own])
+            band = band[: self.out_features - start, : self.in_features]
+            y[:, own] = linear(x, band, None if self.bias is None else self.bias[own])
         return y
 
     def macs(self, input_shape: Sequence[int]) -> int:
@@ -144,10 +148,23 @@ class TTLinear(TrainFormat, PlannedLinear):
 
     def _sweep(self, plan: Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
         rows, outputs = x.shape[0], math.prod(plan.outputs)
+        if len(operands) == 2 and is_plain_inference(x, *operands) and _is_large(operands[0], rows):
+            return self._two_steps(*operands, plan.outputs[1], x)
         if torch.is_grad_enabled() and is_eager() and rows >= plan.turns_at:
             y = sweep_matrices(operands, plan.outputs, x.T.contiguous(), rows)
             return y.view(outputs, rows).T
         return sweep_matrices(operands, plan.outputs, x, 1).view(rows, outputs)
+
+    @staticmethod
+    def _two_steps(
+        first: torch.Tensor, last: torch.Tensor, n: int, x: torch.Tensor
+    ) -> torch.Tensor:
+        """With the last core's `n` outputs ahead of the rows, the first core is one product."""
+        (rows, _), m = x.shape, last.shape[1]
+        # (n, rows·rest, m) × (n, m, r) → (n·rows, rest·r)
+        state = x.reshape(1, -1, m).expand(n, -1, -1).bmm(last.view(-1, n, m).permute(1, 2, 0))
+        state = linear(state.view(n * rows, first.shape[1]), first.detach())
+        return state.view(n, rows, len(first)).permute(1, 2, 0).flatten(1)
 
 
 class CPLinear(KroneckerFormat, PlannedLinear):
@@ -259,6 +276,9 @@ class TuckerLinear(TensorizedLinear):
         data = matrix.mT.reshape(1, *self.out_shape, *self.in_shape)
         core, factors = tucker(data, dict(enumerate(self._ranks)), sweeps=int(3 * effort))
         return [core, *factors.values()]
+
+    def _bonds(self, factors: Factors) -> Bonds:
+        return tucker_bonds(factors[0].reshape(self._ranks), dict(enumerate(factors[1:])))
 
     def _lowered(self, factors: Factors, to: Any) -> Factors:
         bases = {n: factor[None] for n, factor in enumerate(factors[1:])}

@@ -14,7 +14,8 @@ from torch.fx import Proxy
 from tnlayers.core._kernels import _checks
 from tnlayers.nn._base import FactorizedLayer, Rank, parameter
 from tnlayers.nn._machinery._graphs import as_one_node
-from tnlayers.nn._machinery._shapes import choose_shapes, cropped
+from tnlayers.nn._machinery._nested import take_nested
+from tnlayers.nn._machinery._shapes import Shape, choose_shapes, cropped
 from tnlayers.nn._tensorized import Tensorized
 
 
@@ -32,13 +33,17 @@ class FactorizedLinear(FactorizedLayer):
         dtype: Any = None,
         *,
         rank: Rank,
+        init_std: float | None = None,
     ) -> None:
         super().__init__()
         self.in_features = _checks.count(in_features, "in_features")
         self.out_features = _checks.count(out_features, "out_features")
         self.register_parameter("bias", parameter((out_features,), device, dtype) if bias else None)
-        self._create(rank, device, dtype)
-        self.reset_parameters()
+        self._start(rank, init_std, device, dtype)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        take_nested(cls)
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
         return F.linear(input, self._weight(), self.bias)
@@ -77,14 +82,21 @@ class TensorizedLinear(Tensorized, FactorizedLinear):
         rank: Rank,
         in_shape: Sequence[int] | None = None,
         out_shape: Sequence[int] | None = None,
+        init_std: float | None = None,
     ) -> None:
-        self.in_shape, self.out_shape = choose_shapes(
+        self.in_shape, self.out_shape = self._choose_shapes(
             _checks.count(in_features, "in_features"),
             _checks.count(out_features, "out_features"),
             in_shape,
             out_shape,
         )
-        super().__init__(in_features, out_features, bias, device, dtype, rank=rank)
+        super().__init__(
+            in_features, out_features, bias, device, dtype, rank=rank, init_std=init_std
+        )
+
+    @classmethod
+    def _choose_shapes(cls, inputs: int, outputs: int, *given: Any) -> tuple[Shape, Shape]:
+        return choose_shapes(inputs, outputs, *given)
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
         if isinstance(input, Proxy):

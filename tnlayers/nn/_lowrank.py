@@ -8,6 +8,14 @@ import torch
 
 from tnlayers.core._fit import Metric, balanced, low_rank
 from tnlayers.nn._base import FactorizedLayer, Factors
+from tnlayers.nn._machinery._ranks import Bonds, term_bonds
+
+
+def fewer_columns(sides: Factors, rank: int) -> Factors:
+    """The nearest pair of this rank to a pair of factors (B, m, r) and (B, n, r)."""
+    (U, left), (V, right) = map(torch.linalg.qr, sides)
+    left, right, _ = low_rank(left @ right.mT, rank, Metric())
+    return [U @ left, V @ right]
 
 
 class LowRank(FactorizedLayer):
@@ -33,10 +41,11 @@ class LowRank(FactorizedLayer):
         """This layer's factors, from those that `low_rank` gives at its rank or a higher one."""
         return self._stored(*balanced([left[..., : self.rank], right[..., : self.rank]]))
 
+    def _bonds(self, factors: Factors) -> Bonds:
+        return term_bonds(self._sides(factors))
+
     def _lowered(self, factors: Factors, to: Any) -> Factors:
-        (U, left), (V, right) = map(torch.linalg.qr, self._sides(factors))
-        left, right, _ = low_rank(left @ right.mT, to.rank, Metric())
-        return to._leading(U @ left, V @ right)
+        return to._leading(*fewer_columns(self._sides(factors), to.rank))
 
     def _sides(self, factors: Factors) -> Factors:
         """The factors as (groups, outputs, rank) and (groups, inputs, rank)."""

@@ -10,7 +10,6 @@ from torch import nn
 
 from tnlayers.core._kernels import working
 from tnlayers.core.riemannian import _Frame as Frame
-from tnlayers.nn._base import equal_norms
 from tnlayers.nn._tensorized import TrainFormat
 
 
@@ -113,6 +112,7 @@ class RiemannianSGD(torch.optim.Optimizer):
         # The momentum is kept as a train of its own, so that it outlives this point's frame.
         for state, core in zip(states, frame.chain(move), strict=True):
             state["momentum_buffer"] = core
-        moved = equal_norms(frame.retract([-group["lr"] * delta for delta in move]))
+        # Cores that keep their gauge can be averaged over the steps, as `AveragedModel` does.
+        moved = frame.in_same_gauge(frame.retract([-group["lr"] * delta for delta in move]))
         for node, value in zip(nodes(cores), moved, strict=True):
             node.copy_(value.reshape(node.shape))

@@ -13,6 +13,8 @@ from torch import nn
 
 from tnlayers.nn._base import Factors, parameter
 from tnlayers.nn._linear_base import FactorizedLinear
+from tnlayers.nn._machinery._chunks import is_eager
+from tnlayers.nn._machinery._effective import refresh
 from tnlayers.nn._machinery._graphs import is_onnx
 
 _CHILDREN = {"in_factor": "first", "out_factor": "second"}
@@ -61,10 +63,14 @@ class LinearPair(FactorizedLinear):
         self._set_rank(rank)
         for name, shape in self.factor_shapes().items():
             setattr(self, _CHILDREN[name], linear_with(parameter(shape, device, dtype)))
+        self._link_parts()
 
     def _factors(self) -> Factors:
         first, second = self.first, self.second
         if is_plain_linear(first) and is_plain_linear(second):
+            for child in (first, second):
+                if child._forward_pre_hooks:
+                    refresh(child)
             return [first.weight, second.weight]
         # A quantizer or an adapter has taken a child over, and only its calls show its matrix.
         like = self._like()
@@ -89,6 +95,7 @@ class LinearPair(FactorizedLinear):
         for name in [name for name in _CHILDREN if name in self._parameters]:
             child = linear_with(self._parameters.pop(name))  # type: ignore[arg-type]
             self._modules[_CHILDREN[name]] = child.train(self.training)
+        self._link_parts()
 
     def __getattr__(self, name: str) -> Any:
         if name in _CHILDREN:
@@ -114,5 +121,5 @@ class LinearPair(FactorizedLinear):
         if type(y) is not torch.Tensor or bias.dtype is not y.dtype:
             bias = bias.to(y.dtype)
         # A second tensor of the output's size would cost more than the sum itself.
-        is_own = type(y) is torch.Tensor and not (torch.is_grad_enabled() or torch.jit.is_tracing())
+        is_own = type(y) is torch.Tensor and not torch.is_grad_enabled() and is_eager()
         return y.add_(bias) if is_own else y + bias

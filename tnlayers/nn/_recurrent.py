@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.nn.utils.rnn import PackedSequence
 
-from tnlayers.nn._base import FactorizedLayer
+from tnlayers.nn._base import FactorizedLayer, to_be_fitted
 from tnlayers.nn._composite import Composite, copied, dense_form
 from tnlayers.nn._linear import LowRankLinear
 from tnlayers.nn._pair import linear_with
@@ -38,15 +38,21 @@ class FactorizedRNN(Composite):
     bidirectional: bool
 
     def __init__(
-        self, *args: Any, rank: int, device: Any = None, dtype: Any = None, **kwargs: Any
+        self,
+        *args: Any,
+        rank: int,
+        init_std: float | None = None,
+        device: Any = None,
+        dtype: Any = None,
+        **kwargs: Any,
     ) -> None:
         dense = self.dense_type(*args, **kwargs, device="meta")
         self._adopt(dense)
         for name, (weight, bias) in _matrices(dense).items():
             outputs, inputs = weight.shape
-            self.add_module(
-                name, LowRankLinear(inputs, outputs, bias is not None, device, dtype, rank=rank)
-            )
+            child = LowRankLinear(inputs, outputs, bias is not None, device, dtype, rank=rank)
+            child.init_std, child._fan = init_std, self.hidden_size
+            self.add_module(name, child)
         self.reset_parameters()
 
     def _adopt(self, dense: Any) -> None:
@@ -74,14 +80,7 @@ class FactorizedRNN(Composite):
         keep_params: float | None = None,
     ) -> _R:
         """Fit each matrix of a trained layer, as `LowRankLinear.from_dense` does."""
-        if (
-            not isinstance(layer, cls.dense_type)
-            or type(layer).forward is not cls.dense_type.forward
-        ):
-            raise TypeError(
-                f"{cls.__name__}.from_dense takes an nn.{cls.dense_type.__name__} with its usual "
-                f"forward, got {type(layer).__module__}.{type(layer).__name__}"
-            )
+        layer = to_be_fitted(layer, cls)
         result = cls._around(layer, share=True)
         for name, child in result.named_children():
             result.add_module(
@@ -103,6 +102,12 @@ class FactorizedRNN(Composite):
         """Lower the rank of each factorized matrix in place. Returns this layer."""
         for child in self._factorized_children().values():
             child.truncate(rank, eps=eps)
+        return self
+
+    def grow(self: _R, rank: int, *, noise: float = 0.0) -> _R:
+        """Raise the rank of each factorized matrix in place, keeping it. Returns this layer."""
+        for child in self._factorized_children().values():
+            child.grow(rank, noise=noise)
         return self
 
     def factorized(self) -> dict[str, Any]:
@@ -130,10 +135,11 @@ class FactorizedRNN(Composite):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Start afresh, with the variance that the dense layer starts with."""
+        """Start afresh, with `init_std`, or else the variance that the dense layer starts with."""
         bound = self.hidden_size**-0.5
         for child in self._factorized_children().values():
-            child._randomize(bound**2 / 3)
+            child._fan = self.hidden_size
+            child._randomize(child._fresh_variance())
         for name, parameter in self.named_parameters():
             if name.endswith("bias") or name.count(".") == 1:
                 parameter.uniform_(-bound, bound)
@@ -142,7 +148,6 @@ class FactorizedRNN(Composite):
         return {"class": type(self).__name__}
 
     # torch's own versions of these look after one flat buffer of weights, and there is none.
-    __setattr__ = nn.Module.__setattr__
     __getstate__ = nn.Module.__getstate__
     __setstate__ = nn.Module.__setstate__
     _apply = nn.Module._apply
@@ -163,11 +168,21 @@ class FactorizedRNN(Composite):
     def flatten_parameters(self) -> None:
         """Does nothing; models call it on the dense layer."""
 
-    def __getattr__(self, name: str) -> Any:
+    def _in_child(self, name: str) -> tuple[Any, str] | None:
+        """Where a name of the dense layer's leads."""
         kind, _, child = name.partition("_")
-        if kind in ("weight", "bias") and child in vars(self).get("_modules", ()):
-            return getattr(self._modules[child], kind)
-        return super().__getattr__(name)
+        is_known = kind in ("weight", "bias") and child in vars(self).get("_modules", ())
+        return (self._modules[child], kind) if is_known else None
+
+    def __getattr__(self, name: str) -> Any:
+        place = self._in_child(name)
+        return super().__getattr__(name) if place is None else getattr(*place)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if (place := self._in_child(name)) is None:
+            nn.Module.__setattr__(self, name, value)
+        else:
+            setattr(*place, value)
 
     def _step(self, gates: torch.Tensor, state: State, suffix: str) -> State:
         """The next state, from the input's share of the gates."""
@@ -244,9 +259,8 @@ class FactorizedRNN(Composite):
 
 def _matrices(dense: nn.Module) -> dict[str, tuple[Any, Any]]:
     """Each weight with its bias, by the name of the child that holds them."""
-    names = (
-        n.removeprefix("weight_") for n, _ in dense.named_parameters() if n.startswith("weight_")
-    )
+    every: Any = dense._flat_weights_names
+    names = (name.removeprefix("weight_") for name in every if name.startswith("weight_"))
     return {
         name: (getattr(dense, f"weight_{name}"), getattr(dense, f"bias_{name}", None))
         for name in names

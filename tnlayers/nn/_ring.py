@@ -19,6 +19,7 @@ from tnlayers.nn._conv_base import output_pixels
 from tnlayers.nn._conv_steps import StepwiseConv
 from tnlayers.nn._linear_base import TensorizedLinear
 from tnlayers.nn._machinery._graphs import kept_apart
+from tnlayers.nn._machinery._ranks import Bonds, chain_bonds
 
 
 class _Ring(FactorizedLayer):
@@ -59,6 +60,9 @@ class _Ring(FactorizedLayer):
     def _fitted(self, data: torch.Tensor, effort: float) -> Factors:
         cores = _ring.decompose(data, self._ranks, None, math.ceil(60 * effort), 1e-3)
         return self._stored(equal_norms(cores))
+
+    def _bonds(self, factors: Factors) -> Bonds:
+        return chain_bonds(self._chain(factors))
 
     def _lowered(self, factors: Factors, to: Any) -> Factors:
         cores = _ring.rounded(self._chain(factors), to._ranks, 0.0)

@@ -18,11 +18,11 @@ from torch.fx import Proxy
 
 from tnlayers.core import Tensor, maxvol
 from tnlayers.core._kernels import eye, product, working
-from tnlayers.nn._base import Factors, Layout, draw_normal
+from tnlayers.nn._base import Factors, Layout
 from tnlayers.nn._embedding_base import FactorizedEmbedding
 from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._machinery._graphs import as_one_node
-from tnlayers.nn._machinery._order import Ordered
+from tnlayers.nn._machinery._order import Ordered, is_permutation
 from tnlayers.nn._pair import LinearPair
 from tnlayers.nn._plans import WRITE
 
@@ -114,14 +114,15 @@ class Skeleton(Ordered, LowRank):
         self.order = self._pivots_first(torch.cat([pivots, others], 1) + starts).to(like.device)
         return self
 
-    @torch.no_grad()
-    def _randomize(self, variance: float) -> None:
-        if self.order.is_meta:
-            return
-        self.order.copy_(self._plain_order(self.order.device))
+    def _deviations(self, variance: float) -> list[tuple[torch.Tensor, float]]:
         coefficients, whole = self._factors()[:: 1 if self._pivots_inputs else -1]
-        draw_normal(whole, variance**0.5)
-        draw_normal(coefficients, self.rank**-0.5)
+        return [(whole, variance**0.5), (coefficients, self.rank**-0.5)]
+
+    def _randomize(self, variance: float, only: Sequence[torch.Tensor] | None = None) -> None:
+        # Tied layers have one order, which a draw of either must leave as it is.
+        if not self.order.is_meta and not (self._is_tied and is_permutation(self.order)):
+            self.order.copy_(self._plain_order(self.order.device))
+        super()._randomize(variance, only)
 
     def _vanish(self) -> None:
         self._factors()[1 if self._pivots_inputs else 0].zero_()

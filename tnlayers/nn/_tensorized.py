@@ -25,6 +25,7 @@ from tnlayers.core._fit import (
 )
 from tnlayers.core._kernels import _checks, merge_cores, pair_modes, round_to_ranks
 from tnlayers.nn._base import FactorizedLayer, Factors, Layout, as_given, equal_norms
+from tnlayers.nn._machinery._ranks import Bonds, term_bonds
 from tnlayers.nn._machinery._shapes import Shape, cropped, padded
 
 
@@ -131,6 +132,9 @@ class TrainFormat(Tensorized):
     def _decompose(self, matrix: torch.Tensor, effort: float) -> Factors:
         return self._stored(tt_svd(pair_modes(matrix, self.in_shape, self.out_shape), self._ranks))
 
+    def _bonds(self, factors: Factors) -> Bonds:
+        return [(node, [0]) for node in self._nodes(factors)]
+
     def _lowered(self, factors: Factors, to: Any) -> Factors:
         return equal_norms(to._stored(round_to_ranks(self._chain(factors), to._ranks)))
 
@@ -172,6 +176,9 @@ class KroneckerFormat(Tensorized):
     def _decompose(self, matrix: torch.Tensor, effort: float) -> Factors:
         data = pair_modes(matrix, self.in_shape, self.out_shape)
         return self._stored(cp_als(data, self.rank, math.ceil(100 * effort)))
+
+    def _bonds(self, factors: Factors) -> Bonds:
+        return term_bonds(self._nodes(factors))
 
     def _lowered(self, factors: Factors, to: Any) -> Factors:
         terms = [node.flatten(0, 1)[None] for node in self._nodes(factors)]

@@ -20,6 +20,7 @@ TARGETS = {
     "transformers:PreTrainedConfig.get_config_dict": "cls pretrained_model_name_or_path",
     "transformers.models.auto.auto_factory:_BaseAutoModelClass.from_pretrained": "cls",
     f"{MODELS}.post_init": "self",
+    f"{MODELS}._initialize_weights": "self module",
     f"{MODELS}.from_pretrained": "cls pretrained_model_name_or_path",
     f"{MODELS}.save_pretrained": "self save_directory",
     f"{MODELS}.resize_token_embeddings": "self",
@@ -33,6 +34,9 @@ TARGETS = {
     "sentence_transformers.models:Dense.load_torch_weights": "cls model_name_or_path",
     "peft.tuners.tuners_utils:_maybe_include_all_linear_layers": "peft_config model",
     "peft.tuners.tuners_utils:BaseTuner.inject_adapter": "self model adapter_name",
+    "opacus:GradSampleModule.iterate_submodules": "self module",
+    "opacus.grad_sample.grad_sample_module:requires_grad": "module recurse",
+    "opacus:GradSampleModule.validate": "cls module",
     "huggingface_hub:PyTorchModelHubMixin._save_pretrained": "self save_directory",
     "huggingface_hub:PyTorchModelHubMixin._load_as_safetensor": "cls model model_file",
     **{

@@ -5,6 +5,7 @@ from tnlayers.compress._analysis._discover import check_uncompiled, check_weight
 from tnlayers.compress._analysis._graph import Graph, ModuleCall, Node
 from tnlayers.compress._analysis._layer import (
     NEVER_CALLED,
+    Call,
     Layer,
     Reason,
     by_input,
@@ -24,12 +25,13 @@ from tnlayers.compress._analysis._select import (
     Allowed,
     Patterns,
     Selection,
+    Spared,
     listed,
     select_layers,
 )
 from tnlayers.compress._analysis._structure import Structure, find_structure
 from tnlayers.compress._analysis._survey import expert_group, has_idle, survey
-from tnlayers.compress._analysis._ties import fitted_as, is_transposed
+from tnlayers.compress._analysis._ties import fitted_as, is_transposed, join_ties
 from tnlayers.compress._analysis._trace import trace_layers
 from tnlayers.compress._analysis._traced import (
     FEW_TOKENS,

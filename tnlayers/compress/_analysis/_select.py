@@ -39,6 +39,10 @@ class Selection:
     multiple_of: int | None = None
 
 
+class Spared(str):
+    """An entry of `exclude` that is not the user's: the name of a layer that came factorized."""
+
+
 class Override(NamedTuple):
     how: Format | str  # a layer's format, or the name of another method
     rank: Any
@@ -158,10 +162,13 @@ def select_layers(
             f"overrides must map names to (format, rank), got {selection.overrides!r}"
         )
 
-    excluded: dict[Layer, str] = {}
+    excluded: dict[Layer, Reason] = {}
     for pattern in listed(selection.exclude):
+        reason = Reason(f"excluded by {getattr(pattern, '__name__', pattern)!r}", by_user=True)
+        if isinstance(pattern, Spared):
+            reason = Reason("it came factorized, and stays as it is")
         for layer in _matching(model, layers, pattern, "exclude"):
-            excluded.setdefault(layer, f"excluded by {getattr(pattern, '__name__', pattern)!r}")
+            excluded.setdefault(layer, reason)
     overrides: dict[Layer, tuple[Any, Any]] = {}
     for key, value in (selection.overrides or {}).items():
         matched = _matching(model, layers, key, "overrides")
@@ -174,7 +181,7 @@ def select_layers(
 
     def verdict(layer: Layer) -> Allowed | Reason:
         if layer in excluded:
-            return Reason(excluded[layer], by_user=True)
+            return excluded[layer]
         if layer in overrides:
             return _overridden(layer, *overrides[layer])
         if layer not in included:

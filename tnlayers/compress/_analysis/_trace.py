@@ -38,7 +38,7 @@ def trace_layers(call: Caller, layers: list[Layer], batch: Any) -> tuple[list[La
             return y
         if type(layer.module) in CUSTOM and layer.reason is None:
             _require_equal(layer, y, x, *args, **kwargs)
-        last_output = y.clone()
+        last_output = (y.movedim(layer.unit_axis, -1) if y.dim() == 3 else y).clone()
         calls.setdefault(layer, []).append(Call(tuple(x.shape), tuple(y.shape)))
         version = 0 if x.is_inference() else x._version
         readers.setdefault((id(x), version, layer.rows.geometry), (x, []))[1].append(layer)

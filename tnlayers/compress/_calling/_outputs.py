@@ -70,8 +70,27 @@ def _is_read_off(output: torch.Tensor, layer_output: torch.Tensor) -> bool:
     return bool((made @ row.T).max() > 0.999) or not bool(row.any())
 
 
+def _is_channels_first(output: torch.Tensor, layer_output: torch.Tensor) -> bool:
+    """Whether `output` is (samples, classes, positions), which its shape may not show."""
+    if output.shape[1] < 2 or layer_output.numel() != output.numel():
+        return False
+    made = working(layer_output.detach()).to(output.device).flatten(0, -2)
+
+    def likeness(candidate: torch.Tensor) -> float:
+        if candidate.shape[-1] != made.shape[1]:
+            return 0.0
+        pair = made, working(candidate.detach()).flatten(0, 1)
+        rows = [(own - own.mean(1, keepdim=True)).flatten() for own in pair]
+        return float(F.cosine_similarity(rows[0], rows[1], dim=0))
+
+    return likeness(output.mT) > max(likeness(output), 0.9)
+
+
 class Outputs:
-    """Reads a model's outputs. `kind` is "logits", "scores" (perhaps logits) or "features"."""
+    """Reads a model's outputs. `kind` is "logits", "scores" (perhaps logits) or "features".
+
+    The `last_layer_output` of a 1-D convolution comes with its channels last.
+    """
 
     def __init__(
         self, model: nn.Module, example: Any, last_layer_output: torch.Tensor | None
@@ -81,7 +100,7 @@ class Outputs:
             (m.padding_idx for m in model.modules() if isinstance(m, nn.Embedding)), None
         )
         self._has_decoder = getattr(getattr(model, "config", None), "is_encoder_decoder", False)
-        self._log = False
+        self._log = self.is_channels_first = False
         self.kind = "features"
         if isinstance(example, Mapping):
             self._key = next((key for key in _MAIN if torch.is_tensor(example.get(key))), None)
@@ -99,6 +118,9 @@ class Outputs:
                 "the dense model's own output holds NaN on the first batch; check the inputs' "
                 "scale and dtype"
             )
+        if len(found) == 1 and first.dim() == 3 and last_layer_output is not None:
+            self.is_channels_first = _is_channels_first(first, last_layer_output)
+            first = first.mT if self.is_channels_first else first
         if len(found) == 1 and first.dim() in (2, 3) and first.shape[-1] > 1:
             self._log = bool((first >= 0).all() and ((first.sum(-1) - 1).abs() < 1e-2).all())
             vocabulary = getattr(getattr(model, "config", None), "vocab_size", None)
@@ -142,7 +164,7 @@ class Outputs:
         """Each tensor of the output as a matrix, without the rows of padding tokens."""
         mask, matrices = self._mask(batch), []
         for tensor in self.tensors(output):
-            tensor = working(tensor)
+            tensor = working(tensor.mT if self.is_channels_first else tensor)
             if mask is not None and tensor.dim() == 3 and tensor.shape[:2] == mask.shape:
                 tensor = tensor if bool(mask.all()) else tensor[mask.to(tensor.device)]
             tensor = tensor.movedim(1, -1) if tensor.dim() > 3 else tensor

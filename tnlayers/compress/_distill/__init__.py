@@ -8,5 +8,5 @@ from tnlayers.compress._distill._distill import (
     samples_per_step,
 )
 from tnlayers.compress._distill._student import within_memory
-from tnlayers.compress._distill._teacher import Teacher
+from tnlayers.compress._distill._teacher import Teacher, gives_channels_first
 from tnlayers.compress._distill._trainee import Trainee

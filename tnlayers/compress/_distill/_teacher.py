@@ -26,6 +26,13 @@ class TeacherOutput(NamedTuple):
     features: Features
 
 
+def gives_channels_first(model: nn.Module, forward: Forward | None, example: Any) -> bool:
+    """Whether its output is (samples, classes, positions), and not the other way round."""
+    with evaluating(model), torch.inference_mode(False):
+        layers = find_layers(model, trained=True)
+        return trace_layers(Caller(model, forward), layers, example)[1].is_channels_first
+
+
 class Teacher:
     """`model` runs in evaluation mode. `example` is one batch of inputs, without labels."""
 

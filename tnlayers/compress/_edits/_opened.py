@@ -12,7 +12,8 @@ from tnlayers.compress._modules import ROWS, duplicate, is_layer, with_effective
 from tnlayers.nn._attention import SplitAttention
 from tnlayers.nn._composite import Composite
 from tnlayers.nn._experts import ExpertStack
-from tnlayers.nn._hosted import Hosted, host, retyped
+from tnlayers.nn._hosted import Hosted, host
+from tnlayers.nn._machinery._effective import retyped
 from tnlayers.nn._recurrent import opened_recurrent
 
 _DENSE_TYPES = {

@@ -15,6 +15,7 @@ from tnlayers.compress._loaders import (
     _diffusers,
     _hub_mixin,
     _lightning,
+    _opacus,
     _peft,
     _sentence,
     _timm,
@@ -30,6 +31,7 @@ _PATCHES: dict[str, Callable[[Any], None]] = {
     "timm.models": _timm.patch,
     "sentence_transformers.base.modules.module": _sentence.patch,
     "sentence_transformers.models.Module": _sentence.patch,  # its place in older versions
+    "opacus.grad_sample.grad_sample_module": _opacus.patch,
     "peft.tuners.tuners_utils": _peft.patch,
     "pytorch_lightning.trainer.connectors.checkpoint_connector": _lightning.patch,
     "lightning.pytorch.trainer.connectors.checkpoint_connector": _lightning.patch,

@@ -1,4 +1,4 @@
-"""`from_pretrained`, `save_pretrained` and `resize_token_embeddings` of transformers."""
+"""Loading, saving, initialising and resizing the models of transformers."""
 
 from __future__ import annotations
 
@@ -40,6 +40,8 @@ from tnlayers.compress._saving import (
     stored_plan,
     write_json,
 )
+from tnlayers.nn import FactorizedLayer
+from tnlayers.nn._compression import initialise_as_dense
 from tnlayers.nn._pair import key_in_child
 
 # What only a factorized layer has in a state dict.
@@ -135,6 +137,17 @@ def _post_init(original: Any, model: Any, *args: Any, **kwargs: Any) -> None:
     kind = set if isinstance(ignored, set) else list  # Older versions add a list to it.
     model._keys_to_ignore_on_load_unexpected = kind([*(ignored or ()), *unexpected])
     loading.is_applied = True
+
+
+def _initialize_weights(original: Any, model: Any, module: Any, *args: Any, **kwargs: Any) -> Any:
+    """A model draws only the layers whose types it knows."""
+    if not any(getattr(own, "_is_hf_initialized", False) for own in (module, *_held(module))):
+        initialise_as_dense(module, lambda dense: original(model, dense, *args, **kwargs))
+    return original(model, module, *args, **kwargs)
+
+
+def _held(module: nn.Module) -> Iterable[nn.Parameter]:
+    return module.parameters() if isinstance(module, FactorizedLayer) else ()
 
 
 def _read_whole(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any:
@@ -250,6 +263,7 @@ def patch_config(module: Any) -> None:
 
 def patch_model(module: Any) -> None:
     wrap(module.PreTrainedModel, "post_init", _post_init)
+    wrap(module.PreTrainedModel, "_initialize_weights", _initialize_weights)
     wrap(module.PreTrainedModel, "from_pretrained", _from_pretrained)
     wrap(module.PreTrainedModel, "save_pretrained", _save_pretrained)
     wrap(module.PreTrainedModel, "resize_token_embeddings", resize_token_embeddings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 import sys
 from collections.abc import Callable
@@ -56,6 +57,7 @@ FORMATS = [
     Format("cp", layers.CPLinear, _on_request),
     Format("tucker", layers.TuckerLinear, _on_request),
     Format("tr", layers.TRLinear, _on_request),
+    Format("monarch", layers.MonarchLinear, _on_request),
     *(Format("lowrank", getattr(layers, f"LowRankConv{n}d")) for n in (1, 2, 3)),
     *(Format("skeleton", getattr(layers, f"SkeletonConv{n}d"), _is_pointwise) for n in (1, 2, 3)),
     *(Format("cp", getattr(layers, f"CPConv{n}d"), _has_extent) for n in (1, 2, 3)),
@@ -75,8 +77,10 @@ FORMATS = [
 # These methods are asked for like formats, but have no layer class.
 NARROW, HEADS, BRANCHES = "narrow", "heads", "branches"
 METHOD_NAMES = [NARROW, HEADS, BRANCHES]
-# A format that the user registers as "heads" or "branches" takes that name from the method.
-_RESERVED_NAMES = {"dense", NARROW, *(entry.name for entry in FORMATS)}
+# These came after `register_format`, so a user's format may have their names, and then keeps them.
+# The same holds for "heads" and "branches".
+_YIELDING = (layers.MonarchLinear,)
+_RESERVED_NAMES = {"dense", NARROW, *(own.name for own in FORMATS if own.layer not in _YIELDING)}
 ROWS: dict[type[nn.Module], type[Rows]] = {
     nn.Linear: Rows,
     nn.Conv1d: ConvRows,
@@ -127,7 +131,7 @@ def register_format(name: str, layer_class: type[FactorizedLayer]) -> None:
     """
     _check_format(name, layer_class)
     class_name = layer_class.__name__
-    for entry in FORMATS:
+    for entry in (own for own in FORMATS if own.layer not in _YIELDING):
         is_namesake = entry.layer.__name__ == class_name
         has_role = entry.layer.dense_type is layer_class.dense_type
         has_role = has_role and _normalised(entry.name) == _normalised(name)
@@ -139,6 +143,9 @@ def register_format(name: str, layer_class: type[FactorizedLayer]) -> None:
                 f"{entry.name!r}; give the class and the format names of their own"
             )
     FORMATS[:] = [entry for entry in FORMATS if entry.layer.__name__ != class_name]
+    for k, entry in enumerate(FORMATS):
+        if entry.layer in _YIELDING and _normalised(entry.name) == _normalised(name):
+            FORMATS[k] = dataclasses.replace(entry, name=entry.layer.__name__)
     FORMATS.append(Format(name, layer_class))
 
 

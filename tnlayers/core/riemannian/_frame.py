@@ -132,6 +132,19 @@ class Frame:
     def retract(self, deltas: Sequence[torch.Tensor]) -> Cores:
         return round_to_ranks(self.chain(deltas, plus_point=True), self.ranks)
 
+    def in_same_gauge(self, cores: Sequence[torch.Tensor]) -> Cores:
+        """The cores of a nearby point, changed to lie as near to this point's as the points do."""
+        result, turn = [], boundary(cores[0])
+        for n, core in enumerate(_orthogonal(cores)[0]):
+            core, log_scale = from_left(turn, core), -self._log_before[n]
+            if n + 1 < len(cores):
+                # The rotation of the bond that brings the two bases nearest (Procrustes).
+                U, _, Vh = torch.linalg.svd(core.flatten(1, 2).mH @ self.left[n].flatten(1, 2))
+                turn, log_scale = (U @ Vh).mH, log_scale + self._log_before[n + 1]
+                core = from_right(core, U @ Vh @ self._before[n + 1])
+            result.append(scaled_by(from_left(torch.linalg.inv(self._before[n]), core), log_scale))
+        return result
+
 
 def flat(x: Any) -> Any:
     return x.flatten() if isinstance(x, TTMatrix | CPMatrix) else x

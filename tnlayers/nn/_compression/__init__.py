@@ -16,6 +16,7 @@ from tnlayers.nn._compression._notes import (
     defer_weight,
     defers_weight,
     dense_arguments,
+    initialise_as_dense,
     is_tied,
     layer_from_record,
     layer_record,

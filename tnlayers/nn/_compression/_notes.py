@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -41,6 +41,12 @@ def show_weight(layer: FactorizedLayer, weight: torch.Tensor) -> None:
     vars(layer)["_weight"] = lambda: weight
 
 
+def initialise_as_dense(module: nn.Module, initialise: Callable[[nn.Module], object]) -> None:
+    """Of a layer that was neither fitted nor loaded: take what this does to a dense one."""
+    if isinstance(module, FactorizedLayer) and module._is_fresh:
+        module._initialise_as_dense(initialise)
+
+
 def is_tied(module: nn.Module) -> bool:
     return getattr(module, "_is_tied", False)
 
@@ -55,6 +61,7 @@ def tie(layer: Any, holder: Any) -> None:
     if isinstance(layer, Skeleton):
         layer.order = holder._order().clone()  # Loaders tie parameters, and no buffer.
     layer._is_tied = holder._is_tied = True
+    layer._is_fresh = holder._is_fresh
     for own in (layer, holder):
         # A head needs the padding's row too, so the factors hold it.
         if is_transposed and own.dense_type is nn.Embedding:
@@ -78,7 +85,7 @@ def layer_record(layer: FactorizedLayer) -> dict[str, Any]:
 def layer_from_record(layer_class: Any, record: Mapping[str, Any]) -> FactorizedLayer:
     """The inverse of `layer_record`, on the meta device."""
     layer = layer_class(**record["arguments"], device="meta")
-    layer._replaces = record["replaces"]
+    layer._replaces, layer._is_fresh = record["replaces"], False
     if record.get("deferred"):
         layer._defer()
     if record.get("padding_in_factors"):

@@ -37,9 +37,11 @@ class Template:
         self.thorough_error = layer._THOROUGH_ERROR
 
     @classmethod
-    def of(cls, layer_class: type[FactorizedLayer], dense: nn.Module, rank: Any) -> Template:
+    def of(
+        cls, layer_class: type[FactorizedLayer], dense: nn.Module, rank: Any, **shapes: Any
+    ) -> Template:
         """Raises `TypeError` or `ValueError` for a rank that the format does not take."""
-        return cls(layer_class._template(dense, rank))
+        return cls(layer_class._template(dense, rank, **shapes))
 
     def __repr__(self) -> str:
         return repr(self.layer)
@@ -52,6 +54,10 @@ class Template:
     def overhead(self, input_shape: Sequence[int]) -> int:
         """Roughly the time that a call takes besides its MACs, in MACs of a large product."""
         return self.layer._overhead((_BATCH, *input_shape)) // _BATCH
+
+    def dense(self) -> Any:
+        """The dense layer of these settings, on the meta device."""
+        return self.layer.dense_type(**self.layer._arguments(self.layer), device="meta")
 
     def matrix_rank(self) -> int | None:
         """A bound on the rank of the weight as a matrix, if the format has one."""
@@ -103,7 +109,7 @@ class Template:
             if variance:
                 layer._randomize(variance)
             elif variance == 0:
-                layer._vanish()  # With all of its factors at zero, it would never get a gradient.
+                layer._vanish()
             if (bias := getattr(layer, "bias", None)) is not None:
                 bias.copy_(dense.bias)
         return layer
@@ -122,8 +128,8 @@ class Levels:
     The level is the rank, unless the format has several ranks.
     """
 
-    def __init__(self, layer_class: type[FactorizedLayer], dense: nn.Module) -> None:
-        self._key: Any = layer_class, tuple(layer_class._arguments(dense).items())
+    def __init__(self, layer_class: type[FactorizedLayer], dense: nn.Module, **shapes: Any) -> None:
+        self._key: Any = layer_class, tuple((layer_class._arguments(dense) | shapes).items())
         self.most = self[0].layer._max_level()
 
     def __getitem__(self, level: int) -> Template:

@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch._C import _functorch
 
-from tnlayers.core._kernels import has_tangent, is_plain, untouched
+from tnlayers.core._kernels import has_tangent, is_plain, untouched, working
 
 Weights = Sequence[torch.Tensor | None]
 
@@ -95,6 +96,8 @@ class _Chunked(torch.autograd.Function):
         needed = [k for k, flag in enumerate(ctx.needs_input_grad[2:]) if flag]
         is_differentiated = torch.is_grad_enabled()
         totals: list[Any] = [None] * (1 + len(weights))
+        # A vectorized Jacobian sends many gradients at once, which no plain tensor has room for.
+        is_batched, pieces = not is_eager() or _functorch.is_legacy_batchedtensor(grad), []
         for start in range(0, len(x), step):
             with torch.enable_grad():
                 inputs = [x[start : start + step], *weights]
@@ -114,10 +117,14 @@ class _Chunked(torch.autograd.Function):
                 create_graph=is_differentiated,
             )
             for k, part in zip(needed, parts, strict=True):
-                if k:
-                    totals[k] = totals[k] + part if start else part
-                    continue
-                if not start:
-                    totals[0] = _room_for(len(x), part, channels_last)
-                totals[0][start : start + step] = part
+                if k:  # In half precision, a long sum would lose its later terms.
+                    totals[k] = totals[k] + part if start else working(part)
+                elif is_batched:
+                    pieces.append(part)
+                else:
+                    if not start:
+                        totals[0] = _room_for(len(x), part, channels_last)
+                    totals[0][start : start + step] = part
+        if pieces:
+            totals[0] = torch.cat(pieces)
         return None, None, *totals

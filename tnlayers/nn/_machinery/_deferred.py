@@ -13,8 +13,6 @@ import torch
 import torch.nn.functional as F
 from torch.utils._pytree import tree_map_only
 
-from tnlayers.nn._machinery._rebuilt import read_only
-
 _FACTS = "dtype device shape ndim layout requires_grad is_cuda is_cpu is_meta is_sparse is_nested"
 _QUESTIONS = "dim size numel element_size is_floating_point is_complex __len__"
 _DESCRIPTIONS = [getattr(torch.Tensor, name).__get__ for name in _FACTS.split()]
@@ -43,7 +41,7 @@ def _apply(function: Any, args: Any, kwargs: Any, cls: type) -> Any:
             return y
 
     def rebuilt(weight: Any) -> torch.Tensor:
-        return read_only(weight.layer._weight())
+        return weight.layer._guarded_weight()
 
     args, kwargs = tree_map_only(cls, rebuilt, (args, kwargs))
     return function(*args, **kwargs)

@@ -16,7 +16,7 @@ from torch import nn
 from tnlayers.nn._machinery._chunks import is_eager
 
 
-def _is_permutation(order: torch.Tensor) -> bool:
+def is_permutation(order: torch.Tensor) -> bool:
     return torch.equal(order.sort().values, torch.arange(len(order), device=order.device))
 
 
@@ -24,7 +24,7 @@ def _as_indices(order: torch.Tensor) -> torch.Tensor:
     if not order.is_floating_point():
         return order
     indices = order.detach().round().long()
-    if not indices.is_meta and not _is_permutation(indices):
+    if not indices.is_meta and not is_permutation(indices):
         raise RuntimeError(
             f"a skeleton layer's `order` holds indices, which a cast to {order.dtype} or an "
             "average with another model's has destroyed; leave tensors of integers as they are"

@@ -1,27 +1,61 @@
-"""Choosing a layer's rank from a bound on its error or on its size."""
+"""Choosing a layer's rank from a bound on its error or on its size; and raising it."""
 
 from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import nn
 
 from tnlayers.core._fit import first_true
 from tnlayers.core._kernels import _checks
+
+# Each factor, with the axes along which a higher rank adds zeros. Along others it adds noise.
+Bonds = Sequence[tuple[torch.Tensor, Sequence[int]]]
 
 
 def size(module: nn.Module) -> int:
     return sum(parameter.numel() for parameter in module.parameters())
 
 
-def lower_of(rank: Any, cap: Any) -> Any:
-    """The smaller of two ranks, place by place if either is a tuple."""
-    length = max((len(r) for r in (rank, cap) if not _checks.is_count(r)), default=0)
-    pairs = (_checks.counts(r, length or 1, "rank") for r in (rank, cap))
-    return tuple(map(min, *pairs)) if length else min(rank, cap)
+def _by_place(pick: Callable[..., int], a: Any, b: Any) -> Any:
+    """One of two ranks, place by place if either is a tuple."""
+    length = max((len(r) for r in (a, b) if not _checks.is_count(r)), default=0)
+    pairs = (_checks.counts(r, length or 1, "rank") for r in (a, b))
+    return tuple(map(pick, *pairs)) if length else pick(a, b)
+
+
+lower_of, higher_of = (functools.partial(_by_place, pick) for pick in (min, max))
+
+
+def chain_bonds(cores: Sequence[torch.Tensor]) -> Bonds:
+    """Of cores (…, r, i, s): what a new column gives, the next core's new row drops."""
+    return [(core, [-3]) for core in cores]
+
+
+def term_bonds(factors: Sequence[torch.Tensor]) -> Bonds:
+    """Of factors (…, rank) whose columns are multiplied: the first is zero for a new term."""
+    return [(factor, [] if k else [-1]) for k, factor in enumerate(factors)]
+
+
+def tucker_bonds(core: torch.Tensor, bases: Any) -> Bonds:
+    return [(core, range(core.dim())), *((basis, []) for basis in bases.values())]
+
+
+def grown(old: Bonds, new: Bonds, noise: float) -> None:
+    """Fill `new`, so that it has the product of `old`."""
+    for (values, zero_axes), (larger, _) in zip(old, new, strict=True):
+        scale = values.square().mean().sqrt()
+        larger.copy_(torch.randn_like(larger) * scale)
+        is_zeroed = torch.zeros_like(larger, dtype=torch.bool)
+        for axis in zero_axes:
+            added = larger.shape[axis] - values.shape[axis]
+            is_zeroed.narrow(axis, values.shape[axis], added).fill_(True)
+        larger.copy_(torch.where(is_zeroed, noise * larger, larger))
+        larger[tuple(map(slice, values.shape))] = values
 
 
 class RankSearch:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch.overrides import get_default_nowrap_functions
 from torch.utils._pytree import tree_leaves, tree_map
 
 from tnlayers.nn._machinery._chunks import is_eager
+from tnlayers.nn._machinery._initialisers import FILLERS, cosine
 
 _SETTERS = (torch.Tensor.data.__set__,)  # type: ignore[attr-defined]
 _OPERATORS = "setitem iadd isub imul idiv itruediv ifloordiv imod ipow"
@@ -20,8 +22,19 @@ _HARMLESS = ("requires_grad_", "detach_", "share_memory_")
 _FLAG_SETTERS = (torch.Tensor.requires_grad_, torch.Tensor.requires_grad.__set__)  # type: ignore[attr-defined]
 
 
+class LostWriteError(RuntimeError):
+    """The factors cannot hold what was written to their product."""
+
+
+@dataclass
+class _Source:
+    values: torch.Tensor  # of the whole weight
+    write: Callable[[torch.Tensor, bool], None]
+    was_drawn: bool = False
+
+
 def lost_write() -> RuntimeError:
-    return RuntimeError(
+    return LostWriteError(
         "this weight is rebuilt from a factorized layer's factors, so a write to it would be lost. "
         "Change the layer's parameters, or turn the model dense with tnlayers.decompress; for a "
         "copy of your own, use weight.clone()"
@@ -38,14 +51,6 @@ def written_by(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> lis
     return [own for own in leaves if own is not None]
 
 
-def changes_flag(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:
-    """Whether a call freezes or unfreezes its first argument."""
-    if func not in _FLAG_SETTERS:
-        return False
-    wanted = args[1] if len(args) > 1 else kwargs.get("requires_grad", True)
-    return wanted != args[0].requires_grad
-
-
 class _LikeAnyTensor(type(torch.Tensor)):  # type: ignore[misc]
     """`torch.testing` compares two tensors only if one is an instance of the other's class."""
 
@@ -57,16 +62,21 @@ class RebuiltWeight(torch.Tensor, metaclass=_LikeAnyTensor):
     """Its views are of this class too. Whatever is computed from it is a plain tensor."""
 
     _is_whole = False  # It is the layer's `weight` itself, and no view of that.
-    # The whole weight's values, and what passes them on to the factors, if anything can.
-    _source: tuple[torch.Tensor, Callable[[torch.Tensor], None]] | None = None
+    _source: _Source | None = None  # if anything can pass new values on to the factors
+    _made_of: Sequence[nn.Parameter] = ()  # what is frozen or unfrozen with it
     _is_hf_initialized = True  # transformers then does not try to initialise it.
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         with torch._C.DisableTorchFunctionSubclass():
-            if changes_flag(func, args, kwargs) and args[0]._is_whole:
-                raise lost_write()
+            if func in _FLAG_SETTERS and args[0]._is_whole:
+                wanted = args[1] if len(args) > 1 else kwargs.get("requires_grad", True)
+                if not args[0]._made_of and wanted != args[0].requires_grad:
+                    raise lost_write()
+                for parameter in args[0]._made_of:
+                    parameter.requires_grad_(wanted)
+                return args[0] if func is _FLAG_SETTERS[0] else None
             if written := [own for own in written_by(func, args, kwargs) if type(own) is cls]:
                 return _written_through(written, func, args, kwargs)
             if all(own in (cls, torch.Tensor) for own in types):
@@ -106,7 +116,9 @@ class RebuiltWeight(torch.Tensor, metaclass=_LikeAnyTensor):
 
 def _written_through(written: list[RebuiltWeight], func: Any, args: Any, kwargs: Any) -> Any:
     target, *others = written
+    # The functions of `torch.nn.init` come here before they switch gradients off.
     is_recorded = torch.is_grad_enabled() and target.requires_grad and func not in _SETTERS
+    is_recorded = is_recorded and getattr(func, "__module__", None) != nn.init.__name__
     if (
         others
         or target._source is None
@@ -114,14 +126,18 @@ def _written_through(written: list[RebuiltWeight], func: Any, args: Any, kwargs:
         or (func in _SETTERS and not target._is_whole)
     ):
         raise lost_write()
-    values, write = target._source
+    source, values = target._source, target._source.values
     if func in _SETTERS:
-        write(args[1].as_subclass(torch.Tensor))
+        source.write(args[1].as_subclass(torch.Tensor), False)
         values.copy_(args[1].detach())
         return None
     before, result = values.clone(), func(*args, **kwargs)
+    is_drawn = func.__name__ in FILLERS and target.numel() == values.numel()
+    # A truncated normal is one draw, and then several steps that mend it.
+    is_mended = source.was_drawn and (values.is_meta or cosine(values, before) > 0.2)
+    source.was_drawn = is_drawn or is_mended
     try:
-        write(values)
+        source.write(values, source.was_drawn)
     except BaseException:
         values.copy_(before)
         raise
@@ -141,11 +157,15 @@ def _with_views_guarded(result: Any, weight: RebuiltWeight) -> Any:
 
 
 def read_only(
-    weight: torch.Tensor, write: Callable[[torch.Tensor], None] | None = None
+    weight: torch.Tensor,
+    write: Callable[[torch.Tensor, bool], None] | None = None,
+    made_of: Sequence[nn.Parameter] = (),
+    is_fresh: bool = False,
 ) -> torch.Tensor:
-    """`write` takes the weight's new values, and raises if the factors cannot hold them."""
+    """`write` takes new values, and whether they were drawn. It raises if they cannot be held."""
     if not is_eager() or type(weight) is not torch.Tensor:
         return weight
     guarded: Any = weight.as_subclass(RebuiltWeight)
-    guarded._is_whole, guarded._source = True, write and (weight.detach(), write)
+    guarded._is_whole, guarded._source = True, write and _Source(weight.detach(), write)
+    guarded._made_of, guarded._is_hf_initialized = made_of, not is_fresh
     return guarded

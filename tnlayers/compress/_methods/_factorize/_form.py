@@ -121,16 +121,16 @@ def _choice(layer: Layer, name: str, template: Template, level: int) -> Choice:
     )
 
 
-def forced_choice(layer: Layer, entry: Format, rank: Any) -> Choice:
-    choice = _choice(layer, entry.name, Template.of(entry.layer, layer.dense, rank), 0)
+def forced_choice(layer: Layer, entry: Format, rank: Any, **shapes: Any) -> Choice:
+    choice = _choice(layer, entry.name, Template.of(entry.layer, layer.dense, rank, **shapes), 0)
     return dataclasses.replace(choice, is_forced=True)
 
 
 def choices_in(
-    layer: Layer, entry: Format, model_params: int, multiple_of: int | None = None
+    layer: Layer, entry: Format, model_params: int, multiple_of: int | None = None, **shapes: Any
 ) -> list[Choice]:
     """The ranks at which this format is smaller than the layer as it is, in rising order."""
-    levels, current = Levels(entry.layer, layer.dense), parameter_count(layer.module)
+    levels, current = Levels(entry.layer, layer.dense, **shapes), parameter_count(layer.module)
     limit = current - LEAST_SAVING * min(layer.dense.weight.numel(), current)
     over = first_true(lambda level: levels[level].params > limit, levels.most)
     most = levels.most if over is None else over - 1

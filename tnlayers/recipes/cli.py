@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import itertools
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,10 +13,26 @@ from typing import Any
 import pytorch_lightning as pl
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
-from recipes.callbacks import Export, SeedEachStep
-from tnlayers import CompressionError
+from tnlayers import CompressionError, factorize
 from tnlayers.compress._report import printable
 from tnlayers.lightning._checkpoints import read_checkpoint, require_match
+from tnlayers.recipes.callbacks import Export, SeedEachStep, network_of
+
+__all__ = ["RecipeCLI", "main"]
+
+_CONFIGS = Path(__file__).with_name("configs")
+
+
+def _with_configs_found(args: Sequence[str]) -> list[str]:
+    """`--config tt_mlp` means the config of that name here, unless it is a file too."""
+    shipped = {path.stem: str(path) for path in _CONFIGS.glob("*.yaml")}
+    result = []
+    for before, argument in itertools.pairwise(["", *args]):
+        flag, equals, name = argument.rpartition("=")
+        if (flag if equals else before) in ("--config", "-c") and not Path(name).is_file():
+            name = shipped.get(name, name)
+        result.append(flag + equals + name)
+    return result
 
 
 class RecipeCLI(LightningCLI):
@@ -22,6 +40,8 @@ class RecipeCLI(LightningCLI):
         warnings.filterwarnings(
             "ignore", ".*(does not have many workers|tensorboardX|eval mode|passed in a).*"
         )
+        if args is None:  # Lightning reads these itself, and so does each process that it starts.
+            sys.argv[1:] = _with_configs_found(sys.argv[1:])
         super().__init__(
             pl.LightningModule,
             pl.LightningDataModule,
@@ -31,7 +51,7 @@ class RecipeCLI(LightningCLI):
             trainer_defaults={"callbacks": [SeedEachStep(), Export()]},
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
-            args=None if args is None else list(args),
+            args=None if args is None else _with_configs_found(args),
             run=run,
         )
 
@@ -41,6 +61,20 @@ class RecipeCLI(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.link_arguments("data.spec", "model.init_args.spec", apply_on="instantiate")
+        parser.add_argument(
+            "--factorize",
+            type=dict[str, Any] | None,
+            default=None,
+            help="arguments of tnlayers.factorize, for the model's network",
+        )
+
+    def after_instantiate_classes(self) -> None:
+        config = self.config if self.subcommand is None else self.config[self.subcommand]
+        if options := config.get("factorize"):
+            known = list(inspect.signature(factorize).parameters)[1:-1]
+            for name in sorted(options.keys() - known):
+                raise CompressionError(f"factorize has no {name!r}; it takes {', '.join(known)}")
+            factorize(network_of(self.model), **options, inplace=True)
 
     def _parse_ckpt_path(self) -> None:
         """The config says which network runs. Lightning would let the checkpoint overrule it."""

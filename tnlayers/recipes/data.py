@@ -9,8 +9,10 @@ from typing import Any
 import pytorch_lightning as pl
 from torch.utils.data import DataLoader, DistributedSampler
 
-from recipes.callbacks import seed
 from tnlayers import CompressionError
+from tnlayers.recipes.callbacks import seed
+
+__all__ = ["SPLITS", "Data", "split_of"]
 
 SPLITS = ("train", "val", "test")
 

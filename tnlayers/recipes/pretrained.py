@@ -13,6 +13,8 @@ from tnlayers._inputs.models import open_model
 from tnlayers.compress._distill import random_views
 from tnlayers.lightning import Distiller
 
+__all__ = ["Language", "Vision"]
+
 
 class Vision(Distiller):
     """Fine-tunes a new head and all the rest on labelled images, or distils on unlabelled ones.

@@ -1,12 +1,12 @@
 # A pretrained image network, compressed in two stages while it fine-tunes. On a folder without
 # classes it is distilled instead. For photographs, set size to 224 and drop the exclusion.
 model:
-  class_path: recipes.pretrained.Vision
+  class_path: tnlayers.recipes.pretrained.Vision
   init_args:
     pretrained: timm/resnet18.a1_in1k  # or a torchvision name
     zoom: 0.85
 data:
-  class_path: recipes.images.Images
+  class_path: tnlayers.recipes.images.Images
   init_args:
     source: digits  # or mnist, cifar10, or a folder of images
     size: 32

@@ -10,10 +10,12 @@ from pathlib import Path
 import torch
 from torch.utils.data import TensorDataset
 
-from recipes.data import SPLITS, Data, split_of
 from tnlayers import CompressionError
 from tnlayers._extras import require
 from tnlayers._inputs.text import read_text
+from tnlayers.recipes.data import SPLITS, Data, split_of
+
+__all__ = ["Characters", "Tokens", "Words", "passages"]
 
 _LONGEST = 4000  # characters of a passage
 
@@ -78,6 +80,37 @@ class Words(Data):
 
     def export(self, folder: Path) -> None:
         (folder / "vocabulary.json").write_text(json.dumps(self.words), encoding="utf-8")
+
+
+class Characters(Data):
+    """Windows of characters, each with the same window one step on. Id 0 stands for unseen ones.
+
+    Args:
+        source: as for `Words`.
+    """
+
+    def __init__(
+        self,
+        source: str = "python",
+        context: int = 64,
+        batch_size: int = 16,
+        workers: int = 0,
+        encoding: str | None = None,
+    ) -> None:
+        super().__init__(batch_size, workers)
+        texts = {name: "\n".join(own) for name, own in passages(source, encoding).items()}
+        self.characters = ["", *sorted(set(texts["train"]))]
+        index = {character: k for k, character in enumerate(self.characters)}
+        for name, text in texts.items():
+            ids = torch.tensor([index.get(character, 0) for character in text], dtype=torch.long)
+            length = max(len(ids) - 1, 0) // context * context
+            pair = ids[:length], ids[1 : length + 1]
+            self.splits[name] = TensorDataset(*(own.view(-1, context) for own in pair))
+        self.require_samples(source)
+        self.spec = {"vocabulary": len(self.characters), "context": context}
+
+    def export(self, folder: Path) -> None:
+        (folder / "vocabulary.json").write_text(json.dumps(self.characters), encoding="utf-8")
 
 
 class Tokens(Data):

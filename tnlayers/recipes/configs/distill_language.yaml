@@ -1,9 +1,9 @@
 # A pretrained language model, compressed and then distilled. The limits keep it to minutes on a
 # CPU; remove them, and widen the window, for the best result.
 model:
-  class_path: recipes.pretrained.Language
+  class_path: tnlayers.recipes.pretrained.Language
 data:
-  class_path: recipes.text.Tokens
+  class_path: tnlayers.recipes.text.Tokens
   init_args:
     source: python  # or a text file
     pretrained: distilbert/distilgpt2

@@ -12,11 +12,13 @@ import torch
 import torch.nn.functional as F
 from torch.utils.data import Dataset
 
-from recipes.data import SPLITS, Data, split_of
 from tnlayers import CompressionError
 from tnlayers._extras import require
 from tnlayers._inputs.images import find_files, read_image
 from tnlayers.compress._errors import brief
+from tnlayers.recipes.data import SPLITS, Data, split_of
+
+__all__ = ["Images"]
 
 _DOWNLOADS = {"mnist": "MNIST", "cifar10": "CIFAR10"}
 

@@ -1,9 +1,9 @@
 # A classifier of TT-linear layers, trained from scratch.
 model:
-  class_path: recipes.scratch.Perceptron
+  class_path: tnlayers.recipes.scratch.Perceptron
   init_args: {format: tt, keep_params: 0.05}
 data:
-  class_path: recipes.images.Images
+  class_path: tnlayers.recipes.images.Images
   init_args:
     source: digits  # or mnist, cifar10, or a folder with one folder for each class
     size: 28

@@ -1,9 +1,9 @@
 # A next-word model with a Tucker embedding, trained from scratch.
 model:
-  class_path: recipes.scratch.NextWord
+  class_path: tnlayers.recipes.scratch.NextWord
   init_args: {format: tucker, rank: 21}
 data:
-  class_path: recipes.text.Words
+  class_path: tnlayers.recipes.text.Words
   init_args:
     source: python  # or a text file
 trainer:

@@ -8,8 +8,11 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from torch import nn
 
 import tnlayers
+
+__all__ = ["Export", "SeedEachStep", "seed"]
 
 
 class SeedEachStep(pl.Callback):
@@ -28,9 +31,16 @@ class Export(pl.Callback):
     def on_train_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         folder = Path(trainer.log_dir or trainer.default_root_dir)  # All ranks must ask for it.
         if trainer.is_global_zero:
-            tnlayers.save(pl_module.network, folder / "model")
-            trainer.datamodule.export(folder)  # type: ignore[attr-defined]
+            tnlayers.save(network_of(pl_module), folder / "model")
+            if export := getattr(getattr(trainer, "datamodule", None), "export", None):
+                export(folder)
             print(f"Saved to {folder / 'model'}")
+
+
+def network_of(module: nn.Module) -> nn.Module:
+    """What a recipe factorizes and saves: a module's `network` or `student`, or else all of it."""
+    found = (getattr(module, name, None) for name in ("network", "student"))
+    return next((own for own in found if isinstance(own, nn.Module)), module)
 
 
 def seed() -> int:

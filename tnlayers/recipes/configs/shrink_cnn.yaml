@@ -1,10 +1,10 @@
 # A dense network, trained until it is right on 95% of the validation split, and then shrunk in
 # stages for as long as it gets back there. It stops by itself.
 model:
-  class_path: recipes.scratch.ConvNet
+  class_path: tnlayers.recipes.scratch.ConvNet
   init_args: {format: null, width: 32, lr: 0.002}
 data:
-  class_path: recipes.images.Images
+  class_path: tnlayers.recipes.images.Images
   init_args:
     source: digits  # or mnist, cifar10, or a folder with one folder for each class
     size: 28

@@ -1,0 +1,1 @@
+"""Runnable training programs. See docs/training.md."""
