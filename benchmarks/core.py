@@ -1,6 +1,6 @@
 """The tensor core beside tntorch, teneva and TensorLy.
 
-    pip install tntorch teneva sparse
+    pip install tntorch teneva sparse torchtt
     python benchmarks/core.py [--only sum round cross scaling tr-als sparse-cp completion ...]
 
 Prints the tables of docs/benchmarks.md. Everything is float64, at TT rank 20 with 8 modes (4
@@ -17,6 +17,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import _more_formats
+import _solvers
 import numpy as np
 import teneva
 import tensorly
@@ -74,6 +75,12 @@ def case_product(size: int) -> Case:
     inputs, (x, y), (p, q) = pair(size)
     peers = {"tntorch": lambda: x * y, "teneva": lambda: teneva.mul(p, q)}
     return Case(inputs, tn.mul, peers, member_bytes=8 * 6 * size * RANK**4)
+
+
+def case_norm(size: int) -> Case:
+    t = random(size)
+    x, p = for_tntorch(t[0]), for_teneva(t[0])
+    return Case([t], tn.norm, {"tntorch": x.norm, "teneva": lambda: teneva.norm(p)})
 
 
 def case_mul(size: int) -> Case:
@@ -176,6 +183,7 @@ def case_cross_function(size: int) -> Case:
 CASES = {
     "sum": case_sum,
     "product": case_product,
+    "norm": case_norm,
     "mul": case_mul,
     "round": case_round,
     "round-lossless": lambda size: case_round(size, twice=True),
@@ -247,6 +255,8 @@ def scaling() -> str:
 
 TABLES = {
     "scaling": scaling,
+    "solve": _solvers.poisson,
+    "cp": _solvers.cp,
     "tr-als": _more_formats.tr_als,
     "sparse-cp": _more_formats.sparse_cp,
     "sparse-scaling": _more_formats.sparse_scaling,

@@ -1,6 +1,6 @@
 """The factorized layers beside the dense ones and tensorly-torch's.
 
-    python benchmarks/layers.py [--only targets trained modules linear conv embedding plans huge]
+    python benchmarks/layers.py [--only targets monarch bags trained modules linear conv ...]
 
 Prints the tables of docs/benchmarks.md. Everything is float32, and the layers take turns within
 one run. A training step is a forward and a backward pass, with gradients for the input too.
@@ -105,6 +105,11 @@ def targets() -> Iterator[Case]:
             yield from conv("CP", channels, (side, side), channels, 32, last=last)
     yield from embedding("TT", 16, 4096)
     yield from embedding("Tucker", 8, 4096)
+
+
+def monarch() -> Iterator[Case]:
+    """At the highest rank within a quarter of the parameters."""
+    yield from linear("Monarch", (12, 64), (64, 48), 6, 1, 64, 1024)
 
 
 def other_linear() -> Iterator[Case]:
@@ -256,8 +261,33 @@ def huge() -> None:
     print(markdown(["10⁸ × 64, rank 16, 8,192 ids", "Step", "Peak memory"], rows))
 
 
+def bags() -> None:
+    """A step of SGD on 10⁷ × 32, in bags of 20 ids whose ranks follow Zipf's law."""
+    size, count, rows = 10**7, 40_000, []
+    dense = nn.EmbeddingBag(size, 32, mode="sum", sparse=True)
+    layers = [dense, tl.TTEmbeddingBag(size, 32, mode="sum", rank=16)]
+    offsets, scattered = torch.arange(0, count, 20), torch.randperm(size)
+    for exponent in (1.2, 1.05, 0):
+        weights = torch.arange(1, size + 1, dtype=torch.float64) ** -exponent
+        ids = scattered[torch.multinomial(weights, count, replacement=True)]
+
+        def step(layer: nn.Module, optimizer: torch.optim.SGD, ids: torch.Tensor = ids) -> None:
+            layer(ids, offsets).square().mean().backward()
+            optimizer.step()
+            optimizer.zero_grad()
+
+        steps = [functools.partial(step, own, torch.optim.SGD(own.parameters())) for own in layers]
+        theirs, ours = in_turns(steps, 9)
+        cells = f"{1000 * theirs:.1f}", f"{1000 * ours:.1f}", f"{ours / theirs:.1f}"
+        rows.append([f"{exponent}", f"{len(ids.unique()):,}", *cells])
+    header = ["Zipf's exponent", "Distinct ids", "Sparse dense bag, ms", "`TTEmbeddingBag`, ms"]
+    print(markdown([*header, "Times as long"], rows))
+
+
 PARTS = {
     "targets": lambda: table(targets),
+    "monarch": lambda: table(monarch),
+    "bags": bags,
     "trained": lambda: table(for_trained),
     "modules": whole_modules,
     "linear": lambda: table(other_linear),

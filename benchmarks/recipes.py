@@ -26,11 +26,7 @@ from _data import Vision
 from _timing import hardware, markdown
 
 import tnlayers
-
-ROOT = Path(__file__).resolve().parent.parent
-sys.path.insert(0, str(ROOT))  # Ahead of this folder, where `recipes` would be this script.
-
-from recipes.cli import RecipeCLI  # noqa: E402
+from tnlayers.recipes.cli import RecipeCLI
 
 # For each: the flag that makes the dense twin, the seeds, and the measure and its split.
 RECIPES = {
@@ -53,7 +49,7 @@ def train(name: str, measure: str | None, *flags: str) -> tuple[RecipeCLI, float
     """The run, its score and its seconds."""
     quiet = ["--trainer.enable_progress_bar=false", "--trainer.enable_model_summary=false"]
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
-        config = ["fit", "--config", str(ROOT / "configs" / f"{name}.yaml"), *quiet]
+        config = ["fit", "--config", name, *quiet]
         start = time.perf_counter()
         run = RecipeCLI([*config, f"--trainer.default_root_dir={folder}", *flags])
         seconds = time.perf_counter() - start

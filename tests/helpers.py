@@ -72,14 +72,13 @@ def gpt(**options):
     import transformers
 
     config = transformers.GPT2Config(
-        vocab_size=97,
         n_positions=32,
         n_embd=32,
         n_layer=2,
         n_head=2,
         bos_token_id=0,
         eos_token_id=0,
-        **options,
+        **{"vocab_size": 97} | options,
     )
     return transformers.GPT2LMHeadModel(config).eval()
 

@@ -252,3 +252,19 @@ def test_the_default_rounding_is_as_good_as_the_exact_one(rate, rmax, exponent, 
         1.05 * tn.relative_error(t, exact) + 1e-11, 10**exponent
     )
     assert (fast.ranks_tt <= exact.ranks_tt + 1).all()
+
+
+@given(st.lists(st.integers(1, 6), min_size=1, max_size=6), st.randoms(), st.sampled_from(FORMATS))
+def test_reshape_takes_any_shape_of_as_many_entries(sizes, random, name):
+    cut = random.randint(1, len(sizes))
+    t = Kind(name, False, torch.float64).make(math.prod(sizes[:cut]), *sizes[cut:])
+    random.shuffle(sizes)
+    assert error(t.reshape(*sizes).torch(), expand(t).reshape(sizes)) < 1e-12
+
+
+def test_reshape_never_expands_a_long_train():
+    t = tn.rand([4] * 40, ranks_tt=2, **F64)
+    shifted = tn.reshape(t, [2, *[4] * 39, 2])
+    assert shifted.ranks_tt.max() <= 4 and tn.reshape(shifted, t.shape) == t
+    with pytest.raises(ValueError, match="cannot take the shape"):
+        tn.reshape(t, [3, -1])

@@ -195,3 +195,70 @@ def test_truncated_svd_is_the_best_fit_with_one_orthonormal_side(left_ortho, alg
     assert float((left @ right - matrix).norm()) == pytest.approx(tail)
     gram = left.mH @ left if left_ortho else right @ right.mH
     torch.testing.assert_close(gram, torch.eye(3, dtype=gram.dtype))
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank", "dtype"),
+    [
+        ((30, 30, 30), 8, torch.float64),
+        ((3, 9, 4, 8), 5, torch.complex128),
+        ((12, 2, 12), 6, torch.float32),
+    ],
+)
+def test_cp_recovers_exact_gaussian_tensors(shape, rank, dtype):
+    data = tn.randn(12, *shape, ranks_cp=rank, batch=True, dtype=dtype).torch()
+    fit = tn.Tensor(data, ranks_cp=rank, batch=True)
+    assert tn.relative_error(data, fit).max() < (1e-3 if dtype is torch.float32 else 1e-8)
+
+
+def test_cp_reaches_the_noise():
+    data = tn.randn(12, 20, 20, 20, ranks_cp=8, batch=True).torch()
+    noisy = data + 0.05 * data.std() * torch.randn_like(data)
+    assert tn.relative_error(data, tn.Tensor(noisy, ranks_cp=8, batch=True)).max() < 0.03
+
+
+def test_cp_takes_a_start_and_keeps_the_best_of_its_restarts():
+    truth = tn.randn(10, 5, 5, 5, ranks_cp=7, batch=True, dtype=torch.float64)
+    data, state = truth.torch(), torch.get_rng_state()
+
+    def errors(**options):
+        return tn.relative_error(
+            data, tn.Tensor(data, ranks_cp=7, batch=True, max_iter=60, **options)
+        )
+
+    assert errors(init=truth).max() < 1e-9 and errors(init="svd").max() < 0.3
+    once, best = errors(init="random"), errors(init="random", restarts=3)
+    assert (best <= once).all() and best.mean() < 0.8 * once.mean()
+    assert not torch.equal(once, errors(init="random", seed=1))
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("batch", [False, True])
+@pytest.mark.parametrize(
+    "ranks", [{"ranks_cp": 3}, {"ranks_tucker": 3}, {"ranks_tucker": [2, None, 3]}], ids=str
+)
+def test_a_nonnegative_fit_recovers_nonnegative_parts(ranks, batch):
+    truth = tn.rand(*[2] * batch, 9, 8, 7, ranks_cp=2, batch=batch, dtype=torch.float64)
+    data = 1e5 * truth._map(lambda node: node**3).torch()
+    with torch.device("meta"):
+        fit = tn.Tensor(data, **ranks, batch=batch, nonnegative=True, restarts=int(batch))
+    assert all(node.min() >= 0 for node in fit.nodes())
+    assert tn.relative_error(data, fit).max() < 5e-3
+    for other in (0 * data, -data, data - data.mean()):
+        fit = tn.Tensor(other, **ranks, batch=batch, nonnegative=True, max_iter=20)
+        assert all(node.min() >= 0 for node in fit.nodes())
+        assert (fit.torch() - other).norm() <= (1 + 1e-9) * other.norm()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"nonnegative": True, "ranks_tt": 2}, "either ranks_cp or ranks_tucker"),
+        ({"init": "best", "ranks_cp": 2}, "init must be"),
+        ({"init": tn.ones(3, 3, 3), "ranks_cp": 2}, "CP factors of the shapes"),
+        ({"restarts": 2, "ranks_tt": 2}, "apply with ranks_cp"),
+    ],
+)
+def test_a_wrong_start_is_named(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        tn.Tensor(torch.rand(3, 3, 3), **options)

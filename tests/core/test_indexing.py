@@ -173,3 +173,34 @@ def test_many_writes_and_many_points_keep_the_ranks_low():
     picked = t[i, :, 0, 0, 0, j]
     torch.testing.assert_close(picked.torch(), x[i, :, 0, 0, 0, j])
     assert picked.numcoef() < 5000 * 300
+
+
+@pytest.mark.parametrize("ranks", [{"ranks_tt": 2}, {"ranks_cp": 2}], ids=str)
+@pytest.mark.parametrize("key", [(1, 2, 3), (slice(2), 1), ([0, 1], [2, 3], [1, 1])], ids=str)
+def test_a_huge_value_is_overwritten_exactly_and_an_infinite_one_is_refused(ranks, key):
+    t = tn.randn(4, 5, 6, **ranks)
+    expected = t.torch()
+    t[key] = 1e9
+    t[key] = expected[key] = 0
+    for value in (-torch.inf, torch.nan):
+        with pytest.raises(ValueError, match="NaN and infinity"):
+            t[key] = value
+        with pytest.raises(ValueError, match="NaN and infinity"):
+            tn.pad(t, 7, fill_value=value)
+    torch.testing.assert_close(t.torch(), expected)
+
+
+def test_a_write_to_nothing_changes_nothing():
+    t = tn.randn(3, 4, 5, ranks_tt=2, batch=True)
+    before = t.torch()
+    for key in (
+        slice(0),
+        [],
+        torch.zeros(3, dtype=torch.bool),
+        (0, []),
+        (0, [], []),
+        (..., slice(2, 2)),
+    ):
+        t[key] = 1.0
+        t[key] = before[key]
+    assert torch.equal(t.torch(), before)

@@ -123,3 +123,18 @@ def test_a_kronecker_product_has_the_dense_determinant_inverse_and_cholesky_fact
     ]:
         with pytest.raises(ValueError, match=message):
             bad()
+
+
+@pytest.mark.parametrize("cls", [tn.TTMatrix, tn.CPMatrix])
+def test_products_with_a_tensor_with_split_rows_and_of_kronecker(cls):
+    W = cls(torch.randn(12, 24, dtype=torch.float64), 3, **DIMS)
+    dense, t = W.torch(), tn.randn(3, 2, 4, ranks_cp=2, dtype=torch.float64)
+    torch.testing.assert_close((W @ t).torch(), (dense @ t.torch().flatten()).view(2, 3, 2))
+    torch.testing.assert_close((t @ W.T).torch(), (W @ t).torch())
+    torch.testing.assert_close(tn.kron(W, W.T).torch(), torch.kron(dense, dense.T.contiguous()))
+    torch.testing.assert_close(tn.diag(W @ W.T).torch().flatten(), (dense @ dense.T).diag())
+    x = torch.randn(5, 2, 3, 2, dtype=torch.float64)
+    multiply = tn.tt_multiply if cls is tn.TTMatrix else tn.cp_multiply
+    torch.testing.assert_close(multiply(W, x), x.flatten(1) @ dense)
+    with pytest.raises(ValueError, match=r"modes \(2, 3, 2\), got \(3, 2, 4\)"):
+        t @ W

@@ -83,6 +83,14 @@ UNARY = {
         lambda t: tn.pad(t, [4, 6], [0, 2], 7),
         lambda x: F.pad(x, (0, 2, 0, 0, 0, 1), value=7),
     ),
+    "pad far below": (
+        lambda t: tn.pad(t, [4, 6], [0, 2], -1e9)[..., :3, :, :4],
+        same,
+    ),
+    "reshape": (lambda t: tn.reshape(t, [2, 1, -1, 5]), lambda x: x.reshape(2, 1, -1, 5)),
+    "kron": (lambda t: tn.kron(t, tn.sum(t, [0, 1])), lambda x: x[..., None] * x.sum((0, 1))),
+    "diag": (lambda t: tn.diag(tn.diag(t)), same),
+    "matrix times tensor": (lambda t: t @ tn.diag(t) + tn.diag(t) @ t, lambda x: 2 * x**2),
     "repeat": (lambda t: t.repeat(2, 1, 1, 3), lambda x: x[..., None].repeat(2, 1, 1, 3)),
     "mask": (
         lambda t: tn.mask(t, tn.presence(3, 1, device="cpu")),

@@ -12,7 +12,7 @@ from torch import nn
 import tnlayers as tl
 from tests.helpers import error, macs, pairwise, params
 from tests.nn.cases import ALL, PLAIN
-from tnlayers.nn import _embedding_base, _linear, _plans
+from tnlayers.nn import _embedding_base, _linear, _monarch, _plans
 from tnlayers.nn._machinery import _pixels
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same' with even kernel")
@@ -74,7 +74,8 @@ def test_a_batch_taken_in_chunks_gives_the_same_values_and_gradients(case, monke
         return y, first, second, torch.autograd.grad(layer(x).sin().sum(), inputs)
 
     whole = derivatives()
-    for module in (_embedding_base, _linear, _pixels):
+    monkeypatch.setattr(_monarch, "_FEW_ROWS", 2)
+    for module in (_embedding_base, _linear, _monarch, _pixels):
         monkeypatch.setattr(module, "rows_at_once", lambda *args: 2)
     monkeypatch.setattr(_plans, "cheapest", lambda plans, *more: plans[0])
     monkeypatch.setattr(_pixels, "_LARGE", 0)

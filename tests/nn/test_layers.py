@@ -63,7 +63,6 @@ def test_every_plan_equals_the_dense_product(cls, bias, rows, grad):
 @pytest.mark.parametrize("in_shape", [(30, 34), (10, 11, 10), (6, 5, 7, 5)])
 def test_a_lookup_of_many_ids_equals_the_table(cls, in_shape):
     layer, ids = cls(1009, 131, 5, rank=3, in_shape=in_shape), torch.randint(1009, (40, 50))
-    assert layer._merges(ids.numel())
     with torch.no_grad():
         torch.testing.assert_close(layer(ids), layer.weight[ids])
         for wrong in (1009, -1):

@@ -10,7 +10,7 @@ from torch.nn.utils import parametrizations, prune
 import tnlayers as tl
 from tests.helpers import error, params
 from tests.nn.cases import ALL, PLAIN
-from tnlayers.nn import _embedding_base, _linear, _plans
+from tnlayers.nn import _embedding_base, _linear, _monarch, _plans
 from tnlayers.nn._machinery import _pixels
 
 plain = pytest.mark.parametrize("case", PLAIN, ids=str)
@@ -24,7 +24,8 @@ def factors(layer):
 
 
 def in_small_chunks(monkeypatch):
-    for module in (_embedding_base, _linear, _pixels):
+    monkeypatch.setattr(_monarch, "_FEW_ROWS", 2)
+    for module in (_embedding_base, _linear, _monarch, _pixels):
         monkeypatch.setattr(module, "rows_at_once", lambda *args: 2)
     monkeypatch.setattr(_plans, "cheapest", lambda plans, *more: plans[0])
 

@@ -1,4 +1,4 @@
-"""Tensor formats and their algebra. Nothing here knows of `nn.Module`."""
+"""Tensor formats and their algebra. Nothing here knows of layers."""
 
 from tnlayers.core import riemannian
 from tnlayers.core._cross import (
@@ -32,10 +32,11 @@ from tnlayers.core._cross import (
     tan,
     tanh,
 )
+from tnlayers.core._files import load, save
 from tnlayers.core._fit import maxvol, rect_maxvol
 from tnlayers.core._kernels import left_unfolding, right_unfolding, truncated_svd, unfolding
 from tnlayers.core._learning import als_completion, dof, optimize, sparse_tt_svd
-from tnlayers.core._matrix import CPMatrix, TTMatrix, cp_multiply, tt_multiply
+from tnlayers.core._matrix import CPMatrix, TTMatrix, cp_multiply, diag, kron, tt_multiply
 from tnlayers.core._methods import attach_methods as _attach_methods
 from tnlayers.core._operations import (
     add,
@@ -70,6 +71,7 @@ from tnlayers.core._operations import (
     randn_like,
     reduce,
     relative_error,
+    reshape,
     rmse,
     round,
     round_tt,
@@ -83,6 +85,8 @@ from tnlayers.core._operations import (
     zeros,
     zeros_like,
 )
+from tnlayers.core._parameter import Parameter
+from tnlayers.core._solvers import eigsh, solve
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.analysis import (
     PCEInterpolator,
@@ -138,6 +142,7 @@ from tnlayers.core.networks import TensorRing, TreeTensor
 __all__ = [
     "CPMatrix",
     "PCEInterpolator",
+    "Parameter",
     "TTMatrix",
     "Tensor",
     "TensorRing",
@@ -169,12 +174,14 @@ __all__ = [
     "cumsum",
     "curl",
     "dgsm",
+    "diag",
     "dimension_distribution",
     "dist",
     "div",
     "divergence",
     "dof",
     "dot",
+    "eigsh",
     "equiv",
     "erf",
     "erfinv",
@@ -194,10 +201,12 @@ __all__ = [
     "is_contradiction",
     "is_satisfiable",
     "is_tautology",
+    "kron",
     "kurtosis",
     "laplacian",
     "left_unfolding",
     "linspace",
+    "load",
     "log",
     "log2",
     "log10",
@@ -236,6 +245,7 @@ __all__ = [
     "reduce",
     "relative_error",
     "relevant_symbols",
+    "reshape",
     "riemannian",
     "right_unfolding",
     "rmse",
@@ -244,12 +254,14 @@ __all__ = [
     "round_tucker",
     "rsqrt",
     "sample",
+    "save",
     "shift_mode",
     "sigmoid",
     "sin",
     "sinh",
     "skew",
     "sobol",
+    "solve",
     "sparse_tt_svd",
     "sqrt",
     "squeeze",

@@ -18,7 +18,7 @@ from tnlayers.core._kernels import (
     unpair_modes,
 )
 from tnlayers.core._operations import add, alike, as_scalar, round_tt
-from tnlayers.core._tensor import Tensor
+from tnlayers.core._tensor import Tensor, dense_array
 
 _Array = _torch.Tensor
 _Source = _Array | np.ndarray | Sequence[_Array | np.ndarray]
@@ -123,6 +123,12 @@ class _FactoredMatrix:
     def numpy(self) -> np.ndarray:
         return self.torch().numpy(force=True)
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return dense_array(self, dtype, copy)
+
+    def detach(self: _M) -> _M:
+        return type(self)([core.detach() for core in self.cores], None, None)
+
     def to(self: _M, *args: Any, **kwargs: Any) -> _M:
         """The matrix on another device or in another dtype, as `torch.Tensor.to`."""
         return type(self)([core.to(*args, **kwargs) for core in self.cores], None, None)
@@ -164,7 +170,12 @@ class _FactoredMatrix:
     __rmul__ = __mul__
 
     def __matmul__(self, other: Any) -> Any:
-        """With a dense array the result is dense. With a factored matrix the ranks multiply."""
+        """With a dense array the result is dense. With anything factored the ranks multiply.
+
+        A `Tensor` stands for a vector, whose modes are `output_dims`.
+        """
+        if isinstance(other, Tensor):
+            return (self @ _as_column(other, self.output_dims)).flatten()
         if not isinstance(other, _FactoredMatrix):
             x = _checks.as_float_tensor(other, self.device)
             if x.dim() < 1 or x.shape[-min(x.dim(), 2)] != self.shape[-1]:
@@ -182,7 +193,9 @@ class _FactoredMatrix:
         nodes = list(map(_multiply.node_matmul, left, right, self.output_dims))
         return _unflattened(a._like(nodes), self.input_dims, other.output_dims)
 
-    def __rmatmul__(self, other: Any) -> _Array:
+    def __rmatmul__(self, other: Any) -> Any:
+        if isinstance(other, Tensor):
+            return self.T @ other
         return self._apply(_checks.as_float_tensor(other, self.device))
 
     def _apply(self, x: _Array) -> _Array:
@@ -328,11 +341,66 @@ def _unflattened(flat: Tensor, rows: Sequence[int], columns: Sequence[int]) -> T
     return CPMatrix(cores) if is_cp else TTMatrix(cores)
 
 
+def _as_column(t: Tensor, modes: Sequence[int]) -> TTMatrix | CPMatrix:
+    if tuple(t._modes) != tuple(modes):
+        raise ValueError(
+            f"the matrix takes a Tensor with the modes {tuple(modes)}, got {tuple(t._modes)}; "
+            "reshape gives other modes"
+        )
+    return _unflattened(t, modes, [1] * len(modes))
+
+
+def kron(*parts: Any) -> Any:
+    """The Kronecker product of matrices; or of `Tensor`s as vectors, which is their outer product.
+
+    The result has the modes of all parts, in their order, and the ranks stay as they are.
+
+    >>> A = TTMatrix(_torch.ones(2, 3), input_dims=[2], output_dims=[3])
+    >>> kron(A, A).shape, kron(Tensor(_torch.ones(2, 3)), Tensor(_torch.ones(4))).shape
+    (torch.Size([4, 9]), torch.Size([2, 3, 4]))
+    """
+    are_matrices = all(isinstance(part, _FactoredMatrix) for part in parts)
+    if not parts or not (are_matrices or all(isinstance(part, Tensor) for part in parts)):
+        kinds = [type(part).__name__ for part in parts]
+        raise TypeError(f"kron takes Tensors, or else TT and CP matrices; got {kinds}")
+    flat = alike([part.flatten() if are_matrices else part for part in parts])
+    cores = [core for t in flat for core in _network.as_tt(t._batched()[0])]
+    result = flat[0]._like(cores, [U for t in flat for U in t._batched()[1]]).clone()
+    if not are_matrices:
+        return result
+    rows = [size for part in parts for size in part.input_dims]
+    return _unflattened(result, rows, [size for part in parts for size in part.output_dims])
+
+
+def diag(x: Any) -> Any:
+    """The `TTMatrix` that has a `Tensor` on its diagonal; or a matrix's diagonal, as a `Tensor`."""
+    if isinstance(x, Tensor):
+        cores = _network.as_tt(x._absorbed())
+        return TTMatrix([x._unbatched(core.mT.diag_embed(dim1=2, dim2=3)) for core in cores])
+    if not isinstance(x, _FactoredMatrix):
+        raise TypeError(f"diag takes a Tensor, a TTMatrix or a CPMatrix, got {type(x).__name__}")
+    if x.input_dims != x.output_dims:
+        raise ValueError(
+            f"the diagonal needs input_dims equal to output_dims, got {x.input_dims} and "
+            f"{x.output_dims}"
+        )
+    return Tensor([core.diagonal(0, -3, -2).mT.clone() for core in x.cores], batch=x.batch)
+
+
+def _as_rows(matrix: _FactoredMatrix, x: Any) -> Any:
+    """An array whose rows are split into modes, as plain rows."""
+    if not isinstance(x, _Array | np.ndarray) or x.shape[-1:] == matrix.shape[-2:-1]:
+        return x
+    starts = range(x.ndim - 1, -1, -1)
+    start = next((k for k in starts if math.prod(x.shape[k:]) == matrix.shape[-2]), None)
+    return x if start is None else x.reshape(*x.shape[:start], matrix.shape[-2])
+
+
 def tt_multiply(tt_matrix: TTMatrix, tensor: _Array) -> _Array:
-    """`tensor @ tt_matrix.torch()`, one core at a time."""
-    return tt_matrix.__rmatmul__(tensor)
+    """`tensor @ tt_matrix.torch()`, one core at a time. Its rows may be split into modes."""
+    return tt_matrix.__rmatmul__(_as_rows(tt_matrix, tensor))
 
 
 def cp_multiply(cp_matrix: CPMatrix, tensor: _Array) -> _Array:
-    """`tensor @ cp_matrix.torch()`, one factor at a time."""
-    return cp_matrix.__rmatmul__(tensor)
+    """`tensor @ cp_matrix.torch()`, one factor at a time. Its rows may be split into modes."""
+    return cp_matrix.__rmatmul__(_as_rows(cp_matrix, tensor))

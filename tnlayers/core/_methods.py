@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from tnlayers.core._cross import div, pow
+from tnlayers.core._in_torch import torch_function
 from tnlayers.core._kernels import _checks
 from tnlayers.core._operations import (
     add,
@@ -25,6 +26,7 @@ from tnlayers.core._operations import (
     push,
     read,
     repeat,
+    reshape,
     round,
     round_tt,
     round_tucker,
@@ -39,6 +41,10 @@ class _Methods:
     def repeat(self: Any, *rep: int) -> Tensor:
         """The tensor tiled `rep[n]` times along mode `n`. Further counts add modes at the end."""
         return repeat(self, rep)
+
+    def reshape(self: Any, *shape: Any, eps: float | None = None) -> Tensor:
+        """`tn.reshape`. The sizes may be given one by one."""
+        return reshape(self, shape[0] if len(shape) == 1 else shape, eps)
 
     def set_factors(self: Any, name: str, dim: Any = "all", requires_grad: bool = False) -> None:
         """Replace the Tucker factors of the modes `dim` by a basis from `generate_basis`."""
@@ -142,3 +148,4 @@ def attach_methods() -> None:
         if inspect.isfunction(method):
             method.__qualname__ = f"Tensor.{method.__name__}"
             setattr(Tensor, name, method)
+    Tensor.__torch_function__ = classmethod(torch_function)

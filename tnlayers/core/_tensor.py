@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch as _torch
 
-from tnlayers.core._fit import FitOptions, decompose
+from tnlayers.core._fit import FitOptions, Starts, decompose
 from tnlayers.core._kernels import (
     _checks,
     _network,
@@ -21,6 +21,13 @@ from tnlayers.core._kernels import (
 
 _Array = _torch.Tensor
 _Ranks = int | Sequence[int | None] | None
+
+
+def dense_array(compressed: Any, dtype: Any, copy: bool | None) -> np.ndarray:
+    """What `numpy.asarray` gives for a tensor or a matrix of any format."""
+    if copy is False:
+        raise ValueError("a compressed tensor has no array of its entries, so one must be made")
+    return np.asarray(compressed.numpy(), dtype)
 
 
 class Tensor:
@@ -49,6 +56,11 @@ class Tensor:
         batch: whether the first axis of `data`, and of every node, is a batch.
         device: where the nodes live; by default, where `data` does.
         requires_grad: if given, the nodes become leaves with this setting.
+        nonnegative: with `ranks_cp` or `ranks_tucker`, keep all nodes at zero or above.
+        init: where a CP fit starts: "svd", "random", or a CP `Tensor`. By default, the better of
+            the largest orthogonal terms and an algebraic solution, which is exact for exact data.
+        restarts: how many more CP fits to make from random starts. The best is kept.
+        seed: of the random starts. The global random state is left alone.
         verbose: accepted and ignored.
     """
 
@@ -71,6 +83,10 @@ class Tensor:
         batch: bool = False,
         device: _checks.Device = None,
         requires_grad: bool | None = None,
+        nonnegative: bool = False,
+        init: Any = None,
+        restarts: int = 0,
+        seed: int = 0,
         verbose: bool = False,
     ) -> None:
         if hasattr(data, "_converted"):  # a ring or a tree
@@ -81,19 +97,31 @@ class Tensor:
         if isinstance(data, list | tuple):
             if any(option is not None for option in (ranks_tt, ranks_tucker, ranks_cp, eps)):
                 raise ValueError("ranks and eps apply to dense data; a list of cores has its own")
-            self.cores = [_checks.as_float_tensor(core, device) for core in data]
-            given = [None] * len(data) if Us is None else Us
-            self.Us = [None if U is None else _checks.as_float_tensor(U, device) for U in given]
+            if nonnegative or init is not None or restarts:
+                raise ValueError("nonnegative, init and restarts apply to dense data, not to cores")
+            self.cores, self.Us = list(data), [None] * len(data) if Us is None else list(Us)  # type: ignore[arg-type]
+            self._become(self._map_shared(lambda node: _checks.as_float_tensor(node, device)))
             _network.validate(*self._batched())
         else:
             if Us is not None:
                 raise ValueError("Us goes with a list of cores; for dense data use ranks_tucker")
-            request = FitOptions(ranks_tt, ranks_tucker, ranks_cp, eps, max_iter, tol, algorithm)
+            init = init._absorbed() if isinstance(init, Tensor) else init
+            request = FitOptions(
+                ranks_tt,
+                ranks_tucker,
+                ranks_cp,
+                eps,
+                max_iter,
+                tol,
+                algorithm,
+                nonnegative,
+                Starts(init, restarts, seed),
+            )
             cores, factors = decompose(_checks.as_float_tensor(data, device), batch, request)
             self.cores = [self._unbatched(core) for core in cores]
             self.Us = [None if U is None else self._unbatched(U) for U in factors]
         if requires_grad is not None:
-            self._become(self._map(lambda node: node.detach().requires_grad_(requires_grad)))
+            self._become(self._map_shared(lambda n: n.detach().requires_grad_(requires_grad)))
 
     # Algorithms see exactly one batch axis; `_batched` adds it, and `_of` and `_like` remove it.
 
@@ -127,6 +155,14 @@ class Tensor:
         result.cores = [function(core) for core in self.cores]
         result.Us = [None if U is None else function(U) for U in self.Us]
         return result
+
+    def _map_shared(self, function: Callable[[_Array], _Array]) -> Tensor:
+        """As `_map`. A node that stands in several places gives one that does."""
+        done: dict[int, _Array] = {}
+        for node in (*self.cores, *(U for U in self.Us if U is not None)):
+            if id(node) not in done:
+                done[id(node)] = function(node)
+        return self._map(lambda node: done[id(node)])
 
     def _along(self, functions: Mapping[int, Callable[[_Array], _Array]]) -> Tensor:
         """A copy with a linear map on each of some modes, which are axis -2 of what it gets."""
@@ -207,6 +243,9 @@ class Tensor:
     def numpy(self) -> np.ndarray:
         return self.torch().numpy(force=True)
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return dense_array(self, dtype, copy)
+
     def tt(self) -> Tensor:
         """The same tensor with TT cores only."""
         return self._like(_network.as_tt(self._absorbed())).clone()
@@ -224,18 +263,41 @@ class Tensor:
 
     def to(self, *args: Any, **kwargs: Any) -> Tensor:
         """The tensor on another device or in another dtype, as `torch.Tensor.to`."""
-        return self._map(lambda node: _checks.require_inexact(node.to(*args, **kwargs)))
+        return self._map_shared(lambda node: _checks.require_inexact(node.to(*args, **kwargs)))
 
     def clone(self) -> Tensor:
         return self._map(_torch.clone)
 
     def as_leaf(self) -> None:
         """Cut the nodes from their autograd history, in place; `requires_grad` stays."""
-        self._become(self._map(lambda n: n.detach().clone().requires_grad_(n.requires_grad)))
+        self._become(self._map_shared(lambda n: n.detach().clone().requires_grad_(n.requires_grad)))
+
+    def detach(self) -> Tensor:
+        """The tensor on the same memory, without its autograd history."""
+        return self._map_shared(_torch.Tensor.detach)
+
+    def nodes(self) -> list[_Array]:
+        """Each core and Tucker factor once, as an optimizer takes them."""
+        return list({id(n): n for n in (*self.cores, *self.Us) if n is not None}.values())
+
+    @property
+    def requires_grad(self) -> bool:
+        return any(node.requires_grad for node in self.nodes())
+
+    @requires_grad.setter
+    def requires_grad(self, value: bool) -> None:
+        self.requires_grad_(value)
+
+    def requires_grad_(self, requires_grad: bool = True) -> Any:
+        """Set this on every node. Returns the tensor."""
+        for node in self.nodes():
+            node.requires_grad_(requires_grad)
+        return self
 
     # These methods call operations that are themselves written in terms of `Tensor`.
     # `_methods.py` defines them, above those operations.
     repeat: ClassVar[Callable[..., Tensor]]
+    reshape: ClassVar[Callable[..., Tensor]]
     set_factors: ClassVar[Callable[..., None]]
     left_orthogonalize: ClassVar[Callable[..., _Array]]
     right_orthogonalize: ClassVar[Callable[..., _Array]]
@@ -266,6 +328,8 @@ class Tensor:
     __rpow__: ClassVar[Callable[..., Tensor]]
     __and__: ClassVar[Callable[..., Tensor]]
     __rand__: ClassVar[Callable[..., Tensor]]
+
+    __torch_function__: ClassVar[Any]
 
     def __neg__(self) -> Tensor:
         return self * -1

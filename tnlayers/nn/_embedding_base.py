@@ -31,7 +31,6 @@ _SETTINGS = (
     "sparse",
 )
 _CACHE_BYTES = 2**22
-_HELD_BYTES = 2**26  # Each chunk gives whole gradients of two merged tables, so they are few.
 _MANY_IDS = 512
 _MOST_SHOWN = 2**27  # entries of a table that an initialiser gets
 
@@ -287,7 +286,7 @@ class TensorizedEmbedding(Tensorized, FactorizedEmbedding):
         ]
         left, first = merged(cores[:cut], digits[:cut])
         right, second = merged(cores[cut:], digits[cut:])
-        step = rows_at_once(left[0].numel() + right[0].numel() * trains, left, _HELD_BYTES)
+        step = rows_at_once(left[0].numel() + right[0].numel() * trains, left, 2 * _CACHE_BYTES)
         rows = in_chunks(rows_of, torch.stack([first, second], 1), [left, right], step)
         return cropped(rows, None, self.embedding_dim).contiguous()
 

@@ -12,12 +12,13 @@ import torch
 
 from tnlayers.core import Tensor
 from tnlayers.core._fit import Metric, balanced, low_rank
+from tnlayers.core._kernels import has_tangent, untouched, working
 from tnlayers.nn._base import Factors, Layout
 from tnlayers.nn._linear_base import TensorizedLinear
 from tnlayers.nn._lowrank import fewer_columns
-from tnlayers.nn._machinery._chunks import is_eager, rows_at_once
+from tnlayers.nn._machinery._chunks import in_chunks, is_cast, is_eager, rows_at_once
 from tnlayers.nn._machinery._ranks import Bonds, term_bonds
-from tnlayers.nn._machinery._shapes import Shape, padded
+from tnlayers.nn._machinery._shapes import Shape, cropped, padded
 from tnlayers.nn._plans import WRITE
 
 _FEW_ROWS = 24  # Up to here, copying the hidden values costs less than products with few columns.
@@ -54,6 +55,53 @@ def block_shapes(inputs: int, outputs: int) -> tuple[Shape, Shape]:
     least = min(inputs, outputs)
     pairs = itertools.product(splits(inputs), splits(outputs))
     return min((own for own in pairs if _matrix_rank(inputs, outputs, *own) == least), key=cost)
+
+
+def _hidden(x: torch.Tensor, first: torch.Tensor, n: int) -> torch.Tensor:
+    """(n, rows, m·r). With the rows last in memory, the second product reads it in place."""
+    hidden = first.mT.bmm(x.unflatten(1, first.shape[:2]).permute(1, 2, 0))  # (m, r·n, rows)
+    return hidden.view(-1, n, len(x)).permute(1, 2, 0)
+
+
+def _product(x: torch.Tensor, first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
+    # (rows, inputs) → (rows, n, outputs of a block)
+    if not len(x):
+        return x.new_zeros(0, len(second), 1) @ second[0, :1]
+    return _hidden(x, first, len(second)).bmm(second).transpose(0, 1)
+
+
+class _RowsInTurn(torch.autograd.Function):
+    """`_product` on `step` rows at a time. The backward pass repeats only its first half."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: torch.Tensor, first: torch.Tensor, second: torch.Tensor, step: int
+    ) -> torch.Tensor:
+        ctx.save_for_backward(x, first, second)
+        ctx.step, y = step, untouched(x.new_empty(len(x), len(second) * second.shape[2]))
+        for rows, out in zip(x.split(step), y.split(step), strict=True):
+            out.unflatten(1, (len(second), -1)).copy_(_product(rows, first, second))
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, grad: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        x, first, second = ctx.saved_tensors
+        pieces, totals = [], list[Any]([0, 0])
+        for rows, pull in zip(x.split(ctx.step), grad.split(ctx.step), strict=True):
+            pull = pull.unflatten(1, (len(second), -1)).transpose(
+                0, 1
+            )  # (n, rows, outputs of a block)
+            back = second.conj().bmm(pull.mT).transpose(0, 1).reshape(len(first), -1, len(rows))
+            if ctx.needs_input_grad[0]:
+                pieces.append(back.mT.bmm(first.mH).transpose(0, 1))
+            if ctx.needs_input_grad[1]:
+                blocks = rows.unflatten(1, first.shape[:2]).permute(1, 2, 0)
+                totals[0] = working(blocks.conj().bmm(back.mT)).add_(totals[0])
+            if ctx.needs_input_grad[2]:
+                hidden = _hidden(rows, first, len(second))
+                totals[1] = working(hidden.mH.bmm(pull)).add_(totals[1])
+        found = torch.cat(pieces).reshape(x.shape) if pieces else None, *totals
+        return *(own if torch.is_tensor(own) else None for own in found), None
 
 
 class MonarchLinear(TensorizedLinear):
@@ -99,26 +147,23 @@ class MonarchLinear(TensorizedLinear):
     def _multiply(self, x: torch.Tensor) -> torch.Tensor:
         first, second = self._factors()
         x = self._pad(x)
-        if is_eager() and x.shape[0] > _FEW_ROWS:
-            step = rows_at_once(first.shape[0] * first.shape[2], x, _CACHE_BYTES)
-            if len(x) > 2 * step:
-                parts = [self._many_rows(rows, first, second) for rows in x.split(step)]
-                return self._finish(torch.cat(parts).flatten(1), self.bias).contiguous()
-            y = self._many_rows(x, first, second)
-        else:
+        if not is_eager() or x.shape[0] <= _FEW_ROWS:
             (m, width), rows = self.in_shape, x.shape[0]
             hidden = x.reshape(rows, m, width).transpose(0, 1).bmm(first)  # (m, rows, r·n)
             hidden = hidden.view(m, rows, self.rank, len(second)).permute(3, 1, 0, 2)
             y = hidden.flatten(2).contiguous().bmm(second).transpose(0, 1)
+        else:
+            step = rows_at_once(first.shape[0] * first.shape[2], x, _CACHE_BYTES)
+            is_usual = x.dtype is first.dtype and not any(map(has_tangent, (x, first, second)))
+            if len(x) <= 2 * step:
+                y = _product(x, first, second)
+            elif is_usual and not is_cast(x):
+                y = cropped(_RowsInTurn.apply(x, first, second, step), None, self.out_features)
+                # A second array of the output's size would cost more than the sum itself.
+                return y.contiguous() if self.bias is None else y.contiguous().add_(self.bias)
+            else:
+                y = in_chunks(_product, x, [first, second], step)
         return self._finish(y.flatten(1), self.bias).contiguous()
-
-    def _many_rows(
-        self, x: torch.Tensor, first: torch.Tensor, second: torch.Tensor
-    ) -> torch.Tensor:
-        """(rows, n, width). With the rows last, the second product reads its input in place."""
-        hidden = first.mT.bmm(x.unflatten(1, self.in_shape).permute(1, 2, 0))  # (m, r·n, rows)
-        hidden = hidden.view(second.shape[1], len(second), len(x)).permute(1, 2, 0)
-        return hidden.bmm(second).transpose(0, 1)
 
     def macs(self, input_shape: Sequence[int]) -> int:
         return math.prod(input_shape[:-1]) * (self.in_factor.numel() + self.out_factor.numel())

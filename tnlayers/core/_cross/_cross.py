@@ -16,9 +16,11 @@ from tnlayers.core._cross._validation import Validation
 from tnlayers.core._fit import feasible_tt_ranks, require_backend
 from tnlayers.core._kernels import (
     _checks,
+    exact_to,
     gather_members,
     round_chain,
     tracks_gradient,
+    untracked,
 )
 from tnlayers.core._tensor import Tensor
 
@@ -100,7 +102,7 @@ def cross(
         )
         return feasible_tt_ranks(sizes, fixed or [min(rank, rmax)] * (len(sizes) - 1))
 
-    with torch.no_grad():
+    with untracked():
         finished, history = _iterate(
             skeleton, ranks_at, 2 * max_iter, validation, eps, keeps_gradient
         )
@@ -129,6 +131,14 @@ def cross(
             f"up to {int(result.ranks_tt.max())}; {advice}",
             stacklevel=2,
         )
+    if keeps_gradient and worst <= eps and not suppress_warnings:
+        error = validation.gradient_error(result._absorbed(), sampler)
+        if error > min(max(30 * eps**0.5, 0.02), 0.2):
+            warnings.warn(
+                f"the gradient of this cross has a relative error of about {error:.2g}: it needs "
+                "higher ranks than the values have here. Move off this point, as by a little noise",
+                stacklevel=2,
+            )
     if validation.is_blind and not suppress_warnings:
         warnings.warn(
             "cross saw one value at all of its validation points, and may have missed a feature "
@@ -203,7 +213,12 @@ def _iterate(
 
 def _replayed(sampler: Sampler, states: list[dict[str, Any]]) -> Tensor:
     parts = [(state["members"], replay(sampler, state)) for state in states]
-    return Tensor._of(gather_members(parts), None, sampler.batch)
+    cores = gather_members(parts)
+    ranks = tuple(core.shape[3] for core in cores[:-1])
+    if ranks != feasible_tt_ranks(sampler.sizes, [rank + 1 for rank in ranks]):
+        # Below full ranks, the samples that settle a gradient say too little of its change.
+        cores[0] = exact_to(1, cores[0], cores, "cross")
+    return Tensor._of(cores, None, sampler.batch)
 
 
 def cross_forward(

@@ -22,6 +22,7 @@ from tnlayers.core._kernels import (
     _checks,
     largest_entries,
     tiny,
+    untracked,
 )
 from tnlayers.core._operations import add
 from tnlayers.core._tensor import Tensor
@@ -87,7 +88,7 @@ def _descend(sampler: Sampler, best: _Best, starts: torch.Tensor) -> None:
             break
 
 
-@torch.no_grad()
+@untracked()
 def _search(
     sampler: Sampler, sign: int, rmax: int, max_iter: int, backend: str, seed: int
 ) -> torch.Tensor:

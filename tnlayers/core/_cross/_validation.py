@@ -7,12 +7,15 @@ the corners, and to where the operands are largest.
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
+from typing import Any
 
 import torch
+from torch.autograd.forward_ad import unpack_dual
 
 from tnlayers.core._cross._sampler import NotFiniteError, Sampler
-from tnlayers.core._kernels import largest_entries, norm, tiny, values_at
+from tnlayers.core._kernels import gaussian, largest_entries, norm, tiny, untracked, values_at
 
 _PROBE_WEIGHT = 0.03  # Probes stand for few entries, so only a gross error on them counts.
 _PROBE_SHARE = 0.25
@@ -60,6 +63,16 @@ def _is_constant(values: torch.Tensor) -> bool:
     return bool((values == values[:, :1]).all(1).any())
 
 
+def _leaves(result: torch.Tensor) -> list[torch.Tensor]:
+    """The parameters that the user's function has closed over."""
+    seen, waiting = set(), [result.grad_fn]
+    while waiting:
+        if (step := waiting.pop()) is not None and step not in seen:
+            seen.add(step)
+            waiting += [following for following, _ in step.next_functions]
+    return [step.variable for step in seen if hasattr(step, "variable")]
+
+
 class Validation:
     def __init__(self, sampler: Sampler, count: int, generator: torch.Generator) -> None:
         self.points = random_points(sampler, count, generator)
@@ -72,7 +85,7 @@ class Validation:
         generator = torch.Generator().manual_seed(generator.initial_seed() ^ 1)
         self._add(sampler, _towards_corners(sampler, math.ceil(_PROBE_SHARE * count), generator))
         for chain in sampler.chains:
-            with torch.no_grad():
+            with untracked():
                 peaks = largest_entries(chain, max(_OF_OPERANDS // len(chain[0]), 1), _OF_OPERANDS)
             self._add(sampler, peaks.flatten(0, 1))
         if _is_constant(self.truth):
@@ -108,6 +121,23 @@ class Validation:
         """For each member, the point (B, 1, N) whose value stands out most."""
         truth = self.truth.detach()
         return self._worst(truth - truth.mean(1, keepdim=True), 1)
+
+    def gradient_error(self, cores: list[torch.Tensor], sampler: Sampler) -> float:
+        """The relative error of a result's derivatives on these points, in a random direction."""
+        pair = [own * self._weights for own in (values_at(cores, self.points), self.truth)]
+        if pair[1].requires_grad and pair[0].requires_grad:
+            inputs = [*sampler.axes, *itertools.chain(*sampler.chains)]
+            inputs = [own for own in inputs if own.requires_grad] or _leaves(self.truth)
+            pull = gaussian(pair[0].shape, pair[0], torch.Generator().manual_seed(0))
+            options: Any = {"retain_graph": True, "materialize_grads": True}
+            found = (torch.autograd.grad(own, inputs, pull, **options) for own in pair)
+            pair = [torch.cat([part.flatten() for part in own]) for own in found]
+        elif not torch._C._are_functorch_transforms_active():
+            pair = [unpack_dual(own).tangent for own in pair]
+        if any(own is None for own in pair):
+            return 0.0
+        with untracked():
+            return float(((pair[0] - pair[1]).norm() / pair[1].norm()).nan_to_num(0, 0))
 
     def errors(
         self, cores: list[torch.Tensor], members: list[int]

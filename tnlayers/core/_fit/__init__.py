@@ -6,6 +6,7 @@ one implementation behind `Tensor`, the layers' `from_dense` and `compress_model
 
 from tnlayers.core._fit import _ring
 from tnlayers.core._fit._cp import Factors, balanced, cp_als, fewer_terms, max_cp_rank
+from tnlayers.core._fit._cp_starts import Starts
 from tnlayers.core._fit._decompose import FitOptions, decompose
 from tnlayers.core._fit._matrix import low_rank, restrict_columns
 from tnlayers.core._fit._maxvol import maxvol, rect_maxvol, require_backend, square_maxvol
@@ -23,6 +24,7 @@ __all__ = [
     "FitOptions",
     "Metric",
     "ModeWeight",
+    "Starts",
     "_ring",
     "balanced",
     "cp_als",

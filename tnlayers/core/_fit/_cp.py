@@ -13,15 +13,18 @@ from tnlayers.core._kernels import (
     cholesky_ex,
     gaussian,
     khatri_rao,
+    leading_subspace,
     left_singular,
     mean_diagonal,
     norm,
     product,
     tiny,
+    tracks_gradient,
+    untracked,
     widened,
 )
 
-# Each component pays this fraction of its own energy, times the squared relative error. That stops
+# A penalty on each component's squared norm: this much, times the squared relative error. It stops
 # components from growing and cancelling, and vanishes for data that has an exact fit.
 RIDGE = 0.01
 _CHECK_EVERY = 10
@@ -65,7 +68,7 @@ def perturbed(factors: list[torch.Tensor], amount: float) -> list[torch.Tensor]:
     return [_unit(f) + amount * _unit(gaussian(f.shape[1:], f, generator)) for f in factors]
 
 
-class _DenseData:
+class DenseData:
     """Contracts `data` with the conjugates of all factors but the `n`th, which gives (B, i_n, r).
 
     One matrix product removes the largest other mode, and what is left is small. Updates in a row
@@ -133,9 +136,8 @@ def _sweep(
         else:
             factors[n] = solved if n == len(factors) - 1 else _unit(solved)
         grams[n] = product(factors[n].mT, factors[n].conj())
-    with torch.no_grad():
-        overlap = (target * factors[-1].conj()).real.sum((1, 2))
-        return factors, (1 - 2 * overlap + (gram * grams[-1]).real.sum((1, 2))).clamp(0, 1)
+    overlap = (target * factors[-1].conj()).real.sum((1, 2))
+    return factors, (1 - 2 * overlap + (gram * grams[-1]).real.sum((1, 2))).clamp(0, 1)
 
 
 def balanced(factors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
@@ -152,6 +154,7 @@ def cp_als(
     tol: float = 1e-4,
     weights: Sequence[ModeWeight] = (),
     relaxation: float = 1.0,
+    start: Factors | None = None,
 ) -> list[torch.Tensor]:
     """Factors (B, i, r), with `r` the smaller of `rank` and `max_cp_rank`.
 
@@ -160,24 +163,29 @@ def cp_als(
     """
     data = whiten_modes(data, weights)
     shape = data.shape[1:]
-    scale = norm(data).detach().clamp_min(tiny(data))
+    scale = norm(data).clamp_min(tiny(data))
     data = data / scale.reshape(-1, *[1] * len(shape))
     rank = min(rank, max_cp_rank(shape))
-    factors = _orthogonal_terms(data.detach(), rank)
+    is_direct = len(shape) < 3 or rank == max_cp_rank(shape)
+    factors = _orthogonal_terms(data.detach(), rank) if start is None or is_direct else start
     if len(shape) == 1:
         factors = [data.unsqueeze(-1)]
-    elif len(shape) == 2 or rank == max_cp_rank(shape):
+    elif len(shape) == 2 and tracks_gradient(data):
+        basis = leading_subspace(data, rank)
+        factors = [basis, data.mT @ basis.conj()]
+    elif is_direct:
         # These terms are optimal. Projecting onto them once more brings in the gradient.
         n = max(range(len(shape)), key=lambda k: (shape[k], k))
-        factors[n] = _DenseData(data)(factors, n)
+        factors[n] = DenseData(data)(factors, n)
     else:
 
         def residual(current: Factors) -> torch.Tensor:
             # The sweep's own estimate cancels to noise long before a good fit has converged.
             return norm(product(current[0], khatri_rao(current[1:]).mT) - data.flatten(2))
 
-        against = _DenseData(data)
-        factors = iterate(against, perturbed(factors, 0.1), max_iter, tol, residual, relaxation)
+        # A gradient settles only as the sweeps do, so they must have some way to go.
+        factors = perturbed(factors, 0.1 * (start is None or tracks_gradient(data)))
+        factors = iterate(DenseData(data), factors, max_iter, tol, residual, relaxation)
     for n, weight in enumerate(weights):
         factors[n] = weight.unwhiten(factors[n])
     return [f * scale[:, None, None] ** (1 / len(shape)) for f in balanced(factors)]
@@ -203,7 +211,7 @@ def iterate(
             updated = [torch.where(moving, a, b) for a, b in zip(updated, factors, strict=True)]
         factors = updated
         if step % _CHECK_EVERY == 0 and step < max_iter:
-            with torch.no_grad():
+            with untracked():
                 latest = error.sqrt() if residual is None else residual(factors)
             running = running & (latest < checked * (1 - tol * _CHECK_EVERY))
             checked = latest

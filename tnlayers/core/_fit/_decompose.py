@@ -11,7 +11,9 @@ from typing import Any
 import torch
 
 from tnlayers.core._fit import _sparse
-from tnlayers.core._fit._cp import cp_als, max_cp_rank
+from tnlayers.core._fit._cp import max_cp_rank
+from tnlayers.core._fit._cp_starts import Starts, best_cp
+from tnlayers.core._fit._nonnegative import nonnegative_cp, nonnegative_tucker
 from tnlayers.core._fit._search import first_true
 from tnlayers.core._fit._tt import feasible_tt_ranks, tt_svd
 from tnlayers.core._fit._tucker import tucker
@@ -26,6 +28,7 @@ from tnlayers.core._kernels import (
     norm,
     scaled_by,
     tiny,
+    untracked,
     widened,
     working,
 )
@@ -44,13 +47,15 @@ class FitOptions:
     max_iter: int
     tol: float
     algorithm: str | None
+    nonnegative: bool = False
+    starts: Starts = Starts()  # noqa: RUF009
 
 
 def _shape(data: Data) -> tuple[int, ...]:
     return data.shape if isinstance(data, Entries) else tuple(data.shape[1:])
 
 
-@torch.no_grad()
+@untracked()
 def _worst_error(data: Data, nodes: Nodes) -> float:
     if isinstance(data, Entries):
         nodes, values = [widened(node) for node in nodes], widened(data.values)[None]
@@ -71,7 +76,9 @@ def _noise(data: Data) -> float:
 
 def _cp(data: Data, rank: int, eps: float | None, request: FitOptions) -> Nodes:
     """With `eps`, each member at the lowest rank found that meets it, padded to a common one."""
-    solver: Any = _sparse.cp_als if isinstance(data, Entries) else cp_als
+    options = {"solver": nonnegative_cp} if request.nonnegative else {}
+    dense = functools.partial(best_cp, starts=request.starts, **options)
+    solver: Any = _sparse.cp_als if isinstance(data, Entries) else dense
     if eps is None:
         return solver(data, rank, request.max_iter, request.tol)
     most, bound = min(rank, max_cp_rank(_shape(data))), eps
@@ -106,6 +113,11 @@ def _fit(whole: Data, request: FitOptions) -> tuple[Nodes, dict[int, torch.Tenso
     limits: dict[int, int | None] = {n: r for n, r in enumerate(wanted) if r is not None}
     if limits and isinstance(whole, Entries):
         core, factors = _sparse.tucker(whole, limits, share, min(request.max_iter, 20), request.tol)
+    elif limits and isinstance(whole, torch.Tensor) and request.nonnegative:
+        ranks = {n: rank for n, rank in enumerate(wanted) if rank is not None}
+        core, factors = nonnegative_tucker(
+            whole, ranks, request.max_iter, request.tol, request.starts
+        )
     elif limits and isinstance(whole, torch.Tensor):
         core, factors = tucker(whole, limits, share, min(request.max_iter, 3), request.algorithm)
 
@@ -127,6 +139,22 @@ def _fit(whole: Data, request: FitOptions) -> tuple[Nodes, dict[int, torch.Tenso
     return nodes, factors, error if error > eps + _noise(whole) else 0.0
 
 
+def _check_starts(data: torch.Tensor, request: FitOptions) -> None:
+    starts, is_cp = request.starts, request.ranks_cp is not None
+    starts.check()
+    if request.nonnegative:
+        if request.ranks_tt is not None or is_cp == (request.ranks_tucker is not None):
+            raise ValueError("nonnegative=True needs either ranks_cp or ranks_tucker, and no other")
+        if data.is_complex():
+            raise ValueError(f"nonnegative=True needs real data, got {data.dtype}")
+    elif not starts.is_usual and not is_cp:
+        raise ValueError("init and restarts apply with ranks_cp, or with nonnegative=True")
+    if isinstance(starts.init, list) and (request.ranks_tucker is not None or request.eps):
+        raise ValueError("a Tensor as init fixes the format, so it goes with ranks_cp alone")
+    if is_sparse(data) and (request.nonnegative or not starts.is_usual):
+        raise ValueError("nonnegative, init and restarts need dense data; pass data.to_dense()")
+
+
 def decompose(data: torch.Tensor, batch: bool, request: FitOptions) -> tuple[Nodes, Factors]:
     """Cores and Tucker factors, with a batch axis, for a dense or sparse array and in its dtype."""
     if request.ranks_cp is not None and request.ranks_tt is not None:
@@ -138,6 +166,7 @@ def decompose(data: torch.Tensor, batch: bool, request: FitOptions) -> tuple[Nod
     _checks.tolerance(request.eps, "eps")
     _checks.tolerance(request.tol, "tol")
     _checks.count(request.max_iter, "max_iter")
+    _check_starts(data, request)
     if is_sparse(data):
         fits = [
             _fit(e._replace(values=working(e.values)), request) for e in members_of(data, batch)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from tnlayers.core._kernels import _checks, eye, tracks_gradient, working
+from tnlayers.core._kernels import _checks, change_of, exact_to, eye, tracks_gradient, working
 
 Rows = tuple[torch.Tensor, torch.Tensor]  # indices (B, k), coefficients (B, n, k)
 
@@ -129,8 +129,8 @@ def _run(A: Any, tol: float, choose: Callable[[torch.Tensor], Rows]) -> Rows:
         if tracks_gradient(matrix):
             # C A[rows] = A, differentiated with the rows held fixed.
             chosen = matrix.take_along_dim(indices[..., None], 1)
-            moved = (matrix - coefficients @ chosen) @ torch.linalg.pinv(chosen.detach())
-            coefficients = coefficients + (moved - moved.detach())
+            moved = change_of(matrix - coefficients @ chosen) @ torch.linalg.pinv(chosen.detach())
+            coefficients = exact_to(1, coefficients + moved, [matrix], "maxvol")
     return indices.reshape(*A.shape[:-2], -1), coefficients.reshape(*A.shape[:-1], -1).to(A.dtype)
 
 

@@ -24,6 +24,7 @@ from tnlayers.core._kernels._dense import (
     unpair_modes,
 )
 from tnlayers.core._kernels._dependence import without_dependent_bonds
+from tnlayers.core._kernels._derivatives import change_of, exact_to, tracks_gradient, untracked
 from tnlayers.core._kernels._draw import draw
 from tnlayers.core._kernels._linalg import (
     add_diagonal,
@@ -36,7 +37,6 @@ from tnlayers.core._kernels._linalg import (
     rescaled,
     scaled_by,
     tiny,
-    tracks_gradient,
     widened,
     working,
 )
@@ -102,6 +102,7 @@ from tnlayers.core._kernels._sweeps import (
     default_eps,
     largest_entries,
     right_roots,
+    roots_and_remainders,
     round_chain,
     round_to_ranks,
     spread,
@@ -130,6 +131,7 @@ __all__ = [
     "can_branch",
     "careful_values",
     "chained",
+    "change_of",
     "cholesky",
     "cholesky_ex",
     "contract",
@@ -138,6 +140,7 @@ __all__ = [
     "default_eps",
     "draw",
     "exact_cores",
+    "exact_to",
     "eye",
     "fast_products",
     "fold",
@@ -177,6 +180,7 @@ __all__ = [
     "rescaled",
     "right_roots",
     "right_unfolding",
+    "roots_and_remainders",
     "rough_product",
     "round_chain",
     "round_to_ranks",
@@ -196,6 +200,7 @@ __all__ = [
     "unfolding",
     "unpair_modes",
     "untouched",
+    "untracked",
     "values_at",
     "weighted",
     "widened",

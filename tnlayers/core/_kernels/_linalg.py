@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import torch
 
+from tnlayers.core._kernels._derivatives import exact_to, tracks_gradient
 from tnlayers.core._kernels._products import cholesky_ex
 
 WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
@@ -67,10 +68,6 @@ def cholesky(matrix: torch.Tensor) -> torch.Tensor:
     return factor
 
 
-def tracks_gradient(*arrays: torch.Tensor) -> bool:
-    return torch.is_grad_enabled() and any(array.requires_grad for array in arrays)
-
-
 def gaussian(shape: Sequence[int], like: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
     """Noise that is the same on every device, and leaves the global random state alone."""
     return torch.randn(tuple(shape), generator=generator, device="cpu", dtype=torch.float32).to(
@@ -101,5 +98,7 @@ def gram_root(matrix: torch.Tensor) -> torch.Tensor:
         return matrix
     if tracks_gradient(matrix):
         # Holding Q fixed gives the right gradient of L Lᴴ, even where the rank is deficient.
-        return matrix @ torch.linalg.qr(matrix.detach().mH).Q
+        return exact_to(
+            1, matrix @ torch.linalg.qr(matrix.detach().mH).Q, [matrix], "this operation"
+        )
     return torch.linalg.qr(matrix.mH, mode="r").R.mH

@@ -22,6 +22,11 @@ class Entries(NamedTuple):
     shape: tuple[int, ...]
 
 
+def as_dense(array: torch.Tensor) -> torch.Tensor:
+    """On an array that is dense already, torch's `to_dense` drops a forward-mode tangent."""
+    return array.to_dense() if is_sparse(array) else array
+
+
 def is_sparse(data: Any) -> bool:
     return isinstance(data, torch.Tensor) and data.layout is not torch.strided
 

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 
 from tnlayers.core._kernels import _checks, _shortcuts
+from tnlayers.core._kernels._derivatives import change_of, exact_to, tracks_gradient
 from tnlayers.core._kernels._linalg import (
     WIDER,
     eye,
     gram_root,
     norm,
     tiny,
-    tracks_gradient,
     widened,
     working,
 )
+
+# `(M, E)` stands for `M E Mᴴ`: a part of a Gram matrix that is zero, as is its first derivative.
+Remainder = tuple[torch.Tensor, torch.Tensor]
 
 
 def _decompose(matrix: torch.Tensor, algorithm: str) -> tuple[torch.Tensor, torch.Tensor]:
@@ -52,47 +53,53 @@ def left_singular(
     return vectors.to(matrix), values.to(matrix.device, matrix.real.dtype)
 
 
-class _Subspace(torch.autograd.Function):
-    """The leading left singular vectors, differentiated as a subspace.
+def _moving(
+    basis: torch.Tensor,
+    matrix: torch.Tensor,
+    vectors: torch.Tensor,
+    values: torch.Tensor,
+    kept: torch.Tensor,
+    remainder: Remainder | None,
+) -> torch.Tensor:
+    """The leading left singular vectors, with two derivatives as a subspace.
 
     The gradient of an SVD divides by the gap between every two singular values. Rotations within
     the kept vectors cancel in any product of the factors, so only the gaps across the cut remain.
+    This is the perturbation series of an invariant subspace, in a change whose value is zero.
     """
+    rank, precision = basis.shape[-1], torch.finfo(values.dtype).eps
+    scale = values[..., :1, None].clamp_min(tiny(values))
+    scale = torch.where(scale > tiny(values), scale, 1)
+    still, change = matrix.detach() / scale, change_of(matrix) / scale
+    energy = (values / scale[..., 0]).square()
+    # Each of two truncations in a row divides rounding noise by a singular value. So a direction
+    # whose square is near that noise is held still.
+    resolution = 8 * precision * energy[..., None, :rank].sqrt() + max(precision, 3e-13)
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        matrix: torch.Tensor,
-        vectors: torch.Tensor,
-        values: torch.Tensor,
-        kept: torch.Tensor,
-        rank: int,
-    ) -> torch.Tensor:
-        ctx.save_for_backward(matrix, vectors, values, kept)
-        return vectors[..., :rank] * kept[..., None, :rank]
+    def inverse(gap: torch.Tensor) -> torch.Tensor:
+        return torch.where(gap > resolution, 1 / gap, 0) * kept[..., None, :rank]
 
-    @staticmethod
-    def backward(ctx: Any, grad: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        matrix, vectors, values, kept = ctx.saved_tensors
-        rank = grad.shape[-1]
-        scale = values[..., :1, None].clamp_min(tiny(values))
-        matrix, energy = matrix / scale, (values / scale[..., 0]).square()
-        resolution = 8 * torch.finfo(values.dtype).eps * energy[..., None, :rank].sqrt()
-        # Each of two truncations in a row divides rounding noise by a singular value. So a
-        # direction whose square is near that noise is held still.
-        resolution = resolution + max(torch.finfo(values.dtype).eps, 3e-13)
-
-        def inverse(gap: torch.Tensor) -> torch.Tensor:
-            return torch.where(gap > resolution, 1 / gap, 0) * kept[..., None, :rank]
-
-        inside = vectors.mH @ grad  # (..., k, r)
+    def turn(push: torch.Tensor) -> torch.Tensor:
+        """How far each kept vector leaves the subspace, when the Gram matrix pushes it so."""
+        inside = vectors.mH @ push  # (..., k, r)
         gaps = energy[..., None, :rank] - energy[..., :, None]
-        turn = vectors @ (inside * inverse(gaps) * ~kept[..., :, None])
-        if vectors.shape[-2] > vectors.shape[-1]:
-            turn = turn + (grad - vectors @ inside) * inverse(energy[..., None, :rank])
-        basis = vectors[..., :rank]
-        gradient = turn @ (basis.mH @ matrix) + basis @ (turn.mH @ matrix)
-        return gradient / scale, None, None, None, None
+        result = vectors @ (inside * inverse(gaps) * ~kept[..., :, None])
+        if vectors.shape[-2] == vectors.shape[-1]:
+            return result
+        return result + (push - vectors @ inside) * inverse(energy[..., None, :rank])
+
+    def pushed(x: torch.Tensor) -> torch.Tensor:
+        """The change of the Gram matrix, times `x`."""
+        back = change.mH @ x
+        return change @ (still.mH @ x + back) + still @ back
+
+    push = pushed(basis)
+    if remainder is not None:
+        outer = remainder[0] / scale
+        push = push + outer @ (remainder[1] @ (outer.mH @ basis))
+    first = turn(push)
+    second = turn(push + pushed(first) - first @ (basis.mH @ push))
+    return basis + second - basis @ (first.mH @ first) / 2
 
 
 def tail_norms(values: torch.Tensor) -> torch.Tensor:
@@ -106,6 +113,7 @@ def leading_subspace(
     rmax: int | None = None,
     delta: torch.Tensor | None = None,
     algorithm: str | None = None,
+    remainder: Remainder | None = None,
 ) -> torch.Tensor:
     """Orthonormal columns that span `matrix` to within `delta`, and at most `rmax` of them.
 
@@ -125,7 +133,7 @@ def leading_subspace(
                 exact, width = left_singular(matrix[~sound]), values.shape[-1]
                 vectors[~sound], values[~sound] = exact[0][..., :width], exact[1][..., :width]
             return _truncate(matrix, vectors, values, rank, delta)
-    return _truncate(matrix, *left_singular(matrix, algorithm), rank, delta)
+    return _truncate(matrix, *left_singular(matrix, algorithm), rank, delta, remainder)
 
 
 def _truncate(
@@ -134,6 +142,7 @@ def _truncate(
     values: torch.Tensor,
     rank: int,
     delta: torch.Tensor | None,
+    remainder: Remainder | None = None,
 ) -> torch.Tensor:
     if delta is None and not tracks_gradient(matrix):
         return vectors[..., :rank]
@@ -142,7 +151,11 @@ def _truncate(
     if delta is not None:
         kept = kept & ((tail_norms(values) > delta.detach()[..., None]) | (position == 0))
         rank = int(kept.sum(-1).max())
-    return _Subspace.apply(matrix, vectors, values, kept, rank)
+    basis = vectors[..., :rank] * kept[..., None, :rank]
+    if not tracks_gradient(matrix):
+        return basis
+    moving = _moving(basis, matrix, vectors, values, kept, remainder)
+    return exact_to(2, moving, [matrix], "a truncated or orthogonal factor")
 
 
 def split(matrix: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:

@@ -8,16 +8,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
+from tnlayers.core._kernels._derivatives import change_of, tracks_gradient
 from tnlayers.core._kernels._gram_rounding import round_by_grams
 from tnlayers.core._kernels._linalg import (
     gram_root,
     norm,
     rescaled,
     scaled_by,
-    tracks_gradient,
+    tiny,
     working,
 )
 from tnlayers.core._kernels._network import (
@@ -53,13 +55,45 @@ def right_roots(nodes: Nodes) -> tuple[list[torch.Tensor], torch.Tensor]:
     return roots[::-1], torch.stack(logs).sum(0)
 
 
+def roots_and_remainders(nodes: Nodes) -> tuple[list[torch.Tensor], list[Any], torch.Tensor]:
+    """`right_roots`, and for each a matrix (B, r, r) that completes its Gram matrix, or `None`.
+
+    A root is the chain on a basis that is held fixed, which stays sound at any rank. What leaves
+    that basis is zero, as is the gradient of its Gram matrix. Higher derivatives need it.
+    """
+    if not tracks_gradient(*nodes):
+        roots, log_scale = right_roots(nodes)
+        return roots, [None] * len(roots), log_scale
+    roots, logs = [boundary(mirrored(nodes[-1:])[0]).mT], []
+    remainders = [0 * roots[0] @ roots[0].mH]
+    for node in reversed(nodes):
+        root, carried = from_right(node, roots[-1]).flatten(2), remainders[-1]
+        if is_cp(node):
+            remainder = (node.mT @ node.conj()) * carried
+        else:
+            remainder = from_right(node, carried).flatten(2) @ node.flatten(2).mH
+        if root.shape[2] > root.shape[1]:
+            basis = torch.linalg.qr(root.detach().mH).Q
+            outside = change_of(root) - change_of(root) @ basis @ basis.mH
+            root, remainder = root @ basis, remainder + outside @ outside.mH
+        root, log_scale = rescaled(root)
+        roots.append(root)
+        remainders.append(scaled_by(scaled_by(remainder, -log_scale), -log_scale))
+        logs.append(log_scale)
+    return roots[::-1], remainders[::-1], torch.stack(logs).sum(0)
+
+
 def scaled_norm(nodes: Nodes) -> tuple[torch.Tensor, torch.Tensor]:
     """The norm, as a value and the logarithm of its scale.
 
     It comes from QR and not from an inner product, so a difference is resolved down to rounding.
     """
-    roots, log_scale = right_roots([working(node) for node in nodes])
-    return torch.linalg.vector_norm(roots[0].sum(1), dim=1), log_scale
+    roots, remainders, log_scale = roots_and_remainders([working(node) for node in nodes])
+    value = torch.linalg.vector_norm(roots[0].sum(1), dim=1)
+    if remainders[0] is not None:
+        safe = torch.where(value > tiny(value) ** 0.25, value, 1)
+        value = value * (1 + remainders[0].sum((1, 2)).real / safe.square()).sqrt()
+    return value, log_scale
 
 
 def joint_state(chains: Sequence[Nodes]) -> tuple[torch.Tensor, torch.Tensor]:
@@ -143,16 +177,17 @@ def _round_exactly(
     """By QR and SVD. Only the roots of the first sweep are used, so its Q is never formed."""
     dtype = nodes[0].dtype
     nodes = [working(node) for node in nodes]
-    roots = right_roots(nodes[1:])[0] if ranks else []
+    roots, remainders, _ = roots_and_remainders(nodes[1:]) if ranks else ([], [], None)
     carry = boundary(nodes[0])
     cores, logs = [], []
-    for node, root, rmax in zip(nodes, roots, ranks, strict=False):
+    for node, root, hidden, rmax in zip(nodes, roots, remainders, ranks, strict=False):
         core = from_left(carry, node)
         matrix = core.flatten(1, 2)
         # The matrix has the norm of all that is left of the tensor, so the bound needs no scale.
         weighted = matrix @ root
         delta = None if share is None else share * norm(weighted)
-        basis = leading_subspace(weighted, rmax, delta, algorithm)
+        remainder = None if hidden is None else (matrix, hidden)
+        basis = leading_subspace(weighted, rmax, delta, algorithm, remainder)
         cores.append(basis.unflatten(1, core.shape[1:3]))
         carry, log_scale = rescaled(basis.mH @ matrix)
         logs.append(log_scale)

@@ -68,6 +68,7 @@ from tnlayers.core._operations._rearrange import (
     unsqueeze,
     without_modes,
 )
+from tnlayers.core._operations._reshape import reshape
 from tnlayers.core._operations._rounding import reduce, round, round_tt, round_tucker
 from tnlayers.core._operations._writing import written
 
@@ -124,6 +125,7 @@ __all__ = [
     "relative_error",
     "repeat",
     "require_tensor",
+    "reshape",
     "rmse",
     "round",
     "round_tt",

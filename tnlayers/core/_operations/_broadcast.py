@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from tnlayers.core._kernels import _checks, _network, is_sparse, narrowed
+from tnlayers.core._kernels import _checks, _network, can_branch, is_sparse, narrowed
 from tnlayers.core._tensor import Tensor
 
 
@@ -24,6 +24,16 @@ def require_tensor(value: Any, name: str = "t") -> Tensor:
         hint = "; its to_tensor() gives one" if hasattr(value, "to_tensor") else ""
         raise TypeError(f"{name} must be a tnlayers.core.Tensor, got {type(value).__name__}{hint}")
     return value
+
+
+def require_finite_values(part: Tensor, how: str) -> None:
+    """Its cores would meet the zeros that keep it from all other entries."""
+    nodes = part._absorbed()
+    if can_branch(nodes[0]) and not all(bool(node.isfinite().all()) for node in nodes):
+        raise ValueError(
+            f"NaN and infinity cannot be {how} a Tensor, where they would spread to every entry; "
+            "use a large finite value"
+        )
 
 
 def as_scalar(value: Any, like: Tensor, wide: bool = False) -> torch.Tensor | None:

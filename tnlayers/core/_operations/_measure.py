@@ -18,6 +18,7 @@ from tnlayers.core._kernels import (
     narrowed,
     rescaled,
     times_exp,
+    untracked,
     widened,
     working,
 )
@@ -90,7 +91,7 @@ def _pair(a: Any, b: Any) -> tuple[Any, Any, bool, torch.dtype]:
     dtype = torch.promote_types(a.dtype, b.dtype)
     for x in (a, b):
         _checks.require_room(x.shape, x)
-    a, b = (torch.atleast_1d(x.to(dtype).to_dense()) for x in (a, b))
+    a, b = (torch.atleast_1d(_sparse.as_dense(x.to(dtype))) for x in (a, b))
     return (a, b, True, dtype) if batch else (a[None], b[None], False, dtype)
 
 
@@ -221,7 +222,7 @@ def r_squared(gt: Any, approx: Any) -> torch.Tensor:
     return _result(1 - _quotient(_difference(a, b), _log_norm(centred)).square(), batch, dtype)
 
 
-@torch.no_grad()
+@untracked()
 def equal(t: Tensor, other: Any) -> Any:
     if not isinstance(other, Tensor | torch.Tensor | np.ndarray | np.generic | numbers.Number):
         return False

@@ -26,7 +26,7 @@ from tnlayers.core._kernels import (
     working,
 )
 from tnlayers.core._operations._arithmetic import product, total
-from tnlayers.core._operations._broadcast import alike, require_tensor
+from tnlayers.core._operations._broadcast import alike, require_finite_values, require_tensor
 from tnlayers.core._operations._gauge import push_right
 from tnlayers.core._tensor import Tensor
 
@@ -217,7 +217,29 @@ def pad(t: Tensor, shape: Any, dim: Any = None, fill_value: complex = 0) -> Tens
         if size < t._modes[n]:
             raise ValueError(f"mode {n} has size {t._modes[n]}, so it cannot be padded to {size}")
         growth[n] = _padded(0, size - t._modes[n])
-    return t._along(growth) if fill_value == 0 else (t - fill_value)._along(growth) + fill_value
+    result = t._along(growth)
+    if fill_value == 0 or result._modes == t._modes:
+        return result
+    border = _border(t, result._modes) * fill_value
+    require_finite_values(border, "the fill of")
+    return total(alike([result, border]))
+
+
+def _border(t: Tensor, sizes: Sequence[int]) -> Tensor:
+    """Of these sizes: 0 where `t` has entries, and 1 beyond, with no term that cancels another."""
+    like, grown = t.cores[0], [n for n, size in enumerate(sizes) if size > t._modes[n]]
+    is_cp, nodes = all(map(_network.is_cp, t._batched()[0])), []
+    for n, size in enumerate(sizes):
+        inside = (torch.arange(size, device=t.device) < t._modes[n]).to(like.dtype)
+        ones = torch.ones_like(inside)
+        if is_cp:  # A term for each mode, in which the index is the first to lie beyond.
+            terms = [inside if n < k else ones - inside if n == k else ones for k in grown]
+            nodes.append(torch.stack(terms, 1)[None])
+        else:  # The bond says whether an index has lain beyond.
+            rows = torch.stack([inside, ones - inside], 1), torch.stack([0 * ones, ones], 1)
+            core = torch.stack(rows)[None]
+            nodes.append(core[:, : 2 if n else 1, :, int(n == len(sizes) - 1) :])
+    return Tensor._of(nodes, None, batch=False)
 
 
 def repeat(t: Tensor, counts: Sequence[Any]) -> Tensor:

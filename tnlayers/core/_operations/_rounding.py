@@ -11,14 +11,17 @@ import torch
 from tnlayers.core._kernels import (
     _checks,
     absorb,
+    as_core,
     default_eps,
+    eye,
     from_left,
     from_right,
     leading_subspace,
     mirrored,
     norm,
-    right_roots,
+    roots_and_remainders,
     round_chain,
+    untracked,
     working,
 )
 from tnlayers.core._operations import _gauge
@@ -70,13 +73,22 @@ def _round_modes(
 ) -> Tensor:
     """HOSVD of the prepared `t`, in the modes of `limits`; `eps` may differ between members."""
     cores, factors = t._batched()
-    rights, lefts = right_roots(cores)[0], right_roots(mirrored(cores))[0][::-1]
+    rights, after, _ = roots_and_remainders(cores)
+    lefts, before, _ = roots_and_remainders(mirrored(cores))
     for n, rmax in limits.items():
-        matrix = (
-            from_right(from_left(lefts[n].mT, cores[n]), rights[n + 1]).transpose(1, 2).flatten(2)
-        )
+        left, right, remainder = lefts[-1 - n], rights[n + 1], None
+        matrix = from_right(from_left(left.mT, cores[n]), right).transpose(1, 2).flatten(2)
+        if after[0] is not None:
+            core = as_core(cores[n])
+            sides = (before[-1 - n], right @ right.mH), (left @ left.mH, after[n + 1])
+            grams = [
+                from_right(from_left(first.mT, core), second).transpose(1, 2).flatten(2)
+                @ core.transpose(1, 2).flatten(2).mH
+                for first, second in sides
+            ]
+            remainder = eye(core.shape[2], core), grams[0] + grams[1]
         delta = norm(matrix) * eps / math.sqrt(len(limits))
-        basis, old = leading_subspace(matrix, rmax, delta, algorithm), factors[n]
+        basis, old = leading_subspace(matrix, rmax, delta, algorithm, remainder), factors[n]
         cores[n], factors[n] = absorb(cores[n], basis.mH), basis if old is None else old @ basis
     return t._like(cores, factors).clone()
 
@@ -116,7 +128,7 @@ def round(
         return t.clone().round(eps, rmax)  # type: ignore[func-returns-value,return-value]
     whole = require_tensor(t)._map(working)
     first = round_tt(whole, eps, rmax, algorithm)
-    with torch.no_grad():
+    with untracked():
         left = (
             (default_eps(t.dtype) if eps is None else eps) - relative_error(whole, first)
         ).clamp_min(0)

@@ -17,11 +17,18 @@ from tnlayers.core._kernels import (
     is_cp,
     mirrored,
     tracks_gradient,
+    untracked,
     weighted,
     without_dependent_bonds,
 )
 from tnlayers.core._operations._arithmetic import product, total
-from tnlayers.core._operations._broadcast import as_scalar, as_tensor, constant, expanded
+from tnlayers.core._operations._broadcast import (
+    as_scalar,
+    as_tensor,
+    constant,
+    expanded,
+    require_finite_values,
+)
 from tnlayers.core._operations._keys import FANCY, NEW, Key, as_index, parse
 from tnlayers.core._operations._measure import norm
 from tnlayers.core._operations._reading import select
@@ -117,13 +124,28 @@ def _embedded(t: Tensor, key: Key, value: Tensor) -> list[torch.Tensor]:
     return chain
 
 
-def _would_drown(old: Tensor, new: Tensor) -> bool:
-    """Whether `new` would lose its digits in `old + (new − old)`."""
+def _small_entry(t: Tensor) -> torch.Tensor:
+    """The size that a tenth of its nonzero entries stay below, by a sample; infinite with none."""
+    generator = torch.Generator().manual_seed(0)
+    draws = [torch.randint(size, (64,), generator=generator, device="cpu") for size in t._modes]
+    sizes = _points.values_at(t._absorbed(), torch.stack(draws, 1).to(t.device)).abs().flatten()
+    sizes = sizes[sizes > 0].sort().values
+    return sizes[len(sizes) // 10] if len(sizes) else sizes.new_tensor(math.inf)
+
+
+def _would_drown(t: Tensor, old: Tensor, new: Tensor) -> bool:
+    """Whether `new` would lose its digits in `old + (new − old)`.
+
+    A zero has no digits of its own, so what is left of `old` must be small beside other entries.
+    """
     if not can_branch(old.cores[0]):
         return False
-    with torch.no_grad():
+    with untracked():
         before, after = ((own.torch() if own.dim() == 1 else norm(own)).abs() for own in (old, new))
-    return bool(((before > _CANCELLATION * after) & (after > 0)).any())
+        if not bool(after.all()):
+            entries = 1 if old.dim() == 1 else math.exp(min(math.log(math.prod(old._modes)), 700))
+            after = torch.where(after > 0, after, 16 * entries**0.5 * _small_entry(t))
+    return bool((before > _CANCELLATION * after).any())
 
 
 def _outside(t: Tensor, limits: dict[int, Any], key: Key, rows: torch.Tensor) -> Tensor:
@@ -165,9 +187,9 @@ def written(t: Tensor, expression: Any, value: Any) -> Tensor:
     batch = len(t.cores[0]) if t.batch else 1
     chosen = key.members if key.members is not None else 0
     rows = as_index(range(chosen, chosen + 1) if isinstance(chosen, int) else chosen, t.device)
-    new = _flat_value(t, key, value, None if isinstance(chosen, int) else len(rows))
     if not len(rows) or 0 in key.shape:
         return t
+    new = _flat_value(t, key, value, None if isinstance(chosen, int) else len(rows))
 
     def placed(part: Tensor) -> Tensor:
         nodes = _embedded(t, key, part)
@@ -180,6 +202,8 @@ def written(t: Tensor, expression: Any, value: Any) -> Tensor:
     limits |= {n: index for n, index in key.slices.items() if len(index) < t._modes[n]}
     if not limits and len(rows) == batch and not isinstance(chosen, torch.Tensor):
         return placed(new).clone()
+    if t.dim() > 1:
+        require_finite_values(new, "written to")
     if len(limits) <= 1:
         # Entries of one mode are cleared in its own node, which leaves the ranks as they are.
         n, index = next(iter(limits.items()), (0, range(t._modes[0])))
@@ -189,7 +213,7 @@ def written(t: Tensor, expression: Any, value: Any) -> Tensor:
     else:
         old = select(t, key)
         old = old if isinstance(old, Tensor) else constant(old.reshape(-1), [1], new.batch)
-        if _would_drown(old, new):
+        if _would_drown(t, old, new):
             terms = [product(t, _outside(t, limits, key, rows)), placed(new)]
         else:
             change = total([new, -old])

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 import torch as _torch
 
-from tnlayers.core._kernels import _checks, scaled_by, working
+from tnlayers.core._kernels import _checks, scaled_by, untracked, working
 from tnlayers.core._operations import Scaled, _keys, _reading, as_scalar, dot, relative_error
-from tnlayers.core._tensor import Tensor
+from tnlayers.core._tensor import Tensor, dense_array
 
 _Array = _torch.Tensor
 Nodes = list[_Array]
@@ -99,7 +99,7 @@ class Network:
         return dense if self.batch else dense[None]
 
     def _warn_above(self, data: Any, eps: float) -> None:
-        with _torch.no_grad():
+        with untracked():
             error = float(relative_error(data, self).max())
         if error > eps + 100 * _torch.finfo(self.dtype).eps:
             warnings.warn(
@@ -143,6 +143,12 @@ class Network:
 
     def numpy(self) -> np.ndarray:
         return self.torch().numpy(force=True)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return dense_array(self, dtype, copy)
+
+    def detach(self: _N) -> _N:
+        return self._map(_torch.Tensor.detach)
 
     def to(self: _N, *args: Any, **kwargs: Any) -> _N:
         """The tensor on another device or in another dtype, as `torch.Tensor.to`."""

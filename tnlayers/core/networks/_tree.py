@@ -7,7 +7,7 @@ from typing import Any
 
 import torch as _torch
 
-from tnlayers.core._kernels import _checks, _network, mode_product, scaled_by, working
+from tnlayers.core._kernels import _checks, _network, exact_to, mode_product, scaled_by, working
 from tnlayers.core._operations import Scaled, permute, side_by_side
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.networks import _hierarchy, _topology
@@ -193,7 +193,8 @@ class TreeTensor(Network):
 
     def _log_norm(self) -> Scaled:
         nodes, log_scale = _hierarchy.orthogonalized(self._working(), self.tree)
-        return _torch.linalg.vector_norm(nodes[self.tree].flatten(1), dim=1), log_scale
+        value = _torch.linalg.vector_norm(nodes[self.tree].flatten(1), dim=1)
+        return exact_to(1, value, self.cores, "the norm of a TreeTensor"), log_scale
 
     def __repr__(self) -> str:
         batch = ", batch=True" if self.batch else ""

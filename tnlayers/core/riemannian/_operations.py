@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from tnlayers.core._kernels import _checks, exact_cores, is_sparse, pair_modes, tracks_gradient
+from tnlayers.core._kernels import (
+    _checks,
+    _sparse,
+    exact_cores,
+    is_sparse,
+    pair_modes,
+    tracks_gradient,
+)
 from tnlayers.core._matrix import CPMatrix, TTMatrix
 from tnlayers.core._operations import dot, expanded
 from tnlayers.core._tensor import Tensor
@@ -39,7 +46,7 @@ def project(x: Tensor | TTMatrix, z: Any) -> TangentVector:
         return TangentVector(frame, differentiate(lambda t: dot(t, z).real, frame, keeps)[1])
     if isinstance(z, torch.Tensor | np.ndarray):
         dense = _checks.as_float_tensor(z, x.device)
-        dense = dense.to_dense().reshape(-1, *x.shape[x.batch :])
+        dense = _sparse.as_dense(dense).reshape(-1, *x.shape[x.batch :])
         if isinstance(x, TTMatrix):
             dense = pair_modes(dense, x.input_dims, x.output_dims)
         z = Tensor._of(exact_cores(dense), None, batch=True)

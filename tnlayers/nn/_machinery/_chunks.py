@@ -29,6 +29,12 @@ def is_plain_inference(*tensors: torch.Tensor) -> bool:
     return is_plain(*tensors) and tensors[-1].is_cpu and not torch.is_autocast_enabled("cpu")
 
 
+def is_cast(x: torch.Tensor) -> bool:
+    """Whether autocast is on for its device."""
+    kind = x.device.type
+    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+
+
 def rows_at_once(entries: int, like: torch.Tensor, cache_bytes: int) -> int:
     """How many rows to take together, if the largest intermediate of each has `entries`."""
     room = cache_bytes if like.is_cpu else _ACCELERATOR_BYTES
@@ -79,12 +85,10 @@ class _Chunked(torch.autograd.Function):
     ) -> torch.Tensor:
         ctx.save_for_backward(x, *weights)
         function, step, channels_last = ctx.settings = settings
-        kind = x.device.type
-        is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        ctx.autocast = torch.get_autocast_dtype(kind) if is_cast else None
+        ctx.autocast = torch.get_autocast_dtype(x.device.type) if is_cast(x) else None
         result = _room_for(len(x), function(x[:0], *weights), channels_last)
         for rows, out in zip(x.split(step), result.split(step), strict=True):
-            if takes_out and not is_cast:
+            if takes_out and ctx.autocast is None:
                 function(rows, *weights, out=out)
             else:
                 out.copy_(function(rows, *weights))

@@ -17,6 +17,8 @@ from tnlayers.nn._machinery._chunks import is_plain_inference
 
 CoreShape = Sequence[int]  # (r, m, n, s)
 
+_MOST_HELD = 2**21  # entries of the two tables, which training keeps for its backward pass
+
 
 def best_cut(shapes: Sequence[CoreShape], count: int, usual: int, trains: bool) -> int | None:
     """How many cores to merge into the first table; `None` if that costs more than it saves.
@@ -35,6 +37,12 @@ def best_cut(shapes: Sequence[CoreShape], count: int, usual: int, trains: bool) 
     if not trains and width >= 2 * rank and slices * rank <= count * first:
         return 1  # Slices this wide are added at the speed of memory.
     cut = min(range(1, len(shapes)), key=entries)
+    if (
+        trains
+        and shapes[cut][0] * sum(math.prod(sizes(h)) for h in (shapes[:cut], shapes[cut:]))
+        > _MOST_HELD
+    ):
+        return None
     return cut if entries(cut) < (4 if trains else 1.4) * count * usual else None
 
 

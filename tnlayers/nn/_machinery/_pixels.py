@@ -86,6 +86,9 @@ def sandwich(
         width = max(last.shape[1] * groups, 0 if first is None else len(first))
         # oneDNN would otherwise reorder each intermediate, which a wide one makes dear.
         layout = channels_last or is_roomy or (first is not None and width >= x.shape[1])
+        is_line = x.dim() == 4 and x.shape[2] == 1
+        if not channels_last and (is_line or len(kernels) > 1):
+            by_products = layout = False  # Kernels along one axis gain nothing from the layout.
         if first is None or not by_products:
             width = max(width, x.shape[1], len(last))  # These are copied too.
         step = rows_at_once(width * pixels, x, _CACHE_BYTES * (1 if is_roomy else 2))

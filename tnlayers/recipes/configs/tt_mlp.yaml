@@ -1,7 +1,7 @@
 # A classifier of TT-linear layers, trained from scratch.
 model:
   class_path: tnlayers.recipes.scratch.Perceptron
-  init_args: {format: tt, keep_params: 0.05}
+  init_args: {format: tt, keep_params: 0.05, keep_macs: 1.0, modes: 2, lr: 0.01}
 data:
   class_path: tnlayers.recipes.images.Images
   init_args:
