@@ -2,7 +2,8 @@
 
     python benchmarks/recipes.py [--only tt_mlp cp_cnn ...] [--data DATA]
 
-Prints the tables of docs/training.md. `--data`, the folder that `_data.py` describes, adds
+Prints the tables of docs/training.md. `small_gpt` stands beside a narrower dense model of as many
+parameters, and both train at that model's best rate. `--data`, the folder that `_data.py` describes, adds
 ResNet-18, compressed and distilled on photographs, beside one-shot compression to the same budget.
 """
 
@@ -38,6 +39,7 @@ RECIPES = {
 }
 # Adam moves factors much further than a dense weight at one rate, so this twin gets its own.
 TWIN_RATES = {"finetune_vision": (5e-4, 2e-3, 8e-3)}
+GPT_RATES = (4e-3, 8e-3, 1.6e-2, 3.2e-2)
 MEASURES = {
     "test_accuracy": ("test accuracy", lambda value: f"{100 * value:.1f}%"),
     "val_loss": ("validation loss", lambda value: f"{value:.3f}"),
@@ -99,6 +101,40 @@ def row(name: str) -> list[str]:
     return [f"`{name}`", label, *scores, kept, f"{macs:.2f}", f"{small[0][2]:.0f} s"]
 
 
+def small_gpt() -> str:
+    def runs(seeds: range, *flags: str) -> list[tuple[RecipeCLI, float, float]]:
+        return [train("small_gpt", "val_loss", f"--seed_everything={s}", *flags) for s in seeds]
+
+    def parameters(*flags: str) -> int:
+        run = train("small_gpt", None, "--trainer.max_epochs=0", *flags)[0]
+        return sum(parameter.numel() for parameter in run.model.parameters())
+
+    wanted = parameters()
+    narrow = (("--model.format=null", f"--model.width={width}") for width in range(56, 128, 4))
+    twin = next(flags for flags in narrow if parameters(*flags) >= wanted)
+    firsts = {rate: runs(range(1), *twin, f"--model.lr={rate}")[0] for rate in GPT_RATES}
+    print({rate: first[1] for rate, first in firsts.items()}, file=sys.stderr, flush=True)
+    best = min(firsts, key=lambda rate: firsts[rate][1])
+    rate = f"--model.lr={best}"
+    models = {
+        "dense": [firsts[best], *runs(range(1, 3), *twin, rate)],
+        "Monarch": runs(range(3), rate),
+        "Monarch, one rate for all": runs(range(3), rate, "--model.scale_rates=false"),
+    }
+    rows = [
+        [
+            label,
+            str(own[0][0].model.hparams["width"]),
+            f"{sizes(own[0][0])[0]:,}",
+            f"{best:g}",
+            ", ".join(f"{loss:.3f}" for _, loss, _ in own),
+            f"{statistics.median(seconds for *_, seconds in own):.0f} s",
+        ]
+        for label, own in models.items()
+    ]
+    return markdown(["Layers", "Width", "Parameters", "Rate", "Validation loss", "Time"], rows)
+
+
 def photographs(data: Path) -> str:
     task, keep = Vision(data), 0.35
     # One stage, on all layers and all data; what is not named here would come from the config.
@@ -129,7 +165,8 @@ def photographs(data: Path) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--only", nargs="*", choices=RECIPES, default=list(RECIPES))
+    names = [*RECIPES, "small_gpt"]
+    parser.add_argument("--only", nargs="*", choices=names, default=names)
     parser.add_argument("--data", type=Path)
     args = parser.parse_args()
     del sys.argv[1:]  # Lightning's command line would warn of them.
@@ -139,7 +176,10 @@ def main() -> None:
     header = ["Recipe", "Measure", "Dense", "Recipe", "Parameters kept", "MACs kept", "Time"]
     print(markdown(header, []))
     for name in args.only:
-        print(f"| {' | '.join(row(name))} |", flush=True)
+        if name in RECIPES:
+            print(f"| {' | '.join(row(name))} |", flush=True)
+    if "small_gpt" in args.only:
+        print(f"\n{small_gpt()}")
     if args.data is not None:
         print(f"\n{photographs(args.data)}")
 

@@ -268,3 +268,16 @@ def test_reshape_never_expands_a_long_train():
     assert shifted.ranks_tt.max() <= 4 and tn.reshape(shifted, t.shape) == t
     with pytest.raises(ValueError, match="cannot take the shape"):
         tn.reshape(t, [3, -1])
+
+
+@pytest.mark.parametrize("scale", [1e-120, 1.0, 1e120])
+def test_the_norm_resolves_a_small_difference_at_any_place_and_scale(scale):
+    a, b, c = (tn.randn(5, 6, 4, ranks_tt=3, **F64) for _ in range(3))
+    close = (a + 1e-10 * b) - a
+    for t, truth in [
+        (close, 1e-10 * expand(b).norm()),
+        (tn.kron(close, c), 1e-10 * expand(b).norm() * expand(c).norm()),
+        (a, expand(a).norm()),
+    ]:
+        t = tn.Tensor([t.cores[0] * scale, t.cores[1] * scale, *t.cores[2:]])
+        assert float(t.norm() / truth) / scale == pytest.approx(scale, rel=1e-4, abs=0)

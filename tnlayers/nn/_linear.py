@@ -149,7 +149,7 @@ class TTLinear(TrainFormat, PlannedLinear):
     def _sweep(self, plan: Plan, operands: Sequence[Any], x: torch.Tensor) -> torch.Tensor:
         rows, outputs = x.shape[0], math.prod(plan.outputs)
         if len(operands) == 2 and is_plain_inference(x, *operands) and _is_large(operands[0], rows):
-            return self._two_steps(*operands, plan.outputs[1], x)
+            return self._two_steps(operands[0], operands[1], plan.outputs[1], x)
         if torch.is_grad_enabled() and is_eager() and rows >= plan.turns_at:
             y = sweep_matrices(operands, plan.outputs, x.T.contiguous(), rows)
             return y.view(outputs, rows).T

@@ -185,7 +185,8 @@ def cp_als(
 
         # A gradient settles only as the sweeps do, so they must have some way to go.
         factors = perturbed(factors, 0.1 * (start is None or tracks_gradient(data)))
-        factors = iterate(DenseData(data), factors, max_iter, tol, residual, relaxation)
+        first = float(start is None)  # The penalty must not push a good start away.
+        factors = iterate(DenseData(data), factors, max_iter, tol, residual, relaxation, first)
     for n, weight in enumerate(weights):
         factors[n] = weight.unwhiten(factors[n])
     return [f * scale[:, None, None] ** (1 / len(shape)) for f in balanced(factors)]
@@ -198,9 +199,10 @@ def iterate(
     tol: float,
     residual: Callable[[Factors], torch.Tensor] | None = None,
     relaxation: float = 1.0,
+    first_error: float = 1.0,
 ) -> Factors:
     """ALS on data of unit norm. Without `residual`, progress is read off the sweeps themselves."""
-    error = factors[0].real.new_ones(len(factors[0]))
+    error = factors[0].real.new_full((len(factors[0]),), first_error)
     checked = torch.full_like(error, math.inf)
     running = torch.ones_like(error, dtype=torch.bool)
     for step in range(1, max_iter + 1):
@@ -214,7 +216,7 @@ def iterate(
             with untracked():
                 latest = error.sqrt() if residual is None else residual(factors)
             running = running & (latest < checked * (1 - tol * _CHECK_EVERY))
-            checked = latest
+            running, checked = running & (latest > 20 * torch.finfo(latest.dtype).eps), latest
             if not bool(running.any()):
                 break
     return factors

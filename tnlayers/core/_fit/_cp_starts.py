@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from tnlayers.core._fit._cp import Factors, cp_als, max_cp_rank
+from tnlayers.core._fit._cp import Factors, balanced, cp_als, max_cp_rank, perturbed
 from tnlayers.core._kernels import (
     _checks,
     gaussian,
@@ -17,11 +17,13 @@ from tnlayers.core._kernels import (
     left_singular,
     norm,
     tiny,
+    tracks_gradient,
     unfolding,
     untracked,
 )
 
-_TRIAL_SWEEPS = 10
+_TRIAL_SWEEPS = 5
+_LARGEST_TERM = 100  # times the norm of the data
 
 
 class Starts(NamedTuple):
@@ -113,18 +115,27 @@ def best_of(
     return [torch.stack(nodes)[best, members] for nodes in zip(*fits, strict=True)]
 
 
-@untracked()
-def _default_start(data: torch.Tensor, rank: int, max_iter: int) -> Factors | None:
-    data = data.detach() / norm(data).clamp_min(tiny(data)).reshape(-1, *[1] * (data.dim() - 1))
-    if (solved := _algebraic(data, rank)) is None:
-        return None
-    is_exact = _errors(data, solved) < torch.finfo(data.dtype).eps ** 0.5
-    if bool(is_exact.all()):
-        return solved
-    sweeps = min(_TRIAL_SWEEPS, max_iter)
-    tried = [cp_als(data, rank, sweeps, start=start) for start in (None, solved)]
-    pairs = zip(solved, best_of(tried, lambda fit: _errors(data, fit)), strict=True)
-    return [torch.where(is_exact[:, None, None], a, b) for a, b in pairs]
+def _default_fit(data: torch.Tensor, rank: int, max_iter: int, tol: float) -> Factors:
+    """From the better of two starts, after a few sweeps from each."""
+    with untracked():
+        scale = norm(data).clamp_min(tiny(data))
+        unit = data.detach() / scale.reshape(-1, *[1] * (data.dim() - 1))
+        start = _algebraic(unit, rank)
+    if start is None:
+        return cp_als(data, rank, max_iter, tol)
+    with untracked():
+        # A tensor that is only a limit of this rank has a solution of huge terms that cancel.
+        sizes = torch.stack([own.norm(dim=1) for own in start]).prod(0).amax(1)
+        errors = torch.where(sizes < _LARGEST_TERM, _errors(unit, start), torch.inf)
+        is_near, is_exact = (errors < torch.finfo(data.dtype).eps ** p for p in (0.4, 0.75))
+        if not bool(is_near.all()):
+            sweeps, moved = min(_TRIAL_SWEEPS, max_iter), perturbed(start, 0.01)
+            tried = [cp_als(unit, rank, sweeps, start=own) for own in (None, moved)]
+            pairs = zip(start, best_of(tried, lambda fit: _errors(unit, fit)), strict=True)
+            start = [torch.where(is_near[:, None, None], a, b) for a, b in pairs]
+    if bool(is_exact.all()) and not tracks_gradient(data):
+        return [own * scale[:, None, None] ** (1 / len(start)) for own in balanced(start)]
+    return cp_als(data, rank, max_iter, tol, start=start)
 
 
 def best_cp(
@@ -138,9 +149,10 @@ def best_cp(
     shape = data.shape[1:]
     if solver is cp_als and (len(shape) < 3 or rank >= max_cp_rank(shape)):
         return cp_als(data, rank, max_iter, tol)  # It has a direct solution.
-    fits = []
-    for start in starts.each(data, rank):
-        if start is None and solver is cp_als:
-            start = _default_start(data, rank, max_iter)
-        fits.append(solver(data, rank, max_iter, tol, start=start))
+    fits = [
+        _default_fit(data, rank, max_iter, tol)
+        if start is None and solver is cp_als
+        else solver(data, rank, max_iter, tol, start=start)
+        for start in starts.each(data, rank)
+    ]
     return best_of(fits, lambda fit: _errors(data, fit))

@@ -76,7 +76,7 @@ def _noise(data: Data) -> float:
 
 def _cp(data: Data, rank: int, eps: float | None, request: FitOptions) -> Nodes:
     """With `eps`, each member at the lowest rank found that meets it, padded to a common one."""
-    options = {"solver": nonnegative_cp} if request.nonnegative else {}
+    options: dict[str, Any] = {"solver": nonnegative_cp} if request.nonnegative else {}
     dense = functools.partial(best_cp, starts=request.starts, **options)
     solver: Any = _sparse.cp_als if isinstance(data, Entries) else dense
     if eps is None:

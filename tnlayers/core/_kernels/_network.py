@@ -9,7 +9,7 @@ import torch
 
 from tnlayers.core._kernels._linalg import eye
 
-_CACHE_BYTES = 2**23
+_CACHE_BYTES = 2**21
 
 
 def is_cp(node: torch.Tensor) -> bool:

@@ -15,6 +15,7 @@ from tnlayers.core._kernels import (
     _points,
     _sparse,
     _sweeps,
+    is_plain,
     narrowed,
     rescaled,
     times_exp,
@@ -33,6 +34,8 @@ from tnlayers.core._operations._broadcast import (
 from tnlayers.core._tensor import Tensor
 
 Scaled = tuple[torch.Tensor, torch.Tensor]  # values (B,), and the logarithms of their scales
+
+_MOST_CANCELLED = 4
 
 
 def _is_compressed(x: Any) -> bool:
@@ -114,9 +117,36 @@ def _result(values: torch.Tensor, batch: bool, dtype: torch.dtype) -> torch.Tens
     return values if batch else values[0]
 
 
+def _train_norm(t: Any) -> torch.Tensor | None:
+    """For plain TT cores, by Gram matrices, which take a third of the time of QR.
+
+    It gives `None` where terms cancel or leave the dtype's range, since digits would then be lost.
+    """
+    if type(t) is not Tensor or t.dtype not in (torch.float32, torch.float64):
+        return None
+    cores, lead, mm = t.cores, t.cores[0].shape[: t.batch], torch.bmm if t.batch else torch.mm
+    is_train = all(U is None for U in t.Us) and all(core.dim() == 3 + t.batch for core in cores)
+    if not (is_train and cores[0].is_cpu and is_plain(*cores) and cores[-1].shape[-1] == 1):
+        return None
+    gram = cores[0].new_ones(*lead, cores[0].shape[-3], cores[0].shape[-3])
+    sums, terms = [gram.diagonal(0, -2, -1).unsqueeze(-2)], []
+    for core in cores:
+        r, size, s = core.shape[-3:]
+        columns = core.reshape(*lead, r * size, s)
+        terms.append(mm(sums[-1], (core * core).sum(-2)))
+        gram = mm(columns.mT, mm(gram, columns.reshape(*lead, r, size * s)).view_as(columns))
+        sums.append(gram.diagonal(0, -2, -1).unsqueeze(-2))
+    found, limits = torch.cat(sums[1:], -1), torch.finfo(gram.dtype)
+    least = (torch.cat(terms, -1) / _MOST_CANCELLED).clamp_min(limits.tiny / limits.eps**2)
+    is_sound = bool(((found > least) & (found < limits.max)).all())
+    return gram[..., 0, 0].sqrt() if is_sound else None
+
+
 def norm(t: Tensor) -> torch.Tensor:
     """The Frobenius norm. One that the dtype of `t` cannot hold is given in double precision."""
     t = t if is_network(t) else require_tensor(t)
+    if (quick := _train_norm(t)) is not None:
+        return quick
     return _result(times_exp(*_log_norm(t)), t.batch, t.dtype)
 
 

@@ -131,13 +131,13 @@ def lowest(
     least = model.flatten().topk(count + 1, largest=False).values
     model = model - least[0] + (least[-1] - least[0]).maximum(1e-6 * (model.max() - least[0]))
     model = torch.where(model > 0, model, 1)
-    space, current = x.flatten(1), None
-    for _ in range(_EIGEN_STEPS):
+    space = current = x.flatten(1)
+    for step in range(_EIGEN_STEPS):
         basis = torch.linalg.qr(space.mT).Q.mT
         images = matrix(basis.reshape(-1, *shape[1:])).flatten(1)
         values, mixes = torch.linalg.eigh(basis.conj() @ images.mT)
         values, mixes = values[:count], mixes[:, :count].mT
-        steps = [] if current is None else [mixes[:, count:] @ basis[count:]]
+        steps = [mixes[:, count:] @ basis[count:]] if step else []
         current = mixes @ basis
         gaps = mixes @ images - values[:, None] * current
         if float(gaps.norm(dim=1).max()) <= allowed:
