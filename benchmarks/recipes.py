@@ -3,7 +3,7 @@
     python benchmarks/recipes.py [--only tt_mlp cp_cnn ...] [--data DATA]
 
 Prints the tables of docs/training.md. `small_gpt` stands beside a narrower dense model of as many
-parameters, and both train at that model's best rate. `--data`, the folder that `_data.py` describes, adds
+parameters, and both train at that one's best rate. `--data`, the folder of `_data.py`, adds
 ResNet-18, compressed and distilled on photographs, beside one-shot compression to the same budget.
 """
 

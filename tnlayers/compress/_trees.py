@@ -81,7 +81,7 @@ def from_array(leaf: Any) -> Any:
 
 
 def map_tensors(
-    function: Callable[[Any], Any], tree: Any, arrays: bool = True, kind: type = torch.Tensor
+    function: Callable[[Any], Any], tree: Any, arrays: bool = True, kind: Any = torch.Tensor
 ) -> Any:
     """The same containers, with `function` applied to each leaf of this `kind`.
 
@@ -106,6 +106,23 @@ def map_tensors(
     for name, value in mapped.items():
         object.__setattr__(result, name, value)  # It may be frozen.
     return result
+
+
+def is_holder(value: Any) -> bool:
+    """Whether this is an object that holds tensors, such as a batch of graphs."""
+    is_object = branches(value) is None and not isinstance(value, _OPAQUE)
+    return is_object and next(tensors_in(value, into_objects=True), None) is not None
+
+
+def copied_to(device: torch.device, tree: Any) -> Any:
+    """The same containers, with a copy on `device` of each object that holds tensors."""
+
+    def moved(holder: Any) -> Any:
+        held = tensors_in(holder, into_objects=True)
+        return copy.deepcopy(holder, {id(own): own.detach().to(device, copy=True) for own in held})
+
+    holders = {type(leaf) for leaf in leaves(tree) if is_holder(leaf)}
+    return map_tensors(moved, tree, False, tuple(holders)) if holders else tree
 
 
 def _values(tree: Any) -> list[torch.Tensor]:

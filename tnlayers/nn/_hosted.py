@@ -1,4 +1,4 @@
-"""A subclass of a dense layer, whose own `forward` runs around a factorized product.
+"""A module with a weight of its own, whose `forward` runs around a factorized product.
 
 The *host* keeps its class and all but its weight. That moves to a plain child, `inner`. While the
 host's `forward` runs, the one product that its weight goes into is answered by the child. What the
@@ -186,6 +186,10 @@ class Hosted(Composite):
         inner = {"type": kind.__name__, "arguments": family._arguments(self.inner)}  # type: ignore[attr-defined]
         recipe = {"class": "Hosted", "relation": self._relation, "inner": inner}
         return recipe | ({"absorbed": list(self._absorbed)} if self._absorbed else {})
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.pop(f"{prefix}weight", None)  # A class may write it by name.
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         drop_placeholder(state_dict, f"{prefix}weight")

@@ -1,7 +1,7 @@
 """Opening up what is no plain layer, so that its products become layers.
 
-Attention and recurrent layers are opened by their type. A subclass of a layer and the fused weight
-of a mixture of experts are opened by what the model is seen to do with them.
+Attention and recurrent layers are opened by their type. Any other module with a weight, and the
+fused weight of a mixture of experts, are opened by what the model is seen to do with them.
 """
 
 from __future__ import annotations
@@ -29,6 +29,7 @@ from tnlayers.compress._modules import (
     Sharers,
     aliases,
     conv1d_types,
+    has_own_matrix,
     is_layer,
     is_plain,
     light_copy,
@@ -154,16 +155,21 @@ def close_host(work: nn.Module, name: str) -> bool:
     return True
 
 
-def _subclasses(work: nn.Module) -> list[nn.Module]:
-    def is_candidate(module: nn.Module) -> bool:
-        is_subclass = is_layer(module) and type(module) not in (*ROWS, *CUSTOM, *conv1d_types())
-        has_weight = type(module._parameters.get("weight")) is nn.Parameter
-        return is_subclass and has_weight and is_plain(module) and module is not work
+def _possible_hosts(work: nn.Module) -> list[nn.Module]:
+    known = *ROWS, *CUSTOM, *conv1d_types()
+    whole = (m for m in work.modules() if type(m) in CUSTOM or isinstance(m, FactorizedLayer))
+    taken = {work, *(part for module in whole for part in module.modules())}
+    return [
+        module
+        for module in work.modules()
+        if type(module) not in known
+        and module not in taken
+        and has_own_matrix(module)
+        and is_plain(module)
+    ]
 
-    return list(filter(is_candidate, work.modules()))
 
-
-def _open_subclasses(call: Caller, batches: Sequence[Any]) -> None:
+def _open_hosts(call: Caller, batches: Sequence[Any]) -> None:
     work, names = call.model, aliases(call.model)
     hosts: dict[nn.Module, Hosted | None] = {}
 
@@ -186,7 +192,7 @@ def _open_subclasses(call: Caller, batches: Sequence[Any]) -> None:
             hosts[module] = None
         return output
 
-    candidates = _subclasses(work)
+    candidates = _possible_hosts(work)
     for module in candidates:  # `intercepted` would change how their arguments are passed.
         vars(module)["forward"] = functools.partial(check, module)
     try:
@@ -257,11 +263,11 @@ def _open_stacks(call: Caller, batches: Sequence[Any]) -> None:
 
 def may_open(work: nn.Module) -> bool:
     """Whether `open_by_behaviour` has anything to check."""
-    return bool(_subclasses(work) or _stacks_by_role(work))
+    return bool(_possible_hosts(work) or _stacks_by_role(work))
 
 
 def open_by_behaviour(call: Caller, batches: Sequence[Any]) -> None:
     """Open what passes its check on all of these batches, in the caller's model itself."""
     if batches:
-        _open_subclasses(call, batches)
+        _open_hosts(call, batches)
         _open_stacks(call, batches)

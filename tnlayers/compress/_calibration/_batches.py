@@ -214,7 +214,7 @@ class BatchConverter:
         is_usual = self._call.forward is None
         raw = self._plain(raw)
         batch = map_tensors(lambda t: t.detach().clone(), self._converted(raw) if is_usual else raw)
-        if is_usual and next(tensors_in(batch), None) is None:
+        if is_usual and next(tensors_in(batch, into_objects=True), None) is None:
             hint = "tokenize text first" if "str" in _kinds(raw) else "or pass forward="
             raise CompressionError(
                 f"{what} holds no tensor ({_kinds(raw)}); give tensors, (inputs, labels) pairs "

@@ -18,7 +18,7 @@ from tnlayers.compress._calling._placement import Placement
 from tnlayers.compress._calling._signature import Signature
 from tnlayers.compress._errors import RejectedBatchError, brief, raise_if_out_of_memory
 from tnlayers.compress._modules import CopyOnWrite
-from tnlayers.compress._trees import map_tensors, tensors_in
+from tnlayers.compress._trees import copied_to, map_tensors, tensors_in
 
 Forward = Callable[[Any, Any], Any]
 
@@ -95,6 +95,8 @@ class Caller:
     def __call__(self, batch: Any) -> Any:
         # A model gets a copy until it is seen not to write to its input.
         inputs = map_tensors(lambda t: t.to(self.device, copy=self._copies), batch)
+        if self.forward is None:  # A `forward` may count on the very objects that it was given.
+            inputs = copied_to(self.device, inputs)
         guard = CopyOnWrite(self.model, _MOST_READ) if self._guards else None
         with (
             torch.set_grad_enabled(torch.is_grad_enabled()),  # The model may switch it for good.
@@ -122,7 +124,7 @@ class Caller:
             rejection = RejectedBatchError(
                 f"the model rejected a batch of {describe_batch(inputs)}: {brief(error)}. Give "
                 "batches of the shape and dtype that it takes, or pass "
-                "forward=lambda model, batch: ..."
+                "forward=, as in forward=lambda model, batch: model(batch.x, batch.edges)"
             )
             rejection.batch = inputs
             raise rejection from error

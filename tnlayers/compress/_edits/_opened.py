@@ -8,7 +8,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from tnlayers.compress._modules import ROWS, duplicate, is_layer, with_effective_weights
+from tnlayers.compress._modules import (
+    ROWS,
+    duplicate,
+    has_own_matrix,
+    is_layer,
+    with_effective_weights,
+)
 from tnlayers.nn._attention import SplitAttention
 from tnlayers.nn._composite import Composite
 from tnlayers.nn._experts import ExpertStack
@@ -41,7 +47,9 @@ def opened(original: Any, recipe: Mapping[str, Any], share: bool) -> Composite |
             return SplitAttention(original, share)
         return opened_recurrent(original, share)
     inner_type = {cls.__name__: cls for cls in ROWS}[recipe["inner"]["type"]]
-    if not isinstance(original, nn.Module) or not is_layer(original):
+    if not isinstance(original, nn.Module):
+        return None
+    if not (is_layer(original) or has_own_matrix(original) or isinstance(original, Hosted)):
         return None
     inner = inner_type(**recipe["inner"]["arguments"], device="meta")
     if isinstance(original, Hosted):

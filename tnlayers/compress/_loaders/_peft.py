@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import difflib
 import functools
@@ -14,7 +15,10 @@ from typing import Any
 from torch import nn
 
 from tnlayers.compress._analysis import listed
+from tnlayers.compress._edits import tnlayers_modules
 from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._libraries import SOURCE, library_of
+from tnlayers.compress._loaders._transformers import has_plan
 from tnlayers.compress._loaders._wrapping import wrap
 from tnlayers.compress._modules import conv1d_types, require_module
 from tnlayers.nn import FactorizedLayer, FactorizedLinear
@@ -24,6 +28,7 @@ from tnlayers.nn._pair import LinearPair
 from tnlayers.nn._removed import RemovedBranch
 
 _ALL = "all-linear"
+_DENSE_SOURCE = "_tnlayers_dense_source"
 
 
 def _adapted(name: str, module: nn.Module) -> list[str]:
@@ -115,9 +120,33 @@ def _inject_adapter(
     original: Any, tuner: Any, model: nn.Module, adapter_name: str, *args: Any, **kwargs: Any
 ) -> Any:
     """The config is about to name this model's factors, and the user may use theirs again."""
-    if _layers_of_ours(model):
-        tuner.peft_config[adapter_name] = copy.deepcopy(tuner.peft_config[adapter_name])
+    if tnlayers_modules(model):
+        config = tuner.peft_config[adapter_name] = copy.deepcopy(tuner.peft_config[adapter_name])
+        vars(config)[_DENSE_SOURCE] = _dense_source(model)
     return original(tuner, model, adapter_name, *args, **kwargs)
+
+
+def _dense_source(model: nn.Module) -> str | None:
+    """The name that a compressed model still has from the dense one."""
+    name, options = vars(model).get("name_or_path"), vars(model).get(SOURCE)
+    if not name or library_of(model) != "transformers":
+        return None
+    options = options if isinstance(options, dict) else {}
+    with contextlib.suppress(OSError):
+        if has_plan(name, options | {"local_files_only": True}):
+            return None
+    return name
+
+
+def _save_config(original: Any, config: Any, *args: Any, **kwargs: Any) -> Any:
+    """`AutoPeftModel` opens the base that the config names, and that must not be the dense one."""
+    dense = vars(config).get(_DENSE_SOURCE)
+    if dense is not None and dense == config.base_model_name_or_path:
+        config = copy.copy(config)
+        config.base_model_name_or_path = (
+            f"{dense} as compressed by tnlayers: open that, then use PeftModel.from_pretrained"
+        )
+    return original(config, *args, **kwargs)
 
 
 def _pass_settings_on(config: Any, parts: Mapping[str, list[str]]) -> None:
@@ -170,3 +199,4 @@ def _expand_targets(original: Any, config: Any, model: nn.Module) -> Any:
 def patch(module: Any) -> None:
     wrap(module, "_maybe_include_all_linear_layers", _expand_targets)
     wrap(module.BaseTuner, "inject_adapter", _inject_adapter)
+    wrap(module.PeftConfig, "save_pretrained", _save_config)

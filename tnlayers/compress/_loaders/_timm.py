@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import tempfile
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from tnlayers._extras import require
+from tnlayers.compress._analysis import listed
+from tnlayers.compress._edits import narrowing_of
 from tnlayers.compress._errors import CompressionError
+from tnlayers.compress._libraries import download
 from tnlayers.compress._loaders._wrapping import as_path, wrap
+from tnlayers.compress._modules import put_in
 from tnlayers.compress._saving import (
     MANIFEST,
     load,
@@ -38,9 +47,38 @@ def _load_pretrained(
     # Format version 1 has no plan in its config.
     if config is None or not (stored_plan(config.parent) or _is_version_1(config.parent)):
         return original(model, pretrained_cfg, *args, **kwargs)
-    load(str(source), model, revision=revision or None)
+    if settings.get("source") == "hf-hub" and kwargs.get("cache_dir"):
+        source, revision = download(source, revision or None, cache_dir=kwargs["cache_dir"]), ""
+    dtype = next(model.parameters()).dtype
+    with _saved_classifiers(model, settings, str(source)):
+        load(str(source), model, revision=revision or None)
+    if dtype != torch.get_default_dtype():  # It was asked for.
+        model.to(dtype)
     model.train()  # as timm returns every model
     return None
+
+
+@contextlib.contextmanager
+def _saved_classifiers(model: Any, settings: Mapping[str, Any], source: str) -> Iterator[None]:
+    """With other `num_classes`, the model has the saved heads while it loads, and then its own."""
+    wanted, saved = getattr(model, "num_classes", None), settings.get("num_classes")
+    if None in (wanted, saved) or wanted == saved or not settings.get("classifier"):
+        yield
+        return
+    twin, names = copy.deepcopy(model), listed(settings["classifier"])
+    twin.reset_classifier(saved)
+    fresh = {name: model.get_submodule(name) for name in names}
+    stand_ins = {name: twin.get_submodule(name) for name in names}
+    del twin
+    put_in(model, stand_ins)
+    yield
+    if any(narrowing_of(model.get_submodule(name)) for name in names):
+        raise CompressionError(
+            f"compression removed features that the classifier of {source} reads, so it cannot "
+            f"take num_classes={wanted}; compress with exclude={list(names)}"
+        )
+    put_in(model, fresh)
+    model.num_classes = wanted
 
 
 def _is_version_1(folder: Path) -> bool:

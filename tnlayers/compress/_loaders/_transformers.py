@@ -160,7 +160,7 @@ def _from_pretrained(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any
     return _read_whole(functools.partial(_load, original), cls, *args, **kwargs)
 
 
-def _has_plan(source: Any, options: Mapping[str, Any]) -> bool:
+def has_plan(source: Any, options: Mapping[str, Any]) -> bool:
     """Whether the config of this Hub id has one."""
     names = "cache_dir local_files_only revision subfolder token"
     place = {name: options[name] for name in names.split() if name in options}
@@ -203,7 +203,7 @@ def _load(original: Any, cls: type, *args: Any, **kwargs: Any) -> Any:
     elif (
         hasattr(model.config, PLAN_KEY)
         or any(_lacks_a_layer(key, info["missing_keys"]) for key in info["unexpected_keys"])
-        or (info["mismatched_keys"] and is_hub_id(source) and _has_plan(source, kwargs))
+        or (info["mismatched_keys"] and is_hub_id(source) and has_plan(source, kwargs))
     ):
         raise CompressionError(
             f"{source} holds factorized layers that this {cls.__name__} did not get; open it with "
@@ -227,9 +227,20 @@ def _save_pretrained(original: Any, model: Any, *args: Any, **kwargs: Any) -> An
         if plan is None:
             return original(model, *args, **kwargs)
         result = _save_with_plan(original, model, call, plan)
-    if writes and stored_plan(folder):
-        write_json(folder / "config.json", read_json(folder, "config.json") | TRIPWIRE)
+    if writes:
+        _finish_config(folder)
     return result
+
+
+def _finish_config(folder: Path) -> None:
+    if stored_plan(folder):
+        write_json(folder / "config.json", read_json(folder, "config.json") | TRIPWIRE)
+
+
+def _upload(original: Any, model: Any, working_dir: Any, *args: Any, **kwargs: Any) -> Any:
+    """With `push_to_hub=True`, this is called before `save_pretrained` returns."""
+    _finish_config(Path(working_dir))
+    return original(model, working_dir, *args, **kwargs)
 
 
 def _save_with_plan(
@@ -266,4 +277,5 @@ def patch_model(module: Any) -> None:
     wrap(module.PreTrainedModel, "_initialize_weights", _initialize_weights)
     wrap(module.PreTrainedModel, "from_pretrained", _from_pretrained)
     wrap(module.PreTrainedModel, "save_pretrained", _save_pretrained)
+    wrap(module.PreTrainedModel, "_upload_modified_files", _upload)
     wrap(module.PreTrainedModel, "resize_token_embeddings", resize_token_embeddings)

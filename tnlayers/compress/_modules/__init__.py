@@ -21,6 +21,7 @@ from tnlayers.compress._modules._registry import (
     conv1d_types,
     format_name,
     formats_of,
+    has_own_matrix,
     is_layer,
     layer_classes,
     method_named,

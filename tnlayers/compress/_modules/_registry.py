@@ -236,6 +236,12 @@ def is_layer(module: nn.Module) -> bool:
     return type(module) in CUSTOM or isinstance(module, (*ROWS, *conv1d_types()))
 
 
+def has_own_matrix(module: nn.Module) -> bool:
+    """Whether it may be a layer by what it does, whatever it derives from."""
+    weight = module._parameters.get("weight")
+    return type(weight) is nn.Parameter and weight.dim() > 1 and weight.is_floating_point()
+
+
 def as_standard(module: Any) -> nn.Module | None:
     """The `torch.nn` layer that an exactly supported type equals, on the same memory."""
     if type(module) in ROWS:

@@ -84,7 +84,13 @@ def _other_weights(model: nn.Module, layers: Sequence[Layer]) -> str:
             sizes[role_of(name).replace("#", "*")] += parameter.numel()
     shares = ((name, count / parameter_count(model)) for name, count in sizes.most_common(3))
     named = ", ".join(f"{name!r} ({share:.2f})" for name, share in shares if share > 0.01)
-    return f"; these weights are in no layer that can be factorized: {named}" if named else ""
+    if not named:
+        return ""
+    return (
+        f"; these weights are in no layer that can be factorized: {named}. If a class of yours "
+        "computes what a torch layer does, say so: tnlayers.register_layer(Yours, to_standard), "
+        "where to_standard(layer) returns the equal nn.Linear or convolution"
+    )
 
 
 def make_budget(
