@@ -18,6 +18,7 @@ nav:
       - large-models.md
       - saving.md
       - shipping.md
+      - frameworks.md
       - cli.md
       - method.md
   - Layers and training:

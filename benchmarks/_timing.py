@@ -56,7 +56,7 @@ def peak_megabytes(function: Callable[[], object]) -> float:
     return max(itertools.accumulate(changes), default=0) / 1e6
 
 
-def hardware() -> str:
+def hardware(gpu: str = "no GPU") -> str:
     cpu, info = platform.processor(), Path("/proc/cpuinfo")
     if info.exists():
         names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
@@ -65,7 +65,7 @@ def hardware() -> str:
         known = "avx2", "avx512f", "avx_vnni", "avx512_vnni", "avx512_bf16", "amx_int8"
         cpu += f" ({', '.join(own for own in known if own in flags)})"
     cores = f"{torch.get_num_threads()} of {os.cpu_count()} cores"
-    return f"{cpu}, {cores}, no GPU, torch {torch.__version__}"
+    return f"{cpu}, {cores}, {gpu}, torch {torch.__version__}"
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -53,7 +53,11 @@ def _run_command(program, *words):
         )
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+# The examples of frameworks.md have a file of their own.
+WITH_EXAMPLES = [p for p in PAGES if blocks(p, "python") and p.name != "frameworks.md"]
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 @pytest.mark.slow
 def test_the_python_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -99,3 +99,15 @@ def test_compress_uses_no_private_member_of_a_layer():
                 used |= set() if is_own or node.attr.endswith("__") else {node.attr}
     assert {"_fit", "_deferred"} <= private
     assert [name for name in used & private if name.startswith("_")] == []
+
+
+def test_factorizations_are_called_through_the_module_that_runs_them_on_any_device():
+    everywhere = {"LinAlgError", "matrix_norm", "norm", "vecdot", "vector_norm"}
+    direct = [
+        (name, node.attr)
+        for name, tree in sources()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr not in everywhere
+        if ast.unparse(node).startswith(("torch.linalg.", "torch.cholesky"))
+    ]
+    assert direct == []

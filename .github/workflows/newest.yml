@@ -24,3 +24,18 @@ jobs:
           sentence-transformers huggingface_hub accelerate lightning pytorch-lightning
       - run: make quick
       - run: .venv/bin/python -m pytest -q tests/compress/loaders
+
+  frameworks:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    strategy:
+      fail-fast: false
+      matrix:
+        package: [segmentation_models_pytorch, monai, torch_geometric, ultralytics]
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - run: python -m pip install -e ".[onnx]" pillow pytest hypothesis ${{ matrix.package }}
+      - run: python -m pytest -q tests/test_frameworks.py -k ${{ matrix.package }}

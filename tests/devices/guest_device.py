@@ -3,6 +3,13 @@
 Its tensors are plain `torch.Tensor`s on torch's PrivateUse1 backend, over host memory, and every
 kernel is the CPU's. As on CUDA: tensors of two devices may not meet (but for CPU scalars and
 indices), a CPU generator is refused, `.numpy()` fails, and backward runs in the device's thread.
+It also has what torch's sources say of CUDA:
+
+- Convolutions are in TF32 by default, and the algorithm, and so the rounding, depends on the batch.
+- Attention pads the rows of its mask, and its backward pass needs those strides.
+- cuDNN's recurrent layers have no backward pass in evaluation mode.
+- The allocator keeps what was freed, and the driver counts that as used.
+
 `meter` counts its memory, the waits of the host for it, and the bytes that travel.
 """
 
@@ -17,6 +24,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 aten, _CPU = torch.ops.aten, torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 meter = types.SimpleNamespace(held=0, peak=0, limit=float("inf"), waits=0, sent=0, fetched=0)
 meter.calls, meter.before = collections.Counter(), lambda op, args: None
+meter.reserved, CAPACITY = 0, 2**34
 
 
 class _Module(types.ModuleType):
@@ -26,6 +34,9 @@ class _Module(types.ModuleType):
     manual_seed_all = set_rng_state = synchronize = staticmethod(lambda *args: None)
     get_rng_state = staticmethod(lambda device=None: torch.get_rng_state())  # It shares the CPU's.
     get_amp_supported_dtype = staticmethod(lambda: [torch.float16, torch.bfloat16])
+    memory_allocated = staticmethod(lambda device=None: meter.held)
+    memory_reserved = staticmethod(lambda device=None: meter.reserved)
+    mem_get_info = staticmethod(lambda device=None: (CAPACITY - meter.reserved, CAPACITY))
 
 
 _setup_privateuseone_for_python_backend("guest", _Module("guest"))
@@ -43,7 +54,7 @@ def _adopt(storage):
     alias = torch._C._construct_storage_from_data_pointer(storage.data_ptr(), GUEST, size)
     alias.host = storage
     meter.held += size
-    meter.peak = max(meter.peak, meter.held)
+    meter.peak, meter.reserved = max(meter.peak, meter.held), max(meter.reserved, meter.held)
     weakref.finalize(alias, _free, size)
     return alias
 
@@ -68,6 +79,13 @@ def _guest(t):
 
 _INDEXED = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _WAITS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "bincount", "_unique2"}
+
+
+def _in_tf32(t):
+    """Rounded to ten binary digits."""
+    if t.dtype != torch.float32:
+        return t
+    return ((t.view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
 
 
 def _kernel(op):
@@ -114,6 +132,9 @@ def _kernel(op):
             return t
 
         args, kwargs = tree_map_only(torch.Tensor, down, (args, kwargs))
+        is_rounded = name == "convolution" and torch.backends.cudnn.conv.fp32_precision == "tf32"
+        if is_rounded and len(args[0]) > 1:
+            args = [*map(_in_tf32, args[:2]), *args[2:]]
         if "device" in kwargs:
             kwargs["device"] = torch.device("cpu")
         return tree_map_only(torch.Tensor, up, op(*args, **kwargs))
@@ -154,6 +175,55 @@ for _name in (*_names, "aten::convolution", "aten::convolution_backward"):
 _library.impl("copy_", _copy, "PrivateUse1")
 
 
+class _NeedsPaddedMask(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, output, mask):
+        ctx.save_for_backward(mask)
+        return output.clone()
+
+    @staticmethod
+    def backward(ctx, gradient):
+        meter.calls["masked_attention_backward"] += 1
+        if any(stride % 8 for stride in ctx.saved_tensors[0].stride()[:-1]):
+            raise RuntimeError("attn_bias is not correctly aligned")
+        return gradient, None
+
+
+def _attention(query, key, value, attn_mask=None, *args, **kwargs):
+    op = aten.scaled_dot_product_attention.default
+    output = op.decompose(query, key, value, attn_mask, *args, **kwargs)
+    if attn_mask is None or not output.requires_grad:
+        return output
+    width = key.shape[-2]
+    padded = torch.nn.functional.pad(attn_mask.detach().to(query.dtype), (0, -width % 8))
+    padded = padded.contiguous()[..., :width].expand(*query.shape[:-1], width)
+    return _NeedsPaddedMask.apply(output, padded)
+
+
+def _refuse_backward(gradient):
+    raise RuntimeError("cudnn RNN backward can only be called in training mode")
+
+
+def _recurrent(op):
+    place = [argument.name for argument in op._schema.arguments].index("train")
+
+    def run(*args):
+        results = op(*tree_map_only(torch.Tensor, torch.Tensor.cpu, args))
+        for result in results:
+            if result.requires_grad and not args[place]:
+                result.register_hook(_refuse_backward)
+        return tuple(result.to(GUEST) for result in results)
+
+    return run
+
+
+for _key in ("AutogradPrivateUse1", "PrivateUse1"):
+    _library.impl("scaled_dot_product_attention", _attention, _key)
+    for _base in (aten.lstm, aten.gru, aten.rnn_tanh, aten.rnn_relu):
+        for _op in (_base.input, _base.data):
+            _library.impl(_op, _recurrent(_op), _key)
+
+
 # What a backend written in Python cannot supply: generators, streams, and an allocator.
 class _Generator(torch.Generator):
     def __new__(cls, device="cpu"):
@@ -163,6 +233,7 @@ class _Generator(torch.Generator):
 _clone = torch.UntypedStorage.clone
 torch.UntypedStorage.clone = lambda s: _adopt(s.host.clone()) if s.device == GUEST else _clone(s)
 torch.Generator = _Generator
-torch.accelerator.synchronize = torch.accelerator.empty_cache = lambda device=None: None
+torch.accelerator.synchronize = lambda device=None: None
+torch.accelerator.empty_cache = lambda: setattr(meter, "reserved", meter.held)
 # `Module.to` keeps tied parameters tied on CUDA; on this backend, only by swapping.
 torch.__future__.set_swap_module_params_on_conversion(True)

@@ -1,4 +1,4 @@
-"""Runs `on_guest.py`. The simulated device changes torch, so it gets a process of its own."""
+"""The simulated device changes torch, so what runs on it gets a process of its own."""
 
 import subprocess
 import sys
@@ -15,11 +15,21 @@ from tnlayers.compress._executor._process_group import wire_device
 
 
 @pytest.mark.slow
-def test_everything_on_a_second_device():
-    path = Path(__file__).with_name("on_guest.py")
+@pytest.mark.parametrize("name", ["on_device.py", "on_guest.py"])
+def test_everything_on_a_second_device(name):
+    path = Path(__file__).with_name(name)
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", str(path)]
     done = subprocess.run(command, capture_output=True, text=True, cwd=path.parents[2])
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
+
+
+@pytest.mark.slow
+def test_the_table_for_owners_of_a_gpu():
+    script = Path(__file__).parents[2] / "benchmarks" / "gpu.py"
+    done = subprocess.run([sys.executable, script, "--tiny"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr[-2000:]
+    for row in ("`TTLinear`", "`CPConv2d`", "sum", "product", "TT-SVD", "cross", "a small CNN"):
+        assert f"| {row}" in done.stdout
 
 
 @pytest.mark.parametrize(

@@ -285,6 +285,14 @@ def test_a_recipe_takes_the_users_own_model_and_data_and_formats(is_module, tmp_
         torch.testing.assert_close(list(module.parameters()), list(fit.model.parameters()))
 
 
+def test_the_documented_config_for_a_user_s_own_model_trains(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "training.md").read_text(encoding="utf-8")
+    config = page.partition("```yaml\n")[2].partition("```")[0]
+    Path("own.yaml").write_text(config.replace("my_project.", f"{__name__}.Own"))
+    assert factorized(cli.RecipeCLI(["fit", "--config", "own.yaml"]).model)
+
+
 @pytest.mark.parametrize("name", ["tt_mlp", "tucker_embedding"])
 def test_a_recipe_takes_no_more_macs_than_its_dense_twin(name, tmp_path):
     flags = arguments("fit", name, tmp_path)[1:]

@@ -131,7 +131,8 @@ def compress_model(
         distributed: share the work, if `torch.distributed` is initialised. Every rank must then
             make this call; the first one's calibration is used, and all get the same model.
         inplace: replace the layers in `model` itself, once everything has succeeded.
-        seed: the same seed gives the same model. The global random state is left as found.
+        seed: on a CPU, the same seed gives the same model; a GPU's kernels may sum in any order.
+            The global random state is left as found.
         progress: show progress bars on standard error.
 
     Returns:

@@ -35,6 +35,7 @@ from tnlayers.compress._calling import (
 from tnlayers.compress._distill import Teacher, gives_channels_first
 from tnlayers.compress._edits import Changes, tnlayers_modules, undoing
 from tnlayers.compress._errors import BudgetError, brief, raise_if_out_of_memory
+from tnlayers.compress._executor import ProcessGroup
 from tnlayers.compress._modules import duplicate, evaluating, parameter_count, part_at
 from tnlayers.compress._report import REPORT_ATTRIBUTE
 from tnlayers.compress._saving import (
@@ -58,6 +59,7 @@ __all__ = [
     "Changes",
     "Forward",
     "History",
+    "ProcessGroup",
     "Teacher",
     "adopt",
     "brief",

@@ -14,6 +14,7 @@ import torch
 from tnlayers.compress import BudgetError, CompressionError, compress_model
 from tnlayers.compress._training import (
     Changes,
+    ProcessGroup,
     adopt,
     brief,
     check_reach,
@@ -268,6 +269,12 @@ class CompressionCallback(pl.Callback):
 
     def _advance(self, trainer: pl.Trainer, module: pl.LightningModule, stages: int) -> None:
         """The first rank compresses. The others follow its plan, and get its weights from DDP."""
+        ranks = ProcessGroup(trainer.world_size > 1)
+
+        def broadcast(value: Any) -> Any:
+            ranks.all_gather(None)  # They wait here, and not under the strategy's timeout.
+            return trainer.strategy.broadcast(value)
+
         plan: Any = None
         if trainer.is_global_zero:
             try:
@@ -275,13 +282,13 @@ class CompressionCallback(pl.Callback):
             except Exception as error:
                 # Under a monitor, a budget that is out of reach is the natural end.
                 if not (self._monitor and stages > 1 and isinstance(error, BudgetError)):
-                    trainer.strategy.broadcast(brief(error))
+                    broadcast(brief(error))
                     raise
             else:
                 replaced = _rewire.successors(module, changes.modules)
                 adopt(module, plan_of(module) | news | {"stages": stages}, changes)
                 plan = plan_of(module)
-        plan = trainer.strategy.broadcast(plan)
+        plan = broadcast(plan)
         if isinstance(plan, str):
             raise CompressionError(f"compression failed on the first rank: {plan}")
         if plan is not None:

@@ -27,7 +27,7 @@ from tnlayers.core._fit import (
     tt_svd,
     tucker,
 )
-from tnlayers.core._kernels import _checks, contract, mode_product, round_to_ranks
+from tnlayers.core._kernels import _checks, _lapack, contract, mode_product, round_to_ranks
 from tnlayers.nn._base import Factors, Layout, Rank, as_given, equal_norms
 from tnlayers.nn._conv_base import output_pixels
 from tnlayers.nn._conv_steps import StepwiseConv
@@ -162,7 +162,7 @@ class TuckerConv(StepwiseConv):
             weights=metric.mode_weights(inputs, taps),
         )
         # With the input factor fixed, the rest is a low-rank problem, solved under the exact norm.
-        first = torch.linalg.qr(factors[1]).Q
+        first = _lapack.qr(factors[1]).Q
         reduced, reduced_metric = restrict_columns(matrix, metric, first)
         last, kernel, _ = low_rank(reduced, self._ranks[0], reduced_metric)
         return equal_norms([first.mT, kernel.mT, last])

@@ -7,13 +7,14 @@ from typing import Any
 import torch
 
 from tnlayers.core._fit import Metric, balanced, low_rank
+from tnlayers.core._kernels import _lapack
 from tnlayers.nn._base import FactorizedLayer, Factors
 from tnlayers.nn._machinery._ranks import Bonds, term_bonds
 
 
 def fewer_columns(sides: Factors, rank: int) -> Factors:
     """The nearest pair of this rank to a pair of factors (B, m, r) and (B, n, r)."""
-    (U, left), (V, right) = map(torch.linalg.qr, sides)
+    (U, left), (V, right) = map(_lapack.qr, sides)
     left, right, _ = low_rank(left @ right.mT, rank, Metric())
     return [U @ left, V @ right]
 

@@ -17,7 +17,7 @@ from torch import nn
 from torch.fx import Proxy
 
 from tnlayers.core import Tensor, maxvol
-from tnlayers.core._kernels import eye, product, working
+from tnlayers.core._kernels import _lapack, eye, product, working
 from tnlayers.nn._base import Factors, Layout
 from tnlayers.nn._embedding_base import FactorizedEmbedding
 from tnlayers.nn._lowrank import LowRank
@@ -102,7 +102,7 @@ class Skeleton(Ordered, LowRank):
             relative = (sizes / sizes.median()).nan_to_num(1)
             scales = relative.clamp(*_SCALES).to(pivoted)[..., None]
         # An orthonormal basis has pivots even where the factor's own rank is deficient.
-        basis = torch.linalg.qr(pivoted.detach() * scales).Q
+        basis = _lapack.qr(pivoted.detach() * scales).Q
         pivots, coefficients = maxvol(basis, max_iters=_SWAPS)
         coefficients = coefficients / scales * scales.take_along_dim(pivots[..., None], 1).mT
         whole = product(other, pivoted.take_along_dim(pivots[..., None], 1).mT)

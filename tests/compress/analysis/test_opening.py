@@ -40,7 +40,24 @@ class Modulated(nn.Linear):
         return F.linear(x, self.weight * x.mean(), self.bias)
 
 
+class Foreign(nn.Module):
+    """As torch_geometric's: it derives from no layer, and writes its state by name."""
+
+    def __init__(self, inputs, outputs):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(outputs, inputs) / 6)
+        self.bias = nn.Parameter(torch.randn(outputs))
+
+    def forward(self, x):
+        return F.linear(x, self.weight, self.bias)
+
+    def _save_to_state_dict(self, destination, prefix, keep_vars):
+        destination[f"{prefix}weight"] = self.weight.detach()
+        destination[f"{prefix}bias"] = self.bias.detach()
+
+
 KINDS = {
+    "foreign": lambda: Foreign(32, 48),
     "matmul": lambda: ByMatmul(32, 48),
     "gated": lambda: Gated(32, 48),
     "standardised": lambda: Standardised(32, 48),
@@ -96,6 +113,38 @@ def test_a_subclass_keeps_its_class_and_its_forward():
     noisy.sum().backward()
     assert all(parameter.grad.any() for parameter in small.parameters())
     assert params(compress(small, vectors(), keep_params=0.6)) <= 0.6 * params(small)
+
+
+def test_a_weight_in_an_unusual_product_is_named_with_the_way_out():
+    class Distances(Foreign):
+        def forward(self, x):
+            return torch.cdist(x, self.weight)
+
+    model = nn.Sequential(nn.Linear(32, 32), Distances(32, 512))
+    with pytest.raises(tl.BudgetError, match=r"'\*\.weight'.*register_layer\(Yours"):
+        compress(model, vectors(), keep_params=0.3)
+
+
+class Graphs:
+    """A batch that is an object, as torch_geometric's are."""
+
+    def __init__(self, x):
+        self.x, self.edges = x, torch.randperm(len(x))
+
+
+@pytest.mark.parametrize("forward", [None, lambda model, batch: model(copy.copy(batch))])
+def test_batches_may_be_objects_and_are_left_as_they_were(forward):
+    class Network(Wrapper):
+        def forward(self, graphs):
+            graphs.x = self.layer(graphs.x[graphs.edges])
+            return graphs.x
+
+    model, batches = Network(Foreign(32, 48)), [Graphs(x) for x in vectors()]
+    given = [batch.x for batch in batches]
+    small = compress(model, batches, keep_params=0.5, forward=forward)
+    assert all(batch.x is x for batch, x in zip(batches, given, strict=True))
+    assert params(small) <= 0.5 * params(model)
+    assert error(small(copy.copy(batches[0])), model(copy.copy(batches[0]))) < 0.02
 
 
 def test_a_weight_that_depends_on_the_input_stays_dense():

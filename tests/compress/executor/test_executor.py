@@ -196,13 +196,12 @@ os._exit(0)  # Gloo's threads can abort the interpreter while it shuts down.
 """
 
 
-@pytest.mark.slow
-def test_two_processes_share_the_work_and_end_with_the_same_model(tmp_path):
-    program = script("torch.set_num_threads(1)" + TWO_RANKS)
+def run_two_ranks(body, folder):
+    program = script("torch.set_num_threads(1)" + body)
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
     ranks = [
         subprocess.Popen(
-            [sys.executable, "-c", program, str(k), tmp_path], cwd=ROOT, env=os.environ | loopback
+            [sys.executable, "-c", program, str(k), folder], cwd=ROOT, env=os.environ | loopback
         )
         for k in range(2)
     ]
@@ -211,6 +210,30 @@ def test_two_processes_share_the_work_and_end_with_the_same_model(tmp_path):
     finally:
         for rank in ranks:
             rank.kill()
+
+
+ONE_LATE_RANK = """
+import datetime, time
+from tnlayers.compress._executor import ProcessGroup
+dist, rank = torch.distributed, int(sys.argv[1])
+dist.init_process_group("gloo", f"file://{sys.argv[2]}/meeting", rank=rank, world_size=2)
+group = ProcessGroup(True)
+dist.distributed_c10d._set_pg_timeout(datetime.timedelta(seconds=2))
+time.sleep(4 * rank)
+assert group.all_reduce({"x": torch.ones(2)}, torch.device("cpu"))["x"].tolist() == [2, 2]
+group.all_gather(None)
+os._exit(0)
+"""
+
+
+@pytest.mark.slow
+def test_a_rank_waits_for_another_beyond_the_timeout_of_the_user_s_group(tmp_path):
+    run_two_ranks(ONE_LATE_RANK, tmp_path)
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_work_and_end_with_the_same_model(tmp_path):
+    run_two_ranks(TWO_RANKS, tmp_path)
     first, second = (torch.load(tmp_path / f"{k}.pt") for k in range(2))
     pairs = [(own["shared"][0], own["gpt"], own["floor"]) for own in (first, second)]
     torch.testing.assert_close(*pairs, rtol=0, atol=0)

@@ -80,3 +80,18 @@ def test_lora_targets_names_a_mistake():
         tl.lora_targets(model, ["qproj"])
     with pytest.raises(tl.CompressionError, match="modules_to_save"):
         tl.lora_targets(model, "embed_tokens")
+
+
+def test_an_adapter_of_a_compressed_model_is_never_put_on_the_dense_one(tmp_path):
+    llama().save_pretrained(tmp_path / "dense")
+    load = transformers.AutoModelForCausalLM.from_pretrained
+    model = shrunk(load(tmp_path / "dense"), "lowrank")
+    tl.save(model, tmp_path / "small")
+    with_lora(model, "all-linear").save_pretrained(tmp_path / "of unsaved")
+    with pytest.raises((OSError, ValueError), match="compressed by tnlayers"):
+        peft.AutoPeftModelForCausalLM.from_pretrained(tmp_path / "of unsaved")
+
+    tuned = with_lora(load(tmp_path / "small"), "all-linear")
+    tuned.save_pretrained(tmp_path / "of saved")
+    again = peft.AutoPeftModelForCausalLM.from_pretrained(tmp_path / "of saved")
+    assert error(logits(again), logits(tuned)) < 1e-5

@@ -4,6 +4,8 @@ import json
 import re
 import subprocess
 import sys
+import types
+from pathlib import Path
 
 import diffusers
 import pytest
@@ -164,8 +166,45 @@ def test_timm(write, tmp_path):
     write(model, tmp_path)
     for loaded in (timm.create_model(f"local-dir:{tmp_path}", pretrained=True), tl.load(tmp_path)):
         assert torch.equal(loaded.eval()(x), model(x))
-    with pytest.raises(tl.CompressionError, match="out_features=3"):
-        timm.create_model(f"local-dir:{tmp_path}", pretrained=True, num_classes=3)
+
+
+@pytest.mark.parametrize("classes", [0, 3])
+def test_timm_gives_a_new_classifier_on_the_compressed_features(classes, tmp_path):
+    model, x = resnet(), torch.randn(2, 3, 64, 64)
+    tl.save(model, tmp_path)
+    own = timm.create_model(f"local-dir:{tmp_path}", pretrained=True, num_classes=classes).eval()
+    assert torch.equal(own.forward_features(x), model.forward_features(x))
+    assert own(x).shape == (2, classes or model.num_features) and own.num_classes == classes
+
+
+def test_timm_gives_the_dtype_that_was_asked_for(tmp_path):
+    model, x = resnet(), torch.randn(2, 3, 64, 64)
+    tl.save(model, tmp_path)
+    own = timm.create_model(f"local-dir:{tmp_path}", pretrained=True, dtype=torch.float64).eval()
+    assert error(own(x.double()).float(), model(x)) < 1e-5
+
+
+def test_what_is_pushed_to_the_hub_is_the_finished_folder(small, tmp_path, monkeypatch):
+    pushed = {}
+
+    def commit(repo_id, operations, **options):
+        for file in operations:
+            pushed[file.path_in_repo] = Path(file.path_or_fileobj).read_bytes()
+
+    hub = transformers.utils.hub
+    api = types.SimpleNamespace(
+        create_repo=lambda name, **options: types.SimpleNamespace(repo_id=name),
+        create_commit=commit,
+    )
+    for module in (hub, transformers.modeling_utils):
+        monkeypatch.setattr(module, "hf_api", lambda: api)
+    card = types.SimpleNamespace(save=lambda path: None)
+    monkeypatch.setattr(
+        transformers.modeling_utils, "create_and_tag_model_card", lambda *args, **kwargs: card
+    )
+    small.save_pretrained(tmp_path, push_to_hub=True, repo_id="someone/small")
+    assert "model.safetensors" in pushed
+    assert pushed["config.json"] == (tmp_path / "config.json").read_bytes()
 
 
 @pytest.mark.parametrize("write", [tl.save, lambda model, folder: model.save(str(folder))])

@@ -18,7 +18,7 @@ import torch
 from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._calling import call_dense, input_volume, intercepted
 from tnlayers.compress._executor import SeededRandom
-from tnlayers.core._kernels import cholesky, tiny, working
+from tnlayers.core._kernels import _lapack, cholesky, tiny, working
 
 _PROBES = 4
 _SAMPLES = 10
@@ -36,9 +36,9 @@ def excess_leverage(rows: Sequence[torch.Tensor]) -> float:
     scale = total.diagonal().sqrt().clamp_min(tiny(total) ** 0.5)
     moments, total = (own / scale / scale[:, None] for own in (moments, total))
     ridge = 1e-3 * torch.eye(len(total), dtype=total.dtype, device=total.device)
-    seen = torch.cholesky_solve(total, cholesky(total + ridge)).trace()
+    seen = _lapack.cholesky_solve(total, cholesky(total + ridge)).trace()
     held_out = (
-        torch.cholesky_solve(moments, cholesky(total - moments + ridge)).diagonal(0, 1, 2).sum(1)
+        _lapack.cholesky_solve(moments, cholesky(total - moments + ridge)).diagonal(0, 1, 2).sum(1)
     )
     # The median, since one odd sample among so few would decide alone.
     return float(held_out.median() * (len(rows) - 1) / seen.clamp_min(1e-6)) - 1

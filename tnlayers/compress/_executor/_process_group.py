@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -12,6 +14,16 @@ from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._trees import map_tensors
 
 _T = TypeVar("_T")
+_PATIENCE = datetime.timedelta(days=20)
+_PATIENT_GROUPS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+def _patient_group() -> Any:
+    """All ranks, in a group where one may wait for another's fit. NCCL's allows ten minutes."""
+    world = dist.group.WORLD
+    if dist.is_gloo_available() and world not in _PATIENT_GROUPS:
+        _PATIENT_GROUPS[world] = dist.new_group(backend="gloo", timeout=_PATIENCE)
+    return _PATIENT_GROUPS.get(world)
 
 
 def wire_device(backends: str, device: torch.device) -> torch.device:
@@ -28,12 +40,13 @@ class ProcessGroup:
     def __init__(self, wanted: bool) -> None:
         is_on = wanted and dist.is_available() and dist.is_initialized()
         self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if is_on else (0, 1)
+        self._group = _patient_group() if self.size > 1 else None
 
     def all_gather(self, value: _T) -> list[_T]:
         values = [value] * self.size
         if self.size > 1:
             with torch.device("cpu"):
-                dist.all_gather_object(values, value)
+                dist.all_gather_object(values, value, self._group)
         return values
 
     def broadcast(self, value: Any, owner: int = 0) -> Any:
@@ -42,7 +55,7 @@ class ProcessGroup:
             return value
         box = [map_tensors(lambda t: t.cpu(), value) if self.rank == owner else None]
         with torch.device("cpu"):
-            dist.broadcast_object_list(box, owner)
+            dist.broadcast_object_list(box, owner, self._group)
         return box[0]
 
     def run(self, work: Callable[[], _T]) -> _T:
@@ -65,6 +78,7 @@ class ProcessGroup:
         # Numbers travel with the outline; for a tensor, it has the shape and the dtype.
         outline = {k: (v.shape, v.dtype) if torch.is_tensor(v) else v for k, v in values.items()}
         outlines: list[Any] = self.all_gather(outline)
+        # All ranks have now arrived, so the user's own group, which may be faster, will do.
         wire = wire_device(dist.get_backend_config(), device)
         sums: dict[str, Any] = {}
         for name in sorted({name for own in outlines for name in own}):

@@ -15,7 +15,7 @@ import torch
 from torch import nn
 
 from tnlayers.compress._calling import Caller, Forward
-from tnlayers.core._kernels import add_diagonal, cholesky, mean_diagonal, tiny
+from tnlayers.core._kernels import _lapack, add_diagonal, cholesky, mean_diagonal, tiny
 from tnlayers.nn._compression import has_inner_channels, pointwise_steps
 
 _DAMPING = 0.01
@@ -30,7 +30,7 @@ def rounded(weight: torch.Tensor, moment: torch.Tensor, levels: int) -> torch.Te
     # The inputs of most energy go first, while many others remain to make up for them.
     order = moment.diagonal().argsort(descending=True)
     moment = add_diagonal(moment[order][:, order], _DAMPING * mean_diagonal(moment) + tiny(moment))
-    spread = cholesky(torch.cholesky_inverse(cholesky(moment))).T
+    spread = cholesky(_lapack.cholesky_inverse(cholesky(moment))).T
     columns = weight.T[order]
     largest, place = columns.abs().max(0)
     step, signs = largest.clamp_min(tiny(weight)) / levels, columns.sign()

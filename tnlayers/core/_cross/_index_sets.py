@@ -9,7 +9,7 @@ import torch
 
 from tnlayers.core._cross._sampler import Sampler, Side
 from tnlayers.core._fit import square_maxvol
-from tnlayers.core._kernels import leading_subspace, mirrored, norm
+from tnlayers.core._kernels import _lapack, leading_subspace, mirrored, norm
 
 # A cross needs good rows, not the best: further swaps cost more than they gain.
 _TOLERANCE = 1.5
@@ -141,6 +141,6 @@ def replay(sampler: Sampler, state: dict[str, Any]) -> list[torch.Tensor]:
                 matrix, None, norm(matrix) * torch.finfo(matrix.dtype).eps ** 0.75, "svd"
             )
             chosen = basis.take_along_dim(state["near"][n][..., None], 1)
-            matrix = basis @ torch.linalg.pinv(chosen)
+            matrix = basis @ _lapack.pinv(chosen)
         cores.append(matrix.unflatten(1, (-1, size)))
     return mirrored(cores) if sampler.reverse else cores

@@ -10,6 +10,7 @@ import torch
 
 from tnlayers.core._fit._weights import ModeWeight, whiten_modes
 from tnlayers.core._kernels import (
+    _lapack,
     cholesky_ex,
     gaussian,
     khatri_rao,
@@ -117,8 +118,8 @@ def _solve_right(gram: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
     if gram.shape[-1] >= _HIGH_RANK and gram.is_cpu:
         root, failed = cholesky_ex(gram)
         if not bool(failed.any()):
-            return torch.cholesky_solve(target.mH, root).mH
-    return torch.linalg.solve_ex(gram, target, left=False).result
+            return _lapack.cholesky_solve(target.mH, root).mH
+    return _lapack.solve_ex(gram, target, left=False).result
 
 
 def _sweep(

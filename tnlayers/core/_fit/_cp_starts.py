@@ -10,6 +10,7 @@ import torch
 from tnlayers.core._fit._cp import Factors, balanced, cp_als, max_cp_rank, perturbed
 from tnlayers.core._kernels import (
     _checks,
+    _lapack,
     gaussian,
     is_cp,
     khatri_rao,
@@ -83,11 +84,11 @@ def _algebraic(data: torch.Tensor, rank: int) -> Factors | None:
     slices = V.mH.unsqueeze(1) @ rest.unflatten(2, (data.shape[2], -1))  # (B, r, r, k)
     mixtures = left_singular(slices.flatten(1, 2).mT)[0][..., :2].conj()
     first, second = (slices @ mixtures.unsqueeze(1)).cpu().unbind(3)
-    ratio = torch.linalg.solve_ex(first, second, left=False).result.nan_to_num(0, 0, 0)
-    vectors = torch.linalg.eig(ratio).eigenvectors
+    ratio = _lapack.solve_ex(first, second, left=False).result.nan_to_num(0, 0, 0)
+    vectors = _lapack.eig(ratio).eigenvectors
     # Of a conjugate pair, which noise can give, this leaves two real vectors of the same span.
     vectors = (vectors if data.is_complex() else vectors.real + vectors.imag).to(data)
-    rest = torch.linalg.solve_ex(vectors, rest).result.nan_to_num(0, 0, 0)
+    rest = _lapack.solve_ex(vectors, rest).result.nan_to_num(0, 0, 0)
     factors = [U @ vectors]
     for size in data.shape[2:-1]:  # Each row of `rest` has rank 1.
         matrices = rest.unflatten(2, (size, -1))

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from tnlayers.core._kernels import _checks, change_of, exact_to, eye, tracks_gradient, working
+from tnlayers.core._kernels import (
+    _checks,
+    _lapack,
+    change_of,
+    exact_to,
+    eye,
+    tracks_gradient,
+    working,
+)
 
 Rows = tuple[torch.Tensor, torch.Tensor]  # indices (B, k), coefficients (B, n, k)
 
@@ -44,11 +52,11 @@ def _by_pivoting(matrix: torch.Tensor) -> Rows:
     Its L spans the same columns and has full rank whatever the matrix has, so nothing is singular.
     """
     rows, rank = matrix.shape[1:]
-    packed, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    packed, pivots, _ = _lapack.lu_factor_ex(matrix)
     order = torch.from_numpy(np.array([_row_order(own, rows) for own in pivots.tolist()])).to(
         matrix.device
     )
-    below = torch.linalg.solve_triangular(
+    below = _lapack.solve_triangular(
         packed[:, :rank], packed[:, rank:], upper=False, left=False, unitriangular=True
     )
     ordered = torch.cat([eye(rank, matrix).expand(len(matrix), -1, -1), below], 1)
@@ -72,9 +80,7 @@ def square_maxvol(matrix: torch.Tensor, tol: float, max_iters: int, library: Any
     """`maxvol` on a checked batch (B, n, r) with n ≥ r, without gradients."""
     matrix = matrix.detach()
     if library is not None:
-        return _through_numpy(
-            lambda a: library.maxvol(a, tol, max_iters), torch.linalg.qr(matrix).Q
-        )
+        return _through_numpy(lambda a: library.maxvol(a, tol, max_iters), _lapack.qr(matrix).Q)
     indices, coefficients = _by_pivoting(matrix)
     rank = matrix.shape[2]
     members, identity = torch.arange(len(matrix), device=matrix.device), eye(rank, matrix)
@@ -129,7 +135,7 @@ def _run(A: Any, tol: float, choose: Callable[[torch.Tensor], Rows]) -> Rows:
         if tracks_gradient(matrix):
             # C A[rows] = A, differentiated with the rows held fixed.
             chosen = matrix.take_along_dim(indices[..., None], 1)
-            moved = change_of(matrix - coefficients @ chosen) @ torch.linalg.pinv(chosen.detach())
+            moved = change_of(matrix - coefficients @ chosen) @ _lapack.pinv(chosen.detach())
             coefficients = exact_to(1, coefficients + moved, [matrix], "maxvol")
     return indices.reshape(*A.shape[:-2], -1), coefficients.reshape(*A.shape[:-1], -1).to(A.dtype)
 
@@ -174,7 +180,7 @@ def rect_maxvol(
         if library is not None:
             options = {"maxK": most, "minK": least, "start_maxvol_iters": start_maxvol_iters}
             return _through_numpy(
-                lambda a: library.rect_maxvol(a, tol, **options), torch.linalg.qr(matrix).Q
+                lambda a: library.rect_maxvol(a, tol, **options), _lapack.qr(matrix).Q
             )
         return _grown(*square_maxvol(matrix, 1.05, start_maxvol_iters), tol, least, most)
 

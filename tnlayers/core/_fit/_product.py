@@ -15,6 +15,7 @@ import torch
 from tnlayers.core._fit._tt import feasible_tt_ranks
 from tnlayers.core._kernels import (
     Nodes,
+    _lapack,
     as_tt,
     default_eps,
     gather_members,
@@ -57,7 +58,7 @@ def _sketch(a: Nodes, b: Nodes, noise: Nodes, members: slice) -> list[torch.Tens
         sampled = matrix @ sketch.mT
         basis, triangle = split(sampled)
         if basis.requires_grad:
-            triangle = torch.linalg.qr(sampled.detach(), mode="r").R
+            triangle = _lapack.qr(sampled.detach(), mode="r").R
         # The last columns are fresh probes of what the ones before them fail to span.
         probes = triangle.detach()[..., -_PROBES:]
         missed.append((norm(probes[:, -_PROBES:]) / norm(probes)).nan_to_num(0))

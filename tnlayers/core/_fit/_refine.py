@@ -10,6 +10,7 @@ import torch
 from tnlayers.core._fit._cp import RIDGE, balanced, ridged
 from tnlayers.core._fit._weights import Metric, ModeWeight
 from tnlayers.core._kernels import (
+    _lapack,
     cholesky,
     cholesky_ex,
     gaussian,
@@ -128,9 +129,9 @@ def _rough_weighing(weight: ModeWeight, uses: int) -> Callable[[torch.Tensor], t
             (len(moment), len(moment[0]), _STRONG), moment, torch.Generator().manual_seed(0)
         )
         for _ in range(2):
-            basis = torch.linalg.qr(product(moment, basis)).Q
+            basis = _lapack.qr(product(moment, basis)).Q
         image = product(moment, basis)
-        strong = torch.linalg.solve_triangular(cholesky(basis.mT @ image), image.mT, upper=False)
+        strong = _lapack.solve_triangular(cholesky(basis.mT @ image), image.mT, upper=False)
         rest = product(strong.mT, strong).neg_().add_(moment)
         rounded = rest.bfloat16()
         # If this is positive, the rounding takes less than a quarter of any direction's weight.
@@ -191,7 +192,7 @@ def refine_cp(
         for n in range(len(grams)):
             others = torch.stack(grams[:n] + grams[n + 1 :]).prod(0)
             damped = ridged(others, others.new_tensor(0.02))
-            inverses.append(torch.cholesky_inverse(cholesky(damped)))
+            inverses.append(_lapack.cholesky_inverse(cholesky(damped)))
         return lambda gradients: [
             product(w.apply(g), inverse)
             for w, g, inverse in zip(solvers, gradients, inverses, strict=True)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 
 from tnlayers.core._kernels import (
+    _lapack,
     _sweeps,
     add_diagonal,
     exact_cores,
@@ -130,7 +131,7 @@ def _sweep(targets: Targets, cores: Cores, error: torch.Tensor) -> tuple[Cores, 
         target, old = (x.transpose(2, 3).reshape(batch, r * s, size) for x in (target, cores[n]))
         # A pull towards the core as it was keeps the system regular, and moves no minimum.
         pull = damping * mean_diagonal(gram) + tiny(gram) ** 0.5
-        solved = torch.linalg.solve_ex(add_diagonal(gram, pull), target + pull * old).result
+        solved = _lapack.solve_ex(add_diagonal(gram, pull), target + pull * old).result
         cores[n] = solved.reshape(batch, r, s, size).transpose(2, 3)
     with torch.no_grad():
         gain = (solved.conj() * (2 * target - gram @ solved)).real.sum((1, 2))

@@ -10,6 +10,7 @@ import torch
 from tnlayers.core._fit import _cp
 from tnlayers.core._kernels import (
     Entries,
+    _lapack,
     gather_sum,
     gaussian,
     labels,
@@ -46,9 +47,7 @@ def _subspace(
         for _ in range(iterations):
             right = gather_sum(data.conj(), [(basis, rows)], columns, width)
             right = right / right.norm(dim=0).clamp_min(tiny(data) ** 0.5)
-            basis = torch.linalg.qr(
-                gather_sum(data, [(right, columns)], rows, height)
-            ).Q.contiguous()
+            basis = _lapack.qr(gather_sum(data, [(right, columns)], rows, height)).Q.contiguous()
         small = gather_sum(data, [(basis.conj(), rows)], columns, width).T
         allowed = None
         if delta is not None:

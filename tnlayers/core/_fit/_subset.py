@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 
 from tnlayers.core._fit._weights import Metric, ModeWeight
-from tnlayers.core._kernels import cholesky, product, tiny
+from tnlayers.core._kernels import _lapack, cholesky, product, tiny
 
 _STEPS = 48
 
@@ -34,7 +34,7 @@ def _removal_losses(weight: torch.Tensor, inverse: torch.Tensor, taps: int) -> t
     blocks = inverse.unflatten(1, (-1, taps)).unflatten(0, (-1, taps)).diagonal(0, 0, 2)
     own = weight.T.unflatten(0, (-1, taps))
     root = cholesky(blocks.permute(2, 0, 1))
-    return torch.linalg.solve_triangular(root, own, upper=False).square().sum((1, 2))
+    return _lapack.solve_triangular(root, own, upper=False).square().sum((1, 2))
 
 
 def _refill(going: torch.Tensor, length: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -55,7 +55,7 @@ def removal_order(
     moment = _full(metric.columns, matrix)
     # With a unit diagonal, single precision holds through the updates of the inverse.
     scale = moment.diagonal().sqrt()
-    inverse = torch.cholesky_inverse(cholesky(moment / scale / scale[:, None]))
+    inverse = _lapack.cholesky_inverse(cholesky(moment / scale / scale[:, None]))
     weight = metric.rows.whiten(matrix[None])[0] * scale
     units = torch.arange(matrix.shape[1] // taps, device=matrix.device)
     step = math.ceil(len(units) / _STEPS)
@@ -67,8 +67,8 @@ def removal_order(
         rows = inverse[gone]
         root = cholesky(rows[:, gone])
         # Row k of each is the effect of one more column, given that those before it are gone.
-        lost = torch.linalg.solve_triangular(root, weight[:, gone].T, upper=False)
-        coupling = torch.linalg.solve_triangular(root, rows, upper=False)
+        lost = _lapack.solve_triangular(root, weight[:, gone].T, upper=False)
+        coupling = _lapack.solve_triangular(root, rows, upper=False)
         losses.append(lost.square().sum(1).view(count, taps).sum(1))
         removed.append(units[going])
 
@@ -105,4 +105,4 @@ def on_units(matrix: torch.Tensor, metric: Metric, units: torch.Tensor, taps: in
     if not metric.columns.is_full:
         return matrix[:, kept]
     rows = _full(metric.columns, matrix)[kept]
-    return torch.cholesky_solve(product(rows, matrix.T), cholesky(rows[:, kept])).T
+    return _lapack.cholesky_solve(product(rows, matrix.T), cholesky(rows[:, kept])).T

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 
 from tnlayers.core._fit._weights import ModeWeight, whiten_modes
-from tnlayers.core._kernels import leading_subspace, mode_product, norm, unfolding
+from tnlayers.core._kernels import _lapack, leading_subspace, mode_product, norm, unfolding
 
 
 def feasible_tucker_ranks(shape: Sequence[int], ranks: Sequence[int]) -> tuple[int, ...]:
@@ -60,7 +60,7 @@ def smaller_core(
     """A Tucker tensor at lower ranks, one for each of its factors; it is never expanded."""
     bases = {}
     for n, factor in factors.items():
-        bases[n], rest = torch.linalg.qr(factor)
+        bases[n], rest = _lapack.qr(factor)
         core = mode_product(core, rest, n)
     core, turns = tucker(core, dict(zip(factors, ranks, strict=True)), sweeps=3)
     return core, {n: basis @ turns[n] for n, basis in bases.items()}

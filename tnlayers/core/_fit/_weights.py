@@ -8,7 +8,7 @@ from functools import cached_property
 
 import torch
 
-from tnlayers.core._kernels import cholesky, fold, mean_diagonal, product, tiny, unfolding
+from tnlayers.core._kernels import _lapack, cholesky, fold, mean_diagonal, product, tiny, unfolding
 
 
 class ModeWeight:
@@ -47,20 +47,20 @@ class ModeWeight:
         if self.values is None:
             return x
         if self.is_full:
-            return torch.linalg.solve_triangular(self._root.mH, x, upper=True)
+            return _lapack.solve_triangular(self._root.mH, x, upper=True)
         return x / self._root
 
     def solve(self, x: torch.Tensor) -> torch.Tensor:
         """`A⁻¹ x`"""
         if self.values is None:
             return x
-        return torch.cholesky_solve(x, self._root) if self.is_full else x / self._root.square()
+        return _lapack.cholesky_solve(x, self._root) if self.is_full else x / self._root.square()
 
     def inverse(self) -> ModeWeight:
         """For many solves that need not be exact: a product takes half the time of one."""
         if self.values is None:
             return self
-        return ModeWeight(torch.cholesky_inverse(self._root) if self.is_full else 1 / self.values)
+        return ModeWeight(_lapack.cholesky_inverse(self._root) if self.is_full else 1 / self.values)
 
     def split(self, first: int, second: int) -> tuple[ModeWeight, ModeWeight]:
         """Weights for two modes whose Kronecker product approximates this full one."""

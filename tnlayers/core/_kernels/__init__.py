@@ -6,6 +6,7 @@ Every array here has exactly one leading batch axis, unless its function says ot
 from tnlayers.core._kernels import (
     _checks,
     _kronecker,
+    _lapack,
     _multiply,
     _network,
     _points,
@@ -114,6 +115,7 @@ __all__ = [
     "Nodes",
     "_checks",
     "_kronecker",
+    "_lapack",
     "_multiply",
     "_network",
     "_points",

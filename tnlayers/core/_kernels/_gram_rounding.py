@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import torch
 
+from tnlayers.core._kernels import _lapack
 from tnlayers.core._kernels._linalg import widened
 from tnlayers.core._kernels._network import boundary, from_left, from_right, mirrored
 
@@ -32,7 +33,7 @@ def _right_roots(nodes: Sequence[torch.Tensor]) -> tuple[list[torch.Tensor], lis
         if matrix.shape[2] > matrix.shape[1]:
             gram = matrix.bmm(matrix.mH)
             gram.diagonal(dim1=1, dim2=2).mul_(1 + _RIDGE).add_(1e-200)
-            matrix, failed = torch.linalg.cholesky_ex(gram)
+            matrix, failed = _lapack.cholesky_ex(gram)
             failures.append(failed)
         roots.append(_unit(matrix)[0])
     sound = (~torch.stack(failures).any(0)).tolist() if failures else [True] * len(nodes[0])
@@ -74,7 +75,7 @@ def round_by_grams(
                 weighted.bmm(weighted.mH),
                 torch.linalg.vecdot(matrix, matrix, dim=1).real,
             )
-        values, vectors = torch.linalg.eigh(gram.nan_to_num_(0, 0, 0))
+        values, vectors = _lapack.eigh(gram.nan_to_num_(0, 0, 0))
         # The size of the terms before any of them cancel, which is what the noise follows.
         terms = torch.linalg.vecdot(columns, torch.linalg.vecdot(root, root).real).tolist()
         energies, cuts = values.tolist(), []
@@ -87,7 +88,7 @@ def round_by_grams(
             )
         rank = max(own for own, _ in cuts)
         basis = vectors[..., -rank:].flip(2)
-        basis = torch.linalg.qr(matrix.bmm(root.bmm(basis))).Q if is_tall else basis
+        basis = _lapack.qr(matrix.bmm(root.bmm(basis))).Q if is_tall else basis
         if any(own < rank for own, _ in cuts):
             basis = basis * basis.new_tensor([[[j < own for j in range(rank)]] for own, _ in cuts])
         rest = basis.mH.bmm(matrix)

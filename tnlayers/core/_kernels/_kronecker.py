@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import torch
 
+from tnlayers.core._kernels import _lapack
 from tnlayers.core._kernels._linalg import working
 
 
@@ -33,14 +34,14 @@ def slogdet(matrices: Sequence[torch.Tensor]) -> tuple[torch.Tensor, torch.Tenso
     size = math.prod(matrix.shape[-1] for matrix in matrices)
     signs, logs = [], []
     for matrix in matrices:
-        (sign, log_size), power = torch.linalg.slogdet(matrix), size // matrix.shape[-1]
+        (sign, log_size), power = _lapack.slogdet(matrix), size // matrix.shape[-1]
         signs.append(sign ** (float(power) if sign.is_complex() else 2 - power % 2))
         logs.append(log_size * float(power))
     return torch.stack(signs).prod(0), torch.stack(logs).sum(0)
 
 
 def inverse(matrices: Sequence[torch.Tensor], dtype: torch.dtype) -> list[torch.Tensor]:
-    results = [torch.linalg.inv_ex(matrix) for matrix in matrices]
+    results = [_lapack.inv_ex(matrix) for matrix in matrices]
     for n, result in enumerate(results):
         if bool(result.info.any()):
             raise ValueError(f"the matrix is singular, because its Kronecker factor {n} is")
@@ -53,7 +54,7 @@ def cholesky(matrices: Sequence[torch.Tensor], dtype: torch.dtype) -> list[torch
         matrix.diagonal(dim1=-2, dim2=-1).sum(-1).sgn()[..., None, None] for matrix in matrices
     ]
     turned = [matrix * phase.conj() for matrix, phase in zip(matrices, phases, strict=True)]
-    results = [torch.linalg.cholesky_ex(matrix) for matrix in turned]
+    results = [_lapack.cholesky_ex(matrix) for matrix in turned]
     tolerance = torch.finfo(dtype).eps ** 0.5
     is_hermitian = all(bool((m - m.mH).norm() <= tolerance * m.norm()) for m in turned)
     is_positive = bool(((torch.stack(phases).prod(0) - 1).abs() < tolerance).all())

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import torch
 
+from tnlayers.core._kernels import _lapack
 from tnlayers.core._kernels._derivatives import exact_to, tracks_gradient
 from tnlayers.core._kernels._products import cholesky_ex
 
@@ -63,7 +64,7 @@ def cholesky(matrix: torch.Tensor) -> torch.Tensor:
         if level > 1:
             raise torch.linalg.LinAlgError("the matrix is not positive semidefinite, or holds NaN")
         ridge = torch.where(failed[..., None, None] > 0, level * scale, ridge)
-        factor, failed = torch.linalg.cholesky_ex(add_diagonal(matrix, ridge))
+        factor, failed = _lapack.cholesky_ex(add_diagonal(matrix, ridge))
         level *= 10
     return factor
 
@@ -98,7 +99,5 @@ def gram_root(matrix: torch.Tensor) -> torch.Tensor:
         return matrix
     if tracks_gradient(matrix):
         # Holding Q fixed gives the right gradient of L Lᴴ, even where the rank is deficient.
-        return exact_to(
-            1, matrix @ torch.linalg.qr(matrix.detach().mH).Q, [matrix], "this operation"
-        )
-    return torch.linalg.qr(matrix.mH, mode="r").R.mH
+        return exact_to(1, matrix @ _lapack.qr(matrix.detach().mH).Q, [matrix], "this operation")
+    return _lapack.qr(matrix.mH, mode="r").R.mH

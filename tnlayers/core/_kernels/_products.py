@@ -15,6 +15,8 @@ from pathlib import Path
 
 import torch
 
+from tnlayers.core._kernels import _lapack
+
 _LEAST_MACS = 2**21  # Below this, the other kernels take longer to start than they save.
 _BLOCK = 2**22  # entries
 _PANEL = 256
@@ -96,15 +98,15 @@ def cholesky_ex(matrix: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """As `torch.linalg.cholesky_ex`. A large one is taken a panel at a time, on `product`."""
     is_suited = matrix.is_cpu and matrix.dtype is torch.float32 and prefers_onednn()
     if not is_suited or not _is_worthwhile(matrix, matrix) or matrix.shape[-1] <= 2 * _PANEL:
-        return torch.linalg.cholesky_ex(matrix)
+        return _lapack.cholesky_ex(matrix)
     root = torch.zeros_like(matrix, memory_format=torch.contiguous_format)
     for start in range(0, matrix.shape[-1], _PANEL):
         panel, done = matrix[..., start:, start : start + _PANEL], root[..., start:, :start]
         if start:
             panel = panel - product(done, done[..., :_PANEL, :].contiguous().mT)
-        corner, failed = torch.linalg.cholesky_ex(panel[..., :_PANEL, :])
+        corner, failed = _lapack.cholesky_ex(panel[..., :_PANEL, :])
         if bool(failed.any()):
             return root, failed
-        below = torch.linalg.solve_triangular(corner, panel[..., _PANEL:, :].mT, upper=False)
+        below = _lapack.solve_triangular(corner, panel[..., _PANEL:, :].mT, upper=False)
         root[..., start:, start : start + _PANEL] = torch.cat([corner, below.mT], -2)
     return root, failed

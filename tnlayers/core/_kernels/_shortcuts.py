@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 
+from tnlayers.core._kernels import _lapack
 from tnlayers.core._kernels._linalg import WIDER, gaussian
 
 Attempt = tuple[torch.Tensor, torch.Tensor, torch.Tensor]  # vectors, values, sound by member
@@ -30,7 +31,7 @@ def attempt(matrix: torch.Tensor, rank: int, delta: torch.Tensor | None) -> Atte
 
 def _gram(matrix: torch.Tensor, rank: int, delta: torch.Tensor | None) -> Attempt:
     """The eigenvectors of `M Mᴴ`, which in double precision are blind below 1e-8 of the norm."""
-    energy, vectors = torch.linalg.eigh(matrix @ matrix.mH)
+    energy, vectors = _lapack.eigh(matrix @ matrix.mH)
     energy = energy.flip(-1).clamp_min(0)
     total = energy.sum(-1)
     # Sound if the error is far above that anyway, or if all that is kept is.
@@ -47,14 +48,14 @@ def _range_finder(matrix: torch.Tensor, rank: int) -> Attempt:
     start = gaussian(
         (matrix.shape[2], rank + _OVERSAMPLING), matrix, torch.Generator().manual_seed(0)
     )
-    basis = torch.linalg.qr(matrix @ start).Q
+    basis = _lapack.qr(matrix @ start).Q
     result: Attempt | None = None
     for _ in range(_ITERATIONS):
-        right, before = torch.linalg.qr((basis.mH @ matrix).mH)
-        basis, after = torch.linalg.qr(matrix @ right)
-        rotation, values, _ = torch.linalg.svd(after)
+        right, before = _lapack.qr((basis.mH @ matrix).mH)
+        basis, after = _lapack.qr(matrix @ right)
+        rotation, values, _ = _lapack.svd(after)
         kept = values[:, :rank].square().sum(-1)
-        gained = kept - torch.linalg.svdvals(before)[:, :rank].square().sum(-1)
+        gained = kept - _lapack.svdvals(before)[:, :rank].square().sum(-1)
         # Each half step shrinks what is left to gain by about this ratio, and the caller's
         # projection onto the result is one more.
         ratio = (values[:, -1] / values[:, rank - 1]).square().nan_to_num(0).clamp_max(0.8)

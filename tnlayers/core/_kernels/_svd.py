@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from tnlayers.core._kernels import _checks, _shortcuts
+from tnlayers.core._kernels import _checks, _lapack, _shortcuts
 from tnlayers.core._kernels._derivatives import change_of, exact_to, tracks_gradient
 from tnlayers.core._kernels._linalg import (
     WIDER,
@@ -25,14 +25,14 @@ def _decompose(matrix: torch.Tensor, algorithm: str) -> tuple[torch.Tensor, torc
     if algorithm == "eig":
         matrix = widened(matrix)
         if rows > columns:
-            basis, square = torch.linalg.qr(matrix)
+            basis, square = _lapack.qr(matrix)
             vectors, values = _decompose(square, algorithm)
             return basis @ vectors, values
-        energy, vectors = torch.linalg.eigh(matrix @ matrix.mH)
+        energy, vectors = _lapack.eigh(matrix @ matrix.mH)
         return vectors.flip(-1), energy.flip(-1).clamp_min(0).sqrt()
     if columns > 2 * rows:
         matrix = gram_root(matrix)
-    vectors, values, _ = torch.linalg.svd(matrix, full_matrices=False)
+    vectors, values, _ = _lapack.svd(matrix, full_matrices=False)
     return vectors, values
 
 
@@ -125,7 +125,7 @@ def leading_subspace(
         return eye(rows, matrix).expand(*matrix.shape[:-1], rows)
     if _checks.algorithm(algorithm) is None and not tracks_gradient(matrix):
         if delta is None and rank == columns:
-            return torch.linalg.qr(matrix).Q
+            return _lapack.qr(matrix).Q
         attempt = _shortcuts.attempt(matrix, rank, delta)
         if attempt is not None:
             vectors, values, sound = attempt
@@ -161,7 +161,7 @@ def _truncate(
 def split(matrix: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """`Q` with orthonormal columns and `R` with `Q R = matrix`; finite gradients at any rank."""
     if not tracks_gradient(matrix):
-        return torch.linalg.qr(matrix)
+        return _lapack.qr(matrix)
     basis = leading_subspace(matrix, algorithm="svd")
     return basis, basis.mH @ matrix
 

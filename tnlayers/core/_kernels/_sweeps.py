@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from tnlayers.core._kernels import _lapack
 from tnlayers.core._kernels._derivatives import change_of, tracks_gradient
 from tnlayers.core._kernels._gram_rounding import round_by_grams
 from tnlayers.core._kernels._linalg import (
@@ -73,7 +74,7 @@ def roots_and_remainders(nodes: Nodes) -> tuple[list[torch.Tensor], list[Any], t
         else:
             remainder = from_right(node, carried).flatten(2) @ node.flatten(2).mH
         if root.shape[2] > root.shape[1]:
-            basis = torch.linalg.qr(root.detach().mH).Q
+            basis = _lapack.qr(root.detach().mH).Q
             outside = change_of(root) - change_of(root) @ basis @ basis.mH
             root, remainder = root @ basis, remainder + outside @ outside.mH
         root, log_scale = rescaled(root)

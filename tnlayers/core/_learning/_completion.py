@@ -12,6 +12,7 @@ from tnlayers.core._fit import feasible_tt_ranks, tt_from_entries
 from tnlayers.core._kernels import (
     Entries,
     _checks,
+    _lapack,
     add_diagonal,
     as_tt,
     gather_members,
@@ -117,7 +118,7 @@ def _half_sweep(
         grams = torch.stack([rows.mH @ rows for rows, _ in blocks], 1)
         targets = torch.stack([rows.mH @ values for rows, values in blocks], 1)
         damped = add_diagonal(grams, ridge * mean_diagonal(grams).mean(1, keepdim=True) + tiny(y))
-        cores[n] = torch.linalg.solve(damped, targets).reshape(-1, size, r, s).transpose(1, 2)
+        cores[n] = _lapack.solve(damped, targets).reshape(-1, size, r, s).transpose(1, 2)
         if n < len(cores) - 1:
             push_right(cores, n)
             left = (left[:, :, None] @ slices_at(cores[n], X[:, n]))[:, :, 0]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 
 from tnlayers.core._fit import Factors, balanced, leading_factors
-from tnlayers.core._kernels import Entries, blocks, gaussian, labels, norm, tiny, values_at
+from tnlayers.core._kernels import Entries, _lapack, blocks, gaussian, labels, norm, tiny, values_at
 
 _RIDGE = 0.3
 _TRIAL_SWEEPS = 12
@@ -43,7 +43,7 @@ def _sweep(
         sizes = sizes * ws.square().sum(-1).reshape(-1, 1, 1) / size
         sizes = sizes + torch.finfo(y.dtype).eps * sizes.mean(2, keepdim=True) + tiny(y) ** 0.5
         damped = grams + torch.diag_embed(ridge[:, None, None] * sizes)
-        factors[n] = torch.linalg.solve(damped, targets)[..., 0]
+        factors[n] = _lapack.solve(damped, targets)[..., 0]
     return balanced(factors)
 
 

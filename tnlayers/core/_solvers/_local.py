@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import torch
 
-from tnlayers.core._kernels import tiny
+from tnlayers.core._kernels import _lapack, tiny
 
 Map = Callable[[torch.Tensor], torch.Tensor]
 
@@ -55,7 +55,7 @@ class LocalMatrix:
             torch.einsum("a,aijb->ijb", before, self.core) @ after,
             torch.einsum("b,bst->st", before @ within, self.right),
         )
-        (a, A), (b, B), (c, C) = (torch.linalg.eigh((own + own.mH) / 2) for own in parts)
+        (a, A), (b, B), (c, C) = (_lapack.eigh((own + own.mH) / 2) for own in parts)
 
         def turned(A: torch.Tensor, B: torch.Tensor, C: torch.Tensor) -> Map:
             return lambda x: B @ (A @ x.flatten(-2)).reshape(x.shape) @ C.mT
@@ -79,15 +79,15 @@ def _gmres(matrix: Map, rhs: torch.Tensor, allowed: float) -> torch.Tensor:
         upper[k, k - 1] = length = new.norm()
         basis[k] = new / length.clamp_min(tiny(new))
         if k < 4 or k % 4 == 0 or k == _RESTART:
-            Q, R = torch.linalg.qr(upper[: k + 1, :k], mode="complete")
+            Q, R = _lapack.qr(upper[: k + 1, :k], mode="complete")
             if not float(size * Q[0, k].abs()) > allowed:
                 break
-    weights = torch.linalg.solve_triangular(R[:k], size * Q[:1, :k].mH, upper=True)
+    weights = _lapack.solve_triangular(R[:k], size * Q[:1, :k].mH, upper=True)
     return weights[:, 0] @ basis[:k]
 
 
 def _by_factorization(matrix: LocalMatrix, rhs: torch.Tensor) -> torch.Tensor:
-    return torch.linalg.solve_ex(matrix.dense(), rhs.flatten()).result.reshape(rhs.shape)
+    return _lapack.solve_ex(matrix.dense(), rhs.flatten()).result.reshape(rhs.shape)
 
 
 def _by_iteration(matrix: LocalMatrix, rhs: torch.Tensor, allowed: float) -> torch.Tensor:
@@ -124,7 +124,7 @@ def lowest(
     """As many of the lowest eigenpairs as `x` has vectors, by LOBPCG (Knyazev, 2001) from those."""
     count, shape = len(x), x.shape
     if matrix.size <= max(MOST_DIRECT // 2, 5 * count):
-        values, vectors = torch.linalg.eigh(matrix.dense())
+        values, vectors = _lapack.eigh(matrix.dense())
         return values[:count], vectors[:, :count].mT.reshape(shape)
     model, there, back = matrix.kronecker_sum()
     # Shifted to below its least eigenvalue, by the spread of those that are wanted.
@@ -133,9 +133,9 @@ def lowest(
     model = torch.where(model > 0, model, 1)
     space = current = x.flatten(1)
     for step in range(_EIGEN_STEPS):
-        basis = torch.linalg.qr(space.mT).Q.mT
+        basis = _lapack.qr(space.mT).Q.mT
         images = matrix(basis.reshape(-1, *shape[1:])).flatten(1)
-        values, mixes = torch.linalg.eigh(basis.conj() @ images.mT)
+        values, mixes = _lapack.eigh(basis.conj() @ images.mT)
         values, mixes = values[:count], mixes[:, :count].mT
         steps = [mixes[:, count:] @ basis[count:]] if step else []
         current = mixes @ basis

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from tnlayers.core._fit import first_true
-from tnlayers.core._kernels import _checks, _multiply, as_tt, left_singular, right_roots
+from tnlayers.core._kernels import _checks, _lapack, _multiply, as_tt, left_singular, right_roots
 from tnlayers.core._matrix import CPMatrix, TTMatrix
 from tnlayers.core._solvers._local import LocalMatrix
 
@@ -78,14 +78,14 @@ def enriched(basis: torch.Tensor, residual: torch.Tensor, most: int) -> torch.Te
     if count <= 0:
         return basis
     missing = left_singular(residual - basis @ (basis.mH @ residual), "svd")[0][:, :count]
-    return torch.linalg.qr(torch.cat([basis, missing], 1)).Q
+    return _lapack.qr(torch.cat([basis, missing], 1)).Q
 
 
 def orthogonal_from_the_right(x: Sequence[torch.Tensor]) -> Cores:
     """The same train up to its scale, with all cores but the first right-orthogonal."""
     cores = turned(x)
     for n in range(len(cores) - 1):
-        basis, rest = torch.linalg.qr(cores[n].flatten(0, 1))
+        basis, rest = _lapack.qr(cores[n].flatten(0, 1))
         cores[n] = basis.unflatten(0, cores[n].shape[:2])
         cores[n + 1] = torch.tensordot(rest / rest.norm().clamp_min(1e-30), cores[n + 1], 1)
     return turned(cores)

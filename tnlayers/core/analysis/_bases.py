@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from tnlayers.core._kernels import _checks
+from tnlayers.core._kernels import _checks, _lapack
 
 # Each gives the polynomial of degree k + 1 from x and those of degrees k and k − 1.
 _RECURRENCES: dict[str, Callable[..., torch.Tensor]] = {
@@ -54,6 +54,6 @@ def generate_basis(
     if orthonormal:
         if count > points:
             raise ValueError(f"{count} columns cannot be orthonormal on {points} points")
-        basis, triangle = torch.linalg.qr(basis)
+        basis, triangle = _lapack.qr(basis)
         basis = basis * triangle.diagonal().sign()
     return basis.to(torch.empty(0, device=device, dtype=dtype))

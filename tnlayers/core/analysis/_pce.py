@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from tnlayers.core._kernels import _checks, widened
+from tnlayers.core._kernels import _checks, _lapack, widened
 from tnlayers.core._learning import sparse_tt_svd
 from tnlayers.core._operations import grid_axes, round_tt
 from tnlayers.core._tensor import Tensor
@@ -28,8 +28,8 @@ def _degrees(most: list[int], room: float, q: float) -> Iterator[tuple[int, ...]
 
 
 def _solve(design: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
-    basis, triangle = torch.linalg.qr(design)
-    return torch.linalg.solve_triangular(
+    basis, triangle = _lapack.qr(design)
+    return _lapack.solve_triangular(
         triangle.to(y.dtype), basis.to(y.dtype).mH @ y[:, None], upper=True
     )[:, 0]
 
@@ -127,7 +127,7 @@ class PCEInterpolator:
         self._triangles = []
         for n, top in enumerate(most):
             raw = polynomials("legendre", self._unit(n, X[:, n]), top + 1)
-            self._triangles.append(torch.linalg.qr(raw / len(X) ** 0.5, mode="r").R)
+            self._triangles.append(_lapack.qr(raw / len(X) ** 0.5, mode="r").R)
         self.degrees = torch.tensor(candidates, device=X.device)
         design, held = self._design(X), int(val_split * len(X))
         chosen = _select(design, values.detach(), held)
@@ -142,7 +142,7 @@ class PCEInterpolator:
     def _basis(self, n: int, x: torch.Tensor) -> torch.Tensor:
         triangle = self._triangles[n]
         raw = polynomials("legendre", self._unit(n, x.to(triangle)), len(triangle))
-        return torch.linalg.solve_triangular(triangle, raw, upper=True, left=False)
+        return _lapack.solve_triangular(triangle, raw, upper=True, left=False)
 
     def _design(self, X: torch.Tensor) -> torch.Tensor:
         design = self._basis(0, X[:, 0])[:, self.degrees[:, 0]]

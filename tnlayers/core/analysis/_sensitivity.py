@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from tnlayers.core._kernels import _checks, _sweeps, as_core, is_cp, scaled_by
+from tnlayers.core._kernels import _checks, _lapack, _sweeps, as_core, is_cp, scaled_by
 from tnlayers.core._operations import _rearrange, alike, require_tensor
 from tnlayers.core._tensor import Tensor
 from tnlayers.core.analysis._derivatives import gradient
@@ -144,7 +144,7 @@ def active_subspace(
         for part in parts
     ]
     matrix = torch.stack(columns, -1).unflatten(0, (len(parts), -1)).transpose(0, 1)
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = _lapack.eigh(matrix)
     return t._unbatched(values.flip(-1).to(t.dtype.to_real())), t._unbatched(
         vectors.flip(-1).to(t.dtype)
     )

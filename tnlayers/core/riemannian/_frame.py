@@ -14,6 +14,7 @@ import torch
 from tnlayers.core._fit import feasible_tt_ranks
 from tnlayers.core._kernels import (
     _checks,
+    _lapack,
     as_tt,
     boundary,
     from_left,
@@ -35,7 +36,7 @@ def _orthogonal(cores: Sequence[torch.Tensor]) -> tuple[Cores, Cores, list[torch
     result, rests, logs = [], [boundary(cores[0])], [cores[0].real.new_zeros(len(cores[0]))]
     for core in cores[:-1]:
         core = from_left(rests[-1], core)
-        basis, rest = torch.linalg.qr(core.flatten(1, 2))
+        basis, rest = _lapack.qr(core.flatten(1, 2))
         rest, log_scale = rescaled(rest)
         result.append(basis.unflatten(1, core.shape[1:3]))
         rests.append(rest)
@@ -73,7 +74,7 @@ class Frame:
 
     def require_full_rank(self) -> None:
         for n, (before, after) in enumerate(zip(self._before[1:], self._after, strict=False)):
-            values = torch.linalg.svdvals((before @ after.mT).detach())
+            values = _lapack.svdvals((before @ after.mT).detach())
             found = int((values > 10 * torch.finfo(values.dtype).eps * values[:, :1]).sum(1).min())
             if found < self.ranks[n]:
                 raise ValueError(
@@ -124,7 +125,7 @@ class Frame:
         deltas = []
         for n, gradient in enumerate(gradients):
             # A core sees the same subspaces as its δ does, in the bases that these triangles give.
-            left, right = (torch.linalg.pinv(rest.mH) for rest in (self._before[n], self._after[n]))
+            left, right = (_lapack.pinv(rest.mH) for rest in (self._before[n], self._after[n]))
             delta = from_right(from_left(left, gradient), right.mT)
             deltas.append(scaled_by(delta, -self._log_before[n] - self._log_after[n]))
         return self.gauged(deltas)
@@ -139,10 +140,10 @@ class Frame:
             core, log_scale = from_left(turn, core), -self._log_before[n]
             if n + 1 < len(cores):
                 # The rotation of the bond that brings the two bases nearest (Procrustes).
-                U, _, Vh = torch.linalg.svd(core.flatten(1, 2).mH @ self.left[n].flatten(1, 2))
+                U, _, Vh = _lapack.svd(core.flatten(1, 2).mH @ self.left[n].flatten(1, 2))
                 turn, log_scale = (U @ Vh).mH, log_scale + self._log_before[n + 1]
                 core = from_right(core, U @ Vh @ self._before[n + 1])
-            result.append(scaled_by(from_left(torch.linalg.inv(self._before[n]), core), log_scale))
+            result.append(scaled_by(from_left(_lapack.inv(self._before[n]), core), log_scale))
         return result
 
 
