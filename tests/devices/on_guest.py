@@ -149,7 +149,7 @@ def test_memory_that_the_allocator_has_cached_counts_as_free():
 
 def test_the_device_rounds_convolutions_to_tf32():
     layer, x = nn.Conv2d(8, 8, 3), torch.randn(2, 8, 7, 7)
-    expected = layer(x)
+    expected = layer(x).detach()
     difference = layer.to(GUEST)(x.to(GUEST)).cpu() - expected
     assert 1e-4 < difference.norm() / expected.norm() < 1e-3
 

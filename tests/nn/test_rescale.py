@@ -45,3 +45,21 @@ def test_torch_folds_a_batch_norm_into_the_factors(groups):
     nn.init.normal_(norm.weight)
     fused = nn.utils.fuse_conv_bn_eval(conv, norm.eval())
     torch.testing.assert_close(fused(x), norm(conv(x)))
+
+
+@pytest.mark.parametrize(
+    ("build", "shape"),
+    [
+        (lambda: tl.SkeletonConv2d(16, 8, 1, rank=3), (2, 16, 5, 5)),
+        (lambda: tl.SkeletonConv2d(8, 8, 3, groups=2, rank=2), (2, 8, 5, 5)),
+        (lambda: tl.SkeletonLinear(16, 8, rank=3), (2, 16)),
+    ],
+)
+def test_a_skeleton_of_outputs_takes_scales_even_of_zero_on_a_pivot(build, shape):
+    layer, x = build(), torch.randn(shape)
+    before, dense = list(layer.parameters()), layer.to_dense()
+    scales = torch.tensor([0.0, 2, -3, 0.1, 1, 5, -1, 0.5])
+    dense.weight.data *= scales.view(-1, *[1] * (len(shape) - 1))
+    layer.weight = dense.weight
+    torch.testing.assert_close(layer(x), dense(x))
+    assert all(a is b for a, b in zip(layer.parameters(), before, strict=True))

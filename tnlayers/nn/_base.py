@@ -193,7 +193,7 @@ class FactorizedLayer(Fresh):
 
     @torch.no_grad()
     def _write(self, weight: torch.Tensor, is_drawn: bool = False) -> None:
-        factors, found = self._factors(), None
+        factors = self._factors()
         if not self._has_plain_factors():
             raise lost_write()
         if is_drawn and factors[0].is_meta:
@@ -203,13 +203,19 @@ class FactorizedLayer(Fresh):
             return
         # A tied layer would change the other too, and a quantized factor would not take it.
         is_own = not self._is_tied and all(type(own) is nn.Parameter for own in factors)
-        if is_own and not factors[0].is_meta and weight.shape == self._weight().shape:
-            with uncast(factors[0]):
-                wanted = self._matrix(weight.to(factors[0].device))
-                found = rescaled(factors, lambda own: self._matrix(self.rebuild(list(own))), wanted)
-        if found is None:
+        if not is_own or factors[0].is_meta or weight.shape != self._weight().shape:
             raise lost_write()
-        factors[found[0]].copy_(found[1])
+        with uncast(factors[0]):
+            if not self._take_scaled(self._matrix(weight.to(factors[0].device))):
+                raise lost_write()
+
+    def _take_scaled(self, wanted: torch.Tensor) -> bool:
+        """Take on these matrices, in the same parameters, if they only scale the outputs."""
+        factors = self._factors()
+        found = rescaled(factors, lambda own: self._matrix(self.rebuild(list(own))), wanted)
+        if found is not None:
+            factors[found[0]].copy_(found[1])
+        return found is not None
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         drop_placeholder(state_dict, f"{prefix}weight")

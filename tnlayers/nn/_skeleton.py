@@ -7,6 +7,7 @@ The pivots come from maxvol, which keeps those entries small.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -23,11 +24,16 @@ from tnlayers.nn._embedding_base import FactorizedEmbedding
 from tnlayers.nn._lowrank import LowRank
 from tnlayers.nn._machinery._graphs import as_one_node
 from tnlayers.nn._machinery._order import Ordered, is_permutation
+from tnlayers.nn._machinery._rescale import rescaled
 from tnlayers.nn._pair import LinearPair
 from tnlayers.nn._plans import WRITE
 
 _SWAPS = 200
 _SCALES = 0.5, 32.0  # Their ratio bounds the coefficients, which must suit float16.
+
+
+def _times(right: torch.Tensor, lefts: Sequence[torch.Tensor]) -> torch.Tensor:
+    return lefts[0].unflatten(0, (len(right), -1)) @ working(right).mT
 
 
 class Skeleton(Ordered, LowRank):
@@ -113,6 +119,20 @@ class Skeleton(Ordered, LowRank):
         starts = size * torch.arange(groups, device=pivots.device)[:, None]
         self.order = self._pivots_first(torch.cat([pivots, others], 1) + starts).to(like.device)
         return self
+
+    def _take_scaled(self, wanted: torch.Tensor) -> bool:
+        if super()._take_scaled(wanted):
+            return True
+        # Where outputs are the pivots, both factors change. A pivot may even be scaled to zero.
+        left, right = self._as_fitted()
+        found = rescaled([left.flatten(0, 1)], functools.partial(_times, right), wanted)
+        if found is not None:
+            sides = [found[1].view(left.shape), right]
+            new = self._at(self.rank)._assign(sides, self._like())
+            olds, news = [*self._factors(), self.order], [*new._factors(), new.order]
+            for old, values in zip(olds, news, strict=True):
+                old.copy_(values)
+        return found is not None
 
     def _deviations(self, variance: float) -> list[tuple[torch.Tensor, float]]:
         coefficients, whole = self._factors()[:: 1 if self._pivots_inputs else -1]

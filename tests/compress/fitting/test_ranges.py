@@ -1,5 +1,7 @@
 """The ranges of the channels between a convolution's factors."""
 
+import copy
+
 import pytest
 import torch
 from torch import nn
@@ -30,3 +32,10 @@ def test_inner_channels_have_one_range_and_the_function_is_the_same(form, groups
     spatial = [own for own in inner if own.shape[1] < 32]
     ranges = torch.cat([own.abs().amax((0, 2, 3)) for own in spatial])
     assert ranges.min() > 0.999 and ranges.max() < 1.6
+
+
+@pytest.mark.parametrize("form", ["cp", "lowrank"])
+def test_a_model_with_faint_signals_can_still_be_stored_in_float16(form):
+    model = nn.Sequential(nn.Conv2d(16, 32, 3, bias=False))
+    small = compress(model, [1e-7 * torch.randn(24, 16, 8, 8)], formats=form, keep_params=0.3)
+    assert error(copy.deepcopy(small).half().float()[0].weight, small[0].weight) < 5e-3

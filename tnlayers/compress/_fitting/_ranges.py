@@ -21,6 +21,7 @@ from tnlayers.core._kernels import working
 from tnlayers.nn._compression import has_inner_channels, inner_outputs, is_tied, rescaled
 
 _SAMPLES = 32
+_FAINT = 2**-4
 _LEAST_RANGE = 1e-3  # of the widest channel's; the calibration hardly reaches one that is smaller
 
 
@@ -50,7 +51,11 @@ def with_equal_ranges(stand_ins: StandIns, ranges: Mapping[int, list[torch.Tenso
     for layer, module in stand_ins.items():
         found = ranges.get(layer.number, [])
         if found and all(0 < float(own.max()) < math.inf for own in found):
-            result[layer] = rescaled(
-                module, [own.clamp_min(_LEAST_RANGE * own.max()) for own in found]
-            )
+            result[layer] = rescaled(module, list(map(_divisors, found)))
     return result
+
+
+def _divisors(ranges: torch.Tensor) -> torch.Tensor:
+    # Bringing faint signals up to 1 would take factors that overflow in float16.
+    largest = ranges.max()
+    return (ranges / largest).clamp_min(_LEAST_RANGE) * largest.clamp_min(_FAINT)
