@@ -39,7 +39,7 @@ RECIPES = {
 }
 # Adam moves factors much further than a dense weight at one rate, so this twin gets its own.
 TWIN_RATES = {"finetune_vision": (5e-4, 2e-3, 8e-3)}
-GPT_RATES = (4e-3, 8e-3, 1.6e-2, 3.2e-2)
+GPT_RATES = (4e-3, 8e-3, 1.2e-2, 1.6e-2)
 MEASURES = {
     "test_accuracy": ("test accuracy", lambda value: f"{100 * value:.1f}%"),
     "val_loss": ("validation loss", lambda value: f"{value:.3f}"),
@@ -120,6 +120,7 @@ def small_gpt() -> str:
         "dense": [firsts[best], *runs(range(1, 3), *twin, rate)],
         "Monarch": runs(range(3), rate),
         "Monarch, one rate for all": runs(range(3), rate, "--model.scale_rates=false"),
+        "Monarch, default shapes": runs(range(3), rate, "--model.shapes=null"),
     }
     rows = [
         [

@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -108,6 +109,6 @@ def test_factorizations_are_called_through_the_module_that_runs_them_on_any_devi
         for name, tree in sources()
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute) and node.attr not in everywhere
-        if ast.unparse(node).startswith(("torch.linalg.", "torch.cholesky"))
+        if re.fullmatch(r"torch\.(linalg\.|cholesky)\w*", ast.unparse(node))
     ]
     assert direct == []

@@ -24,6 +24,7 @@ from tnlayers.compress._analysis import (
     working_copy,
 )
 from tnlayers.compress._api import STALE_OPTIMIZERS, check_arguments, compress, compress_model
+from tnlayers.compress._calibration import CalibrationReader
 from tnlayers.compress._calling import (
     Caller,
     Forward,
@@ -112,7 +113,7 @@ def check_selection(network: nn.Module, options: Mapping[str, Any]) -> None:
 def check_reach(
     network: nn.Module,
     budget: Mapping[str, float],
-    example: Callable[[], Any],
+    calibration: Callable[[], Any],
     forward: Forward | None,
 ) -> None:
     """Raise if the layers that came factorized, and so stay as they are, exceed a budget alone."""
@@ -120,7 +121,7 @@ def check_reach(
     if not layers:
         return
     shares = {"params": parameter_count(nn.ModuleList(layers)) / parameter_count(network)}
-    if "keep_macs" in budget and (batch := example()) is not None:
+    if "keep_macs" in budget and (batches := calibration()) is not None:
         call, macs = Caller(network, forward), []
 
         def counted(layer: FactorizedLayer, x: Any, *args: Any, **kwargs: Any) -> Any:
@@ -128,6 +129,7 @@ def check_reach(
             return call_dense(layer, x, *args, **kwargs)
 
         with evaluating(network), torch.no_grad():
+            batch = CalibrationReader(batches, call).leading(1)[0]
             with intercepted({own: functools.partial(counted, own) for own in layers}):
                 call(batch)
             shares["macs"] = sum(macs) / max(count_macs(call, batch), 1)

@@ -146,7 +146,7 @@ class CompressionCallback(pl.Callback):
                 "forward", pl_module._forward if isinstance(pl_module, Distiller) else None
             )
             network = pl_module.get_submodule(history.network)
-            check_reach(network, budget, lambda: self._example(trainer), forward)
+            check_reach(network, budget, lambda: self._spare_batches(trainer), forward)
         if self._monitor is not None and self._monitor.state["is_over"]:
             self._monitor.stop(trainer)
 
@@ -238,12 +238,9 @@ class CompressionCallback(pl.Callback):
             loader._iterator = None
         return self._prepared(trainer, loader)
 
-    def _example(self, trainer: pl.Trainer) -> Any:
-        """A batch, unless reading it would use it up."""
-        if isinstance(self._calibration, Iterator):
-            return None
-        batches = self._batches(trainer)
-        return next(batches, None) if isinstance(batches, Iterator) else batches
+    def _spare_batches(self, trainer: pl.Trainer) -> Any:
+        """The calibration, unless reading it would use it up."""
+        return None if isinstance(self._calibration, Iterator) else self._batches(trainer)
 
     def _prepared(self, trainer: pl.Trainer, loader: Any) -> Iterator[Any]:
         """Batches as `training_step` would get them."""

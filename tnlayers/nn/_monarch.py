@@ -88,9 +88,8 @@ class _RowsInTurn(torch.autograd.Function):
         x, first, second = ctx.saved_tensors
         pieces, totals = [], list[Any]([0, 0])
         for rows, pull in zip(x.split(ctx.step), grad.split(ctx.step), strict=True):
-            pull = pull.unflatten(1, (len(second), -1)).transpose(
-                0, 1
-            )  # (n, rows, outputs of a block)
+            # (n, rows, outputs of a block)
+            pull = pull.reshape(len(rows), len(second), -1).transpose(0, 1)
             back = second.conj().bmm(pull.mT).transpose(0, 1).reshape(len(first), -1, len(rows))
             if ctx.needs_input_grad[0]:
                 pieces.append(back.mT.bmm(first.mH).transpose(0, 1))

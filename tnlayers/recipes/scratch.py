@@ -171,6 +171,7 @@ class GPT(Supervised):
     Args:
         keep_params: the share that is kept of the blocks' linear layers.
         lr, weight_decay: those that suit a dense model. The factors' follow from them.
+        shapes: as for `tnlayers.factorize`.
     """
 
     def __init__(
@@ -184,9 +185,12 @@ class GPT(Supervised):
         lr: float = 4e-3,
         weight_decay: float = 0.1,
         scale_rates: bool = True,
+        shapes: dict[int, list[int]] | None = None,
     ) -> None:
         network = Transformer(spec["vocabulary"], spec["context"], width, depth, heads)
         if format is not None:
-            tnlayers.factorize(network.blocks, format, keep_params=keep_params, inplace=True)
+            tnlayers.factorize(
+                network.blocks, format, keep_params=keep_params, shapes=shapes, inplace=True
+            )
         super().__init__(network, lr, weight_decay, scale_rates)
         self.save_hyperparameters()

@@ -48,7 +48,8 @@ def _load_pretrained(
     if config is None or not (stored_plan(config.parent) or _is_version_1(config.parent)):
         return original(model, pretrained_cfg, *args, **kwargs)
     if settings.get("source") == "hf-hub" and kwargs.get("cache_dir"):
-        source, revision = download(source, revision or None, cache_dir=kwargs["cache_dir"]), ""
+        source = download(str(source), revision or None, cache_dir=kwargs["cache_dir"])
+        revision = ""
     dtype = next(model.parameters()).dtype
     with _saved_classifiers(model, settings, str(source)):
         load(str(source), model, revision=revision or None)

@@ -127,7 +127,7 @@ def cp_als(entries: Entries, rank: int, max_iter: int, tol: float) -> list[torch
     if len(modes) == 1:
         return [project(entries, {})[None, :, None]]
     rank = min(rank, _cp.max_cp_rank(entries.shape))
-    scale = norm(entries.values[None]).detach().clamp_min(tiny(entries.values))
+    scale = norm(entries.values[None]).clamp_min(tiny(entries.values))
     entries = entries._replace(values=entries.values / scale)
 
     def against(factors: _cp.Factors, n: int) -> torch.Tensor:

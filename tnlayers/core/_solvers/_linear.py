@@ -168,7 +168,7 @@ def _each(matrix: Cores, b: Cores, start: Cores | None, limits: Limits, what: st
     return gather_members(found)
 
 
-class _Solution(torch.autograd.Function):
+class _Solve(torch.autograd.Function):
     """Its gradient takes one more solve, with the adjoint matrix."""
 
     @staticmethod
@@ -258,5 +258,5 @@ def solve(
     cores, rhs = matrix_cores(flat._absorbed(), sizes), as_tt(b._absorbed())
     guess = as_tt(start[0]._absorbed()) if start else None
     if tracks_gradient(*cores, *rhs):
-        return b._like(_Solution.apply(limits, guess, *cores, *rhs))
+        return b._like(_Solve.apply(limits, guess, *cores, *rhs))
     return b._like(_each(cores, rhs, guess, limits, "solve"))
