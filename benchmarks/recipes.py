@@ -2,8 +2,8 @@
 
     python benchmarks/recipes.py [--only tt_mlp cp_cnn ...] [--data DATA]
 
-Prints the tables of docs/training.md. `small_gpt` stands beside a narrower dense model of as many
-parameters, and both train at that one's best rate. `--data`, the folder of `_data.py`, adds
+Prints the tables of docs/training.md. `small_gpt` stands beside the two dense models that are
+nearest in parameters, and trains at their best rate. `--data`, the folder of `_data.py`, adds
 ResNet-18, compressed and distilled on photographs, beside one-shot compression to the same budget.
 """
 
@@ -109,15 +109,21 @@ def small_gpt() -> str:
         run = train("small_gpt", None, "--trainer.max_epochs=0", *flags)[0]
         return sum(parameter.numel() for parameter in run.model.parameters())
 
+    def dense(width: int) -> tuple[str, str]:
+        return "--model.format=null", f"--model.width={width}"
+
+    def at_best_rate(width: int) -> list[tuple[RecipeCLI, float, float]]:
+        firsts = {rate: runs(range(1), *dense(width), f"--model.lr={rate}") for rate in GPT_RATES}
+        best = min(firsts, key=lambda rate: firsts[rate][0][1])
+        return [*firsts[best], *runs(range(1, 3), *dense(width), f"--model.lr={best}")]
+
+    # Its width is a multiple of its heads, so no dense model has just as many parameters.
     wanted = parameters()
-    narrow = (("--model.format=null", f"--model.width={width}") for width in range(56, 128, 4))
-    twin = next(flags for flags in narrow if parameters(*flags) >= wanted)
-    firsts = {rate: runs(range(1), *twin, f"--model.lr={rate}")[0] for rate in GPT_RATES}
-    print({rate: first[1] for rate, first in firsts.items()}, file=sys.stderr, flush=True)
-    best = min(firsts, key=lambda rate: firsts[rate][1])
-    rate = f"--model.lr={best}"
-    models = {
-        "dense": [firsts[best], *runs(range(1, 3), *twin, rate)],
+    above = next(width for width in range(56, 128, 4) if parameters(*dense(width)) >= wanted)
+    models = {"dense, just smaller": at_best_rate(above - 4)}
+    models["dense, just larger"] = at_best_rate(above)
+    rate = f"--model.lr={models['dense, just larger'][0][0].model.lr}"
+    models |= {
         "Monarch": runs(range(3), rate),
         "Monarch, one rate for all": runs(range(3), rate, "--model.scale_rates=false"),
         "Monarch, default shapes": runs(range(3), rate, "--model.shapes=null"),
@@ -127,7 +133,7 @@ def small_gpt() -> str:
             label,
             str(own[0][0].model.hparams["width"]),
             f"{sizes(own[0][0])[0]:,}",
-            f"{best:g}",
+            f"{own[0][0].model.lr:g}",
             ", ".join(f"{loss:.3f}" for _, loss, _ in own),
             f"{statistics.median(seconds for *_, seconds in own):.0f} s",
         ]

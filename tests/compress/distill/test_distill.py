@@ -19,7 +19,7 @@ from tests.helpers import (
     tokens,
 )
 from tnlayers.compress._calling._loss import output_loss
-from tnlayers.compress._distill import _student, _trainee
+from tnlayers.compress._distill import _distill, _student, _trainee
 from tnlayers.compress._distill._augment import augmented
 from tnlayers.compress._distill._objective import distillation_loss
 
@@ -48,6 +48,20 @@ def test_distillation_helps_on_fresh_inputs_and_trains_only_the_new_layers():
     record = tl.report(taught).distillation
     assert record["divergence_after"] < record["divergence_before"] and record["samples"] > 6000
     assert tl.report(plain).distillation is None
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_model_of_one_score_learns_from_steps_of_one_sample(monkeypatch):
+    monkeypatch.setattr(_distill, "samples_per_step", lambda *args: 1)
+    gradients, step = [], torch.optim.Adam.step
+
+    def watched(optimizer):
+        gradients.append(optimizer.param_groups[0]["params"][0].grad.norm())
+        return step(optimizer)
+
+    monkeypatch.setattr(torch.optim.Adam, "step", watched)
+    compress(mlp((16, 64, 64, 1)), torch.randn(512, 16), keep_params=0.3, distill_steps=5)
+    assert gradients and all(own > 0 for own in gradients)
 
 
 @pytest.mark.parametrize("rate", [30.0, float("inf")])

@@ -33,6 +33,7 @@ from tnlayers.compress._progress import track
 from tnlayers.compress._trees import is_close
 
 _CHECKS = 5
+_SCALE_VALUES = 2**12
 _STEP_ROWS = 10
 _LEAST_STEPS = 100
 _TOKENS = 4  # what the length of a text is rounded up to
@@ -100,6 +101,17 @@ def _batches(
         yield from regroup([pieces[k] for k in order], size)
 
 
+def _output_scale(evaluator: Evaluator) -> float:
+    """The variance of an output that is no logits. One step may hold too few values to show it."""
+    if evaluator.model.outputs.kind != "features":
+        return 1.0
+    values: list[torch.Tensor] = []
+    for k in range(len(evaluator.batches)):
+        if sum(map(len, values)) < _SCALE_VALUES:
+            values += [rows.flatten().cpu().float() for rows in evaluator.dense_rows(k)]
+    return float(torch.cat(values).var(correction=0)) if values else 1.0
+
+
 def distill(
     model: TracedModel,
     layers: Sequence[Layer],
@@ -117,7 +129,7 @@ def distill(
     if not calibration.all_held_out:
         return stand_ins, None, ["Nothing was distilled: that needs calibration to hold out."]
     evaluator = Evaluator(model, calibration.all_held_out)
-    student = Student(model, layers, trainee, steps)
+    student = Student(model, layers, trainee, steps, _output_scale(evaluator))
 
     def held_out_loss(values: list[torch.Tensor]) -> float:
         share = functools.partial(evaluator.distance, trainee.with_values(values))

@@ -62,11 +62,20 @@ def within_memory(stand_ins: StandIns, max_memory: int | None) -> StandIns:
 
 
 class Student:
-    """A `Trainee` with its optimizer, for `steps` steps."""
+    """A `Trainee` with its optimizer, for `steps` steps.
+
+    `scale` multiplies the inner features' relative errors, to suit the output's loss.
+    """
 
     def __init__(
-        self, model: TracedModel, layers: Sequence[Layer], trainee: Trainee, steps: int
+        self,
+        model: TracedModel,
+        layers: Sequence[Layer],
+        trainee: Trainee,
+        steps: int,
+        scale: float,
     ) -> None:
+        self._scale = scale
         self._model, self._steps, self._parameters = model, steps, trainee.parameters
         self._call, self._handlers = trainee.call, trainee.handlers
         # Factors differ in scale by orders of magnitude, and the optimizer's steps have none.
@@ -110,13 +119,9 @@ class Student:
         self._earlier = now
         return outputs.mean_loss(outputs.distance(before, after))
 
-    def _feature_weight(self, dense: list[torch.Tensor]) -> Any:
-        outputs = self._model.outputs
-        weight = _FEATURE_WEIGHT * (1 + outputs.mse_weight(sum(map(len, dense))))
-        if outputs.kind != "features":
-            return weight
-        # Such an output has a scale of its own, which the relative errors must be given.
-        return weight * torch.cat([rows.flatten() for rows in dense]).var()
+    def _feature_weight(self, dense: list[torch.Tensor]) -> float:
+        mse_weight = self._model.outputs.mse_weight(sum(map(len, dense)))
+        return _FEATURE_WEIGHT * self._scale * (1 + mse_weight)
 
     def _backward(self, batch: Any, ends_window: bool) -> _Movement:
         outputs = self._model.outputs
