@@ -6,8 +6,13 @@ PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --dist worksteal
 
 .PHONY: demo quick test test-gpu test-oldest lint docs install
 
-demo: $(READY)
+demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
+
+$(VENV)/.demo: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install $(PIP_OPTIONS) -e ".[demo]"
+	touch $@
 
 quick: $(READY)
 	$(PYTEST) --quick

@@ -125,8 +125,8 @@ def small_gpt() -> str:
     rate = f"--model.lr={models['dense, just larger'][0][0].model.lr}"
     models |= {
         "Monarch": runs(range(3), rate),
-        "Monarch, one rate for all": runs(range(3), rate, "--model.scale_rates=false"),
-        "Monarch, default shapes": runs(range(3), rate, "--model.shapes=null"),
+        "Monarch, without `parameter_groups`": runs(range(3), rate, "--model.scale_rates=false"),
+        "Monarch, with the default shapes": runs(range(3), rate, "--model.shapes=null"),
     }
     rows = [
         [

@@ -1,14 +1,16 @@
-"""Compress a pretrained ResNet-18, save it, load it, and compare it with the dense one.
+"""Compress a pretrained ResNet-18, and set it beside the dense one in ONNX Runtime, both in int8.
 
-The calibration is random crops of photographs that scikit-image and scikit-learn ship.
+The calibration is random crops of a dozen photographs that scikit-image and scikit-learn ship.
+A few hundred different photographs, and more effort, keep far more of the accuracy.
 """
 
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import onnxruntime
 import skimage.data
 import sklearn.datasets
 import timm
@@ -21,7 +23,7 @@ from torchvision import transforms
 import tnlayers
 
 MODEL = "timm/resnet18.a1_in1k"
-KEEP_MACS = 0.6
+KEEP_MACS = 0.4
 CALIBRATION = (
     "astronaut",
     "rocket",
@@ -61,7 +63,7 @@ def crops(config: dict, count: int) -> Iterator[torch.Tensor]:
         )
 
 
-def guesses(model: torch.nn.Module, image: torch.Tensor) -> str:
+def guesses(model: Callable[[torch.Tensor], torch.Tensor], image: torch.Tensor) -> str:
     with torch.no_grad():
         top = model(image[None])[0].softmax(0).topk(3)
     names = timm.data.ImageNetInfo()
@@ -69,30 +71,38 @@ def guesses(model: torch.nn.Module, image: torch.Tensor) -> str:
     return "\n".join(f"{p:4.0%} {names.index_to_description(k).split(',')[0]}" for p, k in pairs)
 
 
+def in_onnx_runtime(path: Path) -> Callable[[torch.Tensor], torch.Tensor]:
+    session = onnxruntime.InferenceSession(path)
+    return lambda images: torch.from_numpy(session.run(None, {"input": images.numpy()})[0])
+
+
 def main() -> None:
-    console = Console()
-    console.print(f"Compressing {MODEL} to {KEEP_MACS:.0%} of its MACs.", highlight=False)
+    console = Console(highlight=False)
+    console.print(f"Compressing {MODEL} to {KEEP_MACS:.0%} of its MACs.")
+    torch.manual_seed(0)
     dense = timm.create_model(f"hf-hub:{MODEL}", pretrained=True).eval()
     config = timm.data.resolve_model_data_config(dense)
-    # The last stage holds a quarter of the MACs, but would take most of the time and the data.
+    calibration = list(crops(config, 192))
     small = tnlayers.compress_model(
-        dense, crops(config, 192), keep_macs=KEEP_MACS, effort="quick", exclude="layer4"
+        dense, calibration, keep_macs=KEEP_MACS, effort="quick", multiple_of=32
     )
     console.print(tnlayers.report(small))
 
+    table = Table("In ONNX Runtime, with int8", "Dense", "Compressed", show_lines=True)
     with tempfile.TemporaryDirectory() as folder:
-        tnlayers.save(small, folder)
-        files = ", ".join(sorted(file.name for file in Path(folder).iterdir()))
-        loaded = tnlayers.load(folder)
-    console.print(f"\nSaved {files}, and loaded the model from them.", highlight=False)
+        paths = Path(folder, "dense.onnx"), Path(folder, "small.onnx")
+        for model, path in zip((dense, small), paths, strict=True):
+            console.print(f"\nExporting {path.name}.")
+            exported = tnlayers.export(model, path, calibration[:2], int8=True)
+        table.add_row("Size", *(f"{path.stat().st_size / 1e6:.1f} MB" for path in paths))
+        times = exported.dense_seconds, exported.seconds
+        table.add_row("Time for 8 images", *(f"{1000 * seconds:.0f} ms" for seconds in times))
+        served = list(map(in_onnx_runtime, paths))
 
-    table = Table(
-        "Photograph", "Dense", "Compressed", title="\nNot used for calibration", show_lines=True
-    )
     transform = timm.data.create_transform(**config)
     for name in UNSEEN:
         image = transform(photograph(name))
-        table.add_row(f"skimage.data.{name}", guesses(dense, image), guesses(loaded, image))
+        table.add_row(f"skimage.data.{name}, unseen", *(guesses(own, image) for own in served))
     console.print(table)
 
 
