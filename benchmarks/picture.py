@@ -28,7 +28,7 @@ def read_points() -> dict[str, list[Point]]:
         if model:
             points = models[model.replace("`", "").replace(": ", "\n")] = []
         name = next((own for own in STYLES if method.startswith(own)), "fewer blocks, trained")
-        points.append((name, float(speed), float(re.findall(r"[\d.]+", quality)[0])))
+        points.append((name, float(speed.rstrip("*")), float(re.findall(r"[\d.]+", quality)[0])))
     return models
 
 
