@@ -33,7 +33,7 @@ test-gpu: .venv-gpu/.installed
 # It sees the packages of $(PYTHON), its torch above all, and adds what is missing only to itself.
 .venv-gpu/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-gpu
-	$(PYTHON) -c "import sys; print(*filter(None, sys.path), sep='\n')" \
+	$(PYTHON) -c "import sys; print(*(p for p in sys.path if p.endswith('-packages')), sep='\n')" \
 	    > "$$(.venv-gpu/bin/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")/outer.pth"
 	.venv-gpu/bin/python -m pip install $(PIP_OPTIONS) -e ".[hf,gguf]" pytest hypothesis
 	touch $@
