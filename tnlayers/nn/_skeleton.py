@@ -7,7 +7,6 @@ The pivots come from maxvol, which keeps those entries small.
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -30,10 +29,6 @@ from tnlayers.nn._plans import WRITE
 
 _SWAPS = 200
 _SCALES = 0.5, 32.0  # Their ratio bounds the coefficients, which must suit float16.
-
-
-def _times(right: torch.Tensor, lefts: Sequence[torch.Tensor]) -> torch.Tensor:
-    return lefts[0].unflatten(0, (len(right), -1)) @ working(right).mT
 
 
 class Skeleton(Ordered, LowRank):
@@ -124,11 +119,14 @@ class Skeleton(Ordered, LowRank):
         if super()._take_scaled(wanted):
             return True
         # Where outputs are the pivots, both factors change. A pivot may even be scaled to zero.
-        left, right = self._as_fitted()
-        found = rescaled([left.flatten(0, 1)], functools.partial(_times, right), wanted)
+        left, right = map(working, self._as_fitted())
+
+        def sides(rows: torch.Tensor) -> Factors:
+            return [rows.view(left.shape), right]
+
+        found = rescaled([left.flatten(0, 1)], lambda own: self._approximation(sides(*own)), wanted)
         if found is not None:
-            sides = [found[1].view(left.shape), right]
-            new = self._at(self.rank)._assign(sides, self._like())
+            new = self._at(self.rank)._assign(sides(found[1]), self._like())
             olds, news = [*self._factors(), self.order], [*new._factors(), new.order]
             for old, values in zip(olds, news, strict=True):
                 old.copy_(values)
