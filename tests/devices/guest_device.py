@@ -183,7 +183,6 @@ class _NeedsPaddedMask(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx, gradient):
-        meter.calls["masked_attention_backward"] += 1
         if any(stride % 8 for stride in ctx.saved_tensors[0].stride()[:-1]):
             raise RuntimeError("attn_bias is not correctly aligned")
         return gradient, None

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import tnlayers as tl
-from tests.devices.cases import CASES, error, mlp, rows
+from tests.devices.cases import CASES, convnet, error, mlp, rows
 from tests.devices.guest_device import CAPACITY, GUEST, meter
 from tests.helpers import compress
 from tests.models import llama, sentences, tokenizer
@@ -188,3 +188,37 @@ def test_the_core_and_its_gradients_on_a_device_that_lacks_factorizations():
     t.normsq().backward()
     assert t.device == GUEST and meter.calls["lacked"]
     torch.testing.assert_close(x.grad.cpu(), 2 * dense, atol=1e-3, rtol=1e-3)
+
+
+def test_a_streamed_pass_keeps_the_padded_strides_of_what_it_saves():
+    seen = []
+
+    class Attend(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x, mask):
+            ctx.save_for_backward(mask)
+            return x.clone()
+
+        @staticmethod
+        def backward(ctx, gradient):
+            seen.extend(ctx.saved_tensors)
+            return gradient, None
+
+    # CUDA's attention pads a mask's rows to a multiple of 8, and expands it over the heads.
+    mask = torch.randn(2, 1, 5, 8).to(GUEST)[..., :5].expand(2, 3, 5, 5)
+    x = torch.ones(2).to(GUEST).requires_grad_()
+    with Placement(GUEST).active():
+        y = Attend.apply(x, mask)
+    y.sum().backward()
+    assert seen[0].stride() == mask.stride() and torch.equal(seen[0], mask)
+
+
+def test_the_checks_allow_for_as_much_rounding_as_tf32_gives_a_resnet():
+    class Rounded(nn.Sequential):
+        def forward(self, x):
+            # cuDNN picks its algorithm by the batch's size, and each rounds in its own way.
+            y = super().forward(x)
+            return y * (1 + 2.4e-3 * (len(x) > 1))
+
+    small = compress(Rounded(*convnet()).to(GUEST), [torch.randn(64, 3, 12, 12)])
+    assert tl.report(small).calibration["held_out_samples"] == 8
