@@ -16,8 +16,11 @@ def test_gradients_of_few_predictions_are_damped_more_and_keep_their_trace(predi
     assert float(values.mean()) == pytest.approx(1.3, rel=1e-3)
 
 
-def test_a_moment_equals_the_gram_matrix():
-    rows, moment = torch.randn(2, 900, 500, dtype=torch.float64), Moment()
-    for part in rows.split(170, 1):
-        moment.add(part)
-    torch.testing.assert_close(moment.total(), rows.mT @ rows)
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_a_moment_equals_the_weighted_gram_matrix(diagonal):
+    rows, moment = torch.randn(2, 900, 500, dtype=torch.float64), Moment(diagonal)
+    weights = torch.rand(900, dtype=torch.float64)
+    for part in zip(rows.split(170, 1), weights.split(170), strict=True):
+        moment.add(*part)
+    truth = rows.mT @ weights.diag() @ rows
+    torch.testing.assert_close(moment.total(), truth.diagonal(0, 1, 2) if diagonal else truth)

@@ -29,6 +29,23 @@ class SeededRandom:
         chosen = torch.randperm(len(index), generator=self.generator(*key), device="cpu")[:most]
         return index[chosen.sort().values.to(index.device)]
 
+    def weighted_sample(
+        self, weights: torch.Tensor, most: int, *key: Any
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The places of at most `most` positive weights, in order; and the weight each stands for.
+
+        This is priority sampling (Duffield, Lund and Thorup, 2007): a heavy entry is always drawn.
+        """
+        index = weights.nonzero()[:, 0]
+        weights = weights[index]
+        if len(index) <= most:
+            return index, weights
+        draws = torch.rand(len(index), generator=self.generator(*key), device="cpu")
+        priorities, chosen = (weights / (1 - draws)).topk(most + 1)
+        chosen = chosen[:-1].sort().values
+        stood_for = weights[chosen].clamp_min(priorities[-1])
+        return index[chosen], stood_for * (weights.sum() / stood_for.sum())
+
     def reseed(self, key: str) -> None:
         """Seed the global generators, from which a user's model may draw."""
         seed = self.generator(key).initial_seed()

@@ -34,10 +34,10 @@ _BLOCK_ROWS = 128  # of those, on the device at a time
 class _RowSample(NamedTuple):
     x: torch.Tensor  # the compressed model's input rows
     gap: torch.Tensor
-    weight: float  # how many rows each stands for
+    weights: torch.Tensor  # how many rows each stands for
 
     def to(self, device: torch.device) -> _RowSample:
-        return _RowSample(self.x.to(device), self.gap.to(device), self.weight)
+        return _RowSample(*(own.to(device) for own in self))
 
 
 @dataclass(frozen=True)
@@ -69,21 +69,23 @@ def _batches_needed(layer: Layer, rows: int, passes: PairedPasses) -> int:
 
 
 def _sample_rows(
-    layer: Layer, k: int, quota: int, live: Any, passes: PairedPasses, executor: Executor
-) -> _RowSample | None:
+    layer: Layer, k: int, quota: int, weights: Any, passes: PairedPasses, executor: Executor
+) -> tuple[_RowSample, torch.Tensor] | None:
+    """Some rows of batch `k`, and their places."""
     dense, compressed = passes.inputs(layer.module, k)
     if dense is None or compressed is None or dense.shape != compressed.shape:
         return None
-    index = torch.arange(layer.rows.count_for(compressed), device=compressed.device)
-    if live is not None and len(live) == len(index):
-        index = index[live.to(index.device)]
-    chosen = executor.random.subsample(index, quota, "fit", k, layer.number)
+    count = layer.rows.count_for(compressed)
+    if weights is None or len(weights) != count:
+        weights = torch.ones(count, device=HOST)
+    chosen, stood_for = executor.random.weighted_sample(weights, quota, "fit", k, layer.number)
     if not len(chosen):
         return None
+    chosen = chosen.to(compressed.device)
     dense, x = (
         placed(layer.rows.inputs(own, chosen), executor.device) for own in (dense, compressed)
     )
-    return _RowSample(x, dense.sub_(x), len(index) / len(chosen))
+    return _RowSample(x, dense.sub_(x), stood_for.to(x)), chosen
 
 
 def _validation_rows(samples: Mapping[int, _RowSample], executor: Executor) -> list[torch.Tensor]:
@@ -108,9 +110,11 @@ def gather_compensation(
 ) -> Compensation | None:
     """Advance the passes to a group of layers with one input. `None` if no rows get there."""
     layer = group[0]
-    weight, live = layer.matrix(executor.device), statistics.live_rows(layer)
+    weight, row_weights = layer.matrix(executor.device), statistics.row_weights(layer)
+    is_alone = len(group) == 1 and layer.rows.bias_is_by_row
+    joins_skip = is_alone and executor.once(lambda: passes.skip_gap(layer.module, 0) is not None)
     # Of the two ways to bracket W (x − x̃) x̃ᵀ, this is the cheaper for a layer of few outputs.
-    is_output_gap = len(group) == 1 and 2 * weight.shape[1] < weight.shape[2]
+    is_output_gap = joins_skip or (is_alone and 2 * weight.shape[1] < weight.shape[2])
     batches = _batches_needed(layer, rows_wanted(layer, policy), passes)
     quota = math.ceil(rows_wanted(layer, policy) / batches)
     sums = GapSums()
@@ -118,11 +122,15 @@ def gather_compensation(
 
     def read(share: Sequence[int]) -> None:
         for k in share:
-            sample = _sample_rows(layer, k, quota, live.get(k), passes, executor)
-            if sample is None:
+            found = _sample_rows(layer, k, quota, row_weights.get(k), passes, executor)
+            if found is None:
                 continue
+            sample, chosen = found
             if is_output_gap:
                 sample = sample._replace(gap=product(sample.gap, weight.mT))
+            if joins_skip and (gap := passes.skip_gap(layer.module, k)) is not None:
+                rows = placed(layer.rows.outputs(gap)[chosen], executor.device)
+                sample.gap.add_(layer.rows.by_group(rows))
             if policy.validates_ridge and k % _VALIDATING == 1:
                 validation[k] = sample.to(HOST)
             else:

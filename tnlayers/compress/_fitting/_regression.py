@@ -2,6 +2,7 @@
 
 With `x` the dense model's input to a layer and `x̃` the compressed model's, the weight `W + C` maps
 `x̃` closest to `W x`, where `C` is the ridge regression of the gap `W (x − x̃)` on `x̃`.
+Where the output is added to a skip connection, that one's error is part of the gap.
 """
 
 from __future__ import annotations
@@ -68,14 +69,14 @@ class GapSums:
         self._drift: Any = 0
         self._population = 0.0
 
-    def add(self, x: torch.Tensor, gap: torch.Tensor, weight: float) -> None:
-        """Rows (groups, n, features), each of which stands for `weight` rows."""
-        cross = product(gap.mT, x).mul_(weight)
+    def add(self, x: torch.Tensor, gap: torch.Tensor, weights: torch.Tensor) -> None:
+        """Rows (groups, n, features), and how many rows each stands for."""
+        cross = product((gap * weights[:, None]).mT, x)
         self._cross = cross if self._cross is None else self._cross.add_(cross)
-        self._mean = self._mean + weight * x.sum(1)
-        self._drift = self._drift + weight * gap.sum(1)
-        self._population += weight * x.shape[1]
-        self._second.add(x, weight)
+        self._mean = self._mean + weights @ x
+        self._drift = self._drift + weights @ gap
+        self._population += float(weights.sum())
+        self._second.add(x, weights)
 
     def total(self) -> GapMoments | None:
         if not self._second.count:

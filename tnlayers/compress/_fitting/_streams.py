@@ -81,6 +81,16 @@ class PairedPasses:
             self._give_up(k)
         return [self._input_by_running(module, k, own) for own in ({}, self.stand_ins)]
 
+    def skip_gap(self, module: nn.Module, k: int) -> torch.Tensor | None:
+        """What its output has to gain, to undo the error of a skip connection that it is added to.
+
+        `None` if there is none, or if the batch has no tape to show it.
+        """
+        if self._replays.get(k) == [] or self.inputs(module, k)[0] is None or not self._replays[k]:
+            return None
+        dense, compressed = self._replays[k]
+        return dense.skip_gap(compressed)
+
     def _give_up(self, k: int) -> None:
         """On this batch's tape, and so on the replays of all batches that share it."""
         tape = next((own.tape for own in self._replays.get(k, ())), None)

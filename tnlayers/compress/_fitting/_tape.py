@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -28,40 +27,20 @@ from tnlayers.compress._calling import (
     watching_values,
 )
 from tnlayers.compress._errors import RejectedBatchError, brief, raise_if_out_of_memory
+from tnlayers.compress._fitting._skips import note_skips, output_change
+from tnlayers.compress._fitting._tape_step import Slot, Step
 from tnlayers.compress._rehearsal import Reseed
-from tnlayers.compress._trees import is_close, leaves, map_tensors, tensors_in
+from tnlayers.compress._trees import is_close, map_tensors, tensors_in
 
 
 class NotReplayableError(Exception):
     """This pass does something that a tape cannot hold."""
 
 
-class _Slot:
-    """Stands on a tape for a tensor that the pass computes."""
-
-    def __init__(self, tensor: torch.Tensor) -> None:
-        self.shape = None if tensor.is_nested else tensor.shape
-        self.stride = tensor.stride() if tensor.layout is torch.strided and self.shape else None
-
-
-@dataclass
-class _Step:
-    """An operation of torch, or a whole call of a layer."""
-
-    function: Any
-    args: Any
-    kwargs: Any
-    outputs: list[_Slot]
-    freed: list[_Slot] = field(default_factory=list)  # No later step reads these.
-    # Of a layer:
-    autocast: torch.dtype | None = None
-    glimpse: torch.Tensor | None = None  # a few entries of its input
-
-
 class Tape(NamedTuple):
-    steps: list[_Step]
+    steps: list[Step]
     batch: Any  # on which it was recorded
-    inputs: list[_Slot]  # for that batch's tensors
+    inputs: list[Slot]  # for that batch's tensors
     is_general: bool  # It holds for every batch of the same shapes.
 
 
@@ -74,23 +53,26 @@ def _glimpse(x: torch.Tensor) -> torch.Tensor | None:
 class _Recorder(OperationMode):
     def __init__(self, batch: Any, reseed: Reseed) -> None:
         super().__init__()
-        self.steps: list[_Step] = []
+        self.steps: list[Step] = []
         self.obstacle: str | None = None
         self._reseed, self._is_inside = reseed, False
         self._slots = WeakIdKeyDictionary()
-        self.inputs = [self._slots.setdefault(own, _Slot(own)) for own in tensors_in(batch)]
+        self.inputs = [self._slots.setdefault(own, Slot(own)) for own in tensors_in(batch)]
         self._made: set[int] = set()  # the storages that the pass has allocated
 
     def _on_tape(self, tree: Any) -> Any:
         return map_tensors(lambda t: self._slots.get(t, t), tree, arrays=False)
 
+    def slots_in(self, tree: Any) -> list[Slot]:
+        return [self._slots[own] for own in tensors_in(tree) if own in self._slots]
+
     def _add(self, function: Any, arguments: Any, result: Any, given: Any, **more: Any) -> None:
         outputs, known = list(tensors_in(result)), set(map(storage_of, tensors_in(given)))
         self._made |= set(map(storage_of, outputs)) - known
-        slots = list(map(_Slot, outputs))
+        slots = list(map(Slot, outputs))
         self._slots.update(zip(outputs, slots, strict=True))
         args, kwargs = arguments
-        self.steps.append(_Step(function, args, kwargs, slots, **more))
+        self.steps.append(Step(function, args, kwargs, slots, **more))
 
     def layer(self, module: nn.Module, x: torch.Tensor, *args: Any, **kwargs: Any) -> torch.Tensor:
         kind, arguments = x.device.type, self._on_tape(((x, *args), kwargs))
@@ -126,19 +108,17 @@ def record(call: Caller, batch: Any, layers: Collection[nn.Module], reseed: Rese
     try:
         handlers = {own: functools.partial(recorder.layer, own) for own in layers}
         with intercepted(handlers), watching_values(batch) as reads, recorder:
-            call(batch)
+            output = call(batch)
     except RejectedBatchError as error:
         raise NotReplayableError(f"it cannot be recorded ({brief(error.__cause__)})") from error
     steps = recorder.steps
     if recorder.obstacle is not None:
         raise NotReplayableError(recorder.obstacle)
-    while steps and not isinstance(steps[-1].function, nn.Module):
+    note_skips(steps, recorder.slots_in(output))
+    while steps and not steps[-1].is_layer:
         steps.pop()
     last_use = {
-        slot: step
-        for step in steps
-        for slot in leaves([step.args, step.kwargs, step.outputs])
-        if isinstance(slot, _Slot)
+        slot: step for step in steps for slot in (*step.inputs, *step.outputs, step.skip) if slot
     }
     for slot, step in last_use.items():
         step.freed.append(slot)
@@ -177,18 +157,25 @@ class Replay:
         for place in range(self._place, stop):
             self._take(place)
         self._place, step = stop, self._steps[stop]
-        x = self._filled(step.args)[0]
+        x = step.arguments(self._values)[0][0]
         if self._checks and not is_close(step.glimpse, _glimpse(x)):
             raise NotReplayableError("it computes outside of torch's operations")
         return x
 
-    def _filled(self, tree: Any) -> Any:
-        return map_tensors(self._values.__getitem__, tree, arrays=False, kind=_Slot)
+    def skip_gap(self, other: Replay) -> torch.Tensor | None:
+        """Of the layer that both have stopped at, if its output is added to a skip connection.
+
+        That is what its output in `other` has to gain, for the sum to be as if the skip were ours.
+        """
+        layer = self._steps[self._place]
+        if layer.skip is None:
+            return None
+        return output_change(layer, self._values[layer.skip] - other._values[layer.skip])
 
     def _take(self, place: int) -> None:
         step = self._steps[place]
-        args, kwargs = self._filled((step.args, step.kwargs))
-        if isinstance(step.function, nn.Module):
+        args, kwargs = step.arguments(self._values)
+        if step.is_layer:
             result = self._layer(step, args, kwargs)
         else:
             if is_random(step.function):
@@ -199,13 +186,13 @@ class Replay:
                 raise_if_out_of_memory(error)
                 raise NotReplayableError(f"its steps depend on values ({brief(error)})") from error
         outputs = list(tensors_in(result))
-        if [_Slot(own).shape for own in outputs] != [slot.shape for slot in step.outputs]:
+        if [Slot(own).shape for own in outputs] != [slot.shape for slot in step.outputs]:
             raise NotReplayableError("its shapes depend on values")
         self._values.update(zip(step.outputs, outputs, strict=True))
         for slot in step.freed:
             del self._values[slot]
 
-    def _layer(self, step: _Step, args: Any, kwargs: Any) -> torch.Tensor:
+    def _layer(self, step: Step, args: Any, kwargs: Any) -> torch.Tensor:
         module, (slot,) = step.function, step.outputs
         layer = (self._stand_ins or {}).get(module) or functools.partial(call_dense, module)
         autocast = torch.autocast(args[0].device.type, step.autocast, step.autocast is not None)

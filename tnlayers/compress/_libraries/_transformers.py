@@ -16,7 +16,7 @@ from torch import nn
 
 from tnlayers._extras import require
 from tnlayers.compress._blame import by_model, is_ours
-from tnlayers.compress._calling import Caller, can_generate, input_volume
+from tnlayers.compress._calling import Caller, can_generate, for_speed, input_volume, rough_passes
 from tnlayers.compress._errors import GenerationError, brief, raise_if_out_of_memory
 from tnlayers.compress._libraries._description import (
     Builder,
@@ -266,7 +266,9 @@ def with_decoder_input(call: Caller, batch: Any) -> Any:
     if not isinstance(batch, Mapping) or targets & batch.keys() or not input_volume(batch):
         return batch
     inputs = map_tensors(lambda t: t.to(call.device), batch)
-    return {**batch, **map_tensors(lambda t: t.cpu(), _own_answers(model, inputs))}
+    with for_speed(call, None).context(), rough_passes():  # Any likely answer will do.
+        answers = _own_answers(model, inputs)
+    return {**batch, **map_tensors(lambda t: t.cpu(), answers)}
 
 
 def _own_answers(model: Any, inputs: Mapping[str, Any]) -> dict[str, torch.Tensor]:

@@ -11,8 +11,8 @@ from tnlayers.compress._progress import track
 from tnlayers.compress._search._budget import BAND, Budget
 from tnlayers.compress._search._knapsack import Plan
 
-_MARGIN = 0.97  # Timings scatter, and the budget should hold in the user's own too.
-_CLOSE = 0.93  # of the budget; a plan that is faster still gives quality away
+_MARGIN = 0.98  # Timings scatter, and the budget should hold in the user's own too.
+_CLOSE = 0.95  # of the budget; a plan that is faster still gives quality away
 _ATTEMPTS = 6
 
 

@@ -30,15 +30,16 @@ class Moment:
         self._sum: torch.Tensor | None = None
         self._waiting: list[torch.Tensor] = []
 
-    def add(self, rows: torch.Tensor, weight: float = 1.0) -> None:
-        """Each row stands for `weight` rows."""
+    def add(self, rows: torch.Tensor, weights: torch.Tensor) -> None:
+        """Each row counts as often as its weight says."""
         self.count += rows.shape[1]
         if self._diagonal:
-            for block in rows.split(max(BLOCK // rows.shape[2], 1), 1):
-                squares = block.square().sum(1).mul_(weight)
+            step = max(BLOCK // rows.shape[2], 1)
+            for block, own in zip(rows.split(step, 1), weights.split(step), strict=True):
+                squares = own @ block.square()
                 self._sum = squares if self._sum is None else self._sum.add_(squares)
             return
-        self._waiting.append(rows * weight**0.5)
+        self._waiting.append(rows * weights.sqrt()[:, None])
         # A product over few rows is bound by the memory traffic of the sum, so they wait for more.
         if sum(r.shape[1] for r in self._waiting) >= min(_BUFFER_ROWS, rows.shape[2] // 2):
             self._flush()

@@ -105,13 +105,13 @@ class Statistics:
         return self._cache.get(key, self.device)
 
     def put_inputs(
-        self, layer: Layer, sums: InputSums | None, live: Mapping[int, torch.Tensor]
+        self, layer: Layer, sums: InputSums | None, weights: Mapping[int, torch.Tensor]
     ) -> None:
         """Those of the first part of the calibration; or, after `extended`, of the rest."""
         name, moment, mean = layer.input_group, None, None
         if self.part and (first := self._fetch(f"inputs-{name}")) is not None:
             sums = _with_first_part(sums, first, self._fetch(f"mean-{name}"))
-            live = self._cache.get(f"live-{name}", HOST) | dict(live)
+            weights = self._cache.get(f"weights-{name}", HOST) | dict(weights)
             self._cache.release(f"inputs-{name}")
         if sums is not None and isinstance(sums.second, torch.Tensor):
             moment = InputMoment(sums.second.div_(sums.population), sums.sampled, sums.population)
@@ -119,7 +119,7 @@ class Statistics:
             require_finite_input(moment.second, layer)
         elif sums is not None:
             moment = InputMoment(sums.first, sums.population, sums.population)
-        for kind, value in (("inputs", moment), ("mean", mean), ("live", live)):
+        for kind, value in (("inputs", moment), ("mean", mean), ("weights", weights)):
             self._cache.put(f"{kind}-{name}{self.part}", value)
 
     def extended(self) -> Statistics:
@@ -131,13 +131,14 @@ class Statistics:
     def put_gradients(self, layer: Layer, moment: torch.Tensor | None) -> None:
         self._cache.put(f"gradients-{layer.number}", moment)
 
-    def live_rows(self, layer: Layer) -> dict[int, torch.Tensor]:
-        """By batch, the mask of the layer's rows that a gradient reached: all but the padding."""
-        return self._cache.get(f"live-{layer.input_group}{self.part}", HOST) or {}
+    def row_weights(self, layer: Layer) -> dict[int, torch.Tensor]:
+        """By batch, how much each of the layer's input rows counts. Padding has a weight of 0."""
+        return self._cache.get(f"weights-{layer.input_group}{self.part}", HOST) or {}
 
     def is_undersampled(self, layer: Layer) -> bool:
         """Whether it saw so few rows that its norm is mostly damping, and errs unlike others'."""
-        return sum(int(live.sum()) for live in self.live_rows(layer).values()) < layer.rows.features
+        rows = sum(int(own.count_nonzero()) for own in self.row_weights(layer).values())
+        return rows < layer.rows.features
 
     def mean(self, layer: Layer) -> torch.Tensor | None:
         return self._fetch(f"mean-{layer.input_group}{self.part}") if layer.absorbs_mean else None
