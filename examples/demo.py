@@ -88,21 +88,21 @@ def main() -> None:
     )
     console.print(tnlayers.report(small))
 
-    table = Table("In ONNX Runtime, with int8", "Dense", "Compressed", show_lines=True)
+    console.print("\nExporting it with int8.")
     with tempfile.TemporaryDirectory() as folder:
-        paths = Path(folder, "dense.onnx"), Path(folder, "small.onnx")
-        for model, path in zip((dense, small), paths, strict=True):
-            console.print(f"\nExporting {path.name}.")
-            exported = tnlayers.export(model, path, calibration[:2], int8=True)
-        table.add_row("Size", *(f"{path.stat().st_size / 1e6:.1f} MB" for path in paths))
-        times = exported.dense_seconds, exported.seconds
-        table.add_row("Time for 8 images", *(f"{1000 * seconds:.0f} ms" for seconds in times))
-        served = list(map(in_onnx_runtime, paths))
+        path = Path(folder, "small.onnx")
+        exported = tnlayers.export(small, path, calibration[:2], int8=True)
+        sizes, served = (exported.dense_bytes, path.stat().st_size), in_onnx_runtime(path)
 
+    table = Table("", "Dense", "Compressed", show_lines=True)
+    table.add_row("Size with int8", *(f"{size / 1e6:.1f} MB" for size in sizes))
+    times = (f"{1000 * own:.0f} ms" for own in (exported.dense_seconds, exported.seconds))
+    table.add_row("8 images in ONNX Runtime, with int8", *times)
     transform = timm.data.create_transform(**config)
     for name in UNSEEN:
         image = transform(photograph(name))
-        table.add_row(f"skimage.data.{name}, unseen", *(guesses(own, image) for own in served))
+        label = f"skimage.data.{name}, unseen;\nthe dense model in float32"
+        table.add_row(label, guesses(dense, image), guesses(served, image))
     console.print(table)
 
 

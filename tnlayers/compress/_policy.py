@@ -35,6 +35,8 @@ class Policy:
     moment_rows: int = 16384
     # Damping for the inputs that the calibration lacks, as a share of a typical feature's energy.
     unseen_damping: float = 0.0
+    # The share of that in the final fit of a narrowed layer, whose other units then make up more.
+    narrowed_damping: float = 0.2
     # The least damping of a moment of gradients, in the same unit.
     gradient_damping: float = 0.3
 
@@ -101,6 +103,7 @@ def decide_policy(
             policy,
             least_predictions=18432,
             own_text_share=0.15,
+            narrowed_damping=1.0,
             trial_rounds=2,
             trial_rows=512,
             gain_steps=0,

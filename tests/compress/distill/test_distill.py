@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+import transformers
 from torch import nn
 
 import tnlayers as tl
@@ -138,6 +139,22 @@ def test_a_step_runs_the_narrow_model_on_texts_without_their_padding(monkeypatch
     batch = {"input_ids": ids, "attention_mask": mask}
     compress(model, [batch], keep_params=1.0, distill_steps=8, **options)
     assert shapes == {(length, width) for length in (8, 12) for width in (16, 32)}
+
+
+@pytest.mark.parametrize(
+    ("cls", "is_taught_random_tokens"),
+    [(transformers.BertForMaskedLM, True), (transformers.BertForSequenceClassification, False)],
+)
+def test_a_classifier_of_text_is_taught_only_real_words(cls, is_taught_random_tokens):
+    model, seen = models.bert(cls), set()
+
+    def forward(model, batch):
+        seen.update(batch["input_ids"].flatten().tolist() if torch.is_grad_enabled() else [])
+        return model(**batch).logits
+
+    batches = [{"input_ids": torch.randint(1, 20, (64, 12))}]
+    compress(model, batches, keep_params=0.8, distill_steps=4, forward=forward)
+    assert (max(seen) >= 20) == is_taught_random_tokens
 
 
 def test_random_tokens_spare_the_frame_and_the_padding_of_a_text():

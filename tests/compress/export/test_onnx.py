@@ -130,7 +130,12 @@ def test_a_model_of_ones_own_class_is_exported_in_python_and_left_as_it_is(tmp_p
     assert snapshot(model) == before and torch.equal(torch.get_rng_state(), state)
     assert error(run(tmp_path / "x.onnx", input=x), model.eval()(x.double())) < 1e-5
     ratio = result.dense_seconds / result.seconds
-    assert f"{ratio:.2f} times as fast as the dense model there" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert f"{ratio:.2f} times as fast as the dense model there" in printed
+    tl.export(tl.decompress(model), tmp_path / "dense.onnx", [x])
+    dense_bytes = (tmp_path / "dense.onnx").stat().st_size
+    assert result.dense_bytes == pytest.approx(dense_bytes, rel=0.05)
+    assert f"of the dense model's there ({result.dense_bytes / 1e6:.3g} MB)" in printed
 
 
 @pytest.mark.slow

@@ -50,7 +50,7 @@ def with_random_tokens(ids: torch.Tensor, model: Any, generator: torch.Generator
 
 
 def augmented(batch: Any, model: Any, generator: torch.Generator) -> Any:
-    """Random views of images, or of an encoder's texts; any other batch as it is."""
+    """Random views of images, or of the texts of an encoder `model`; any other batch as it is."""
     if is_images(batch):
         return map_tensors(lambda images: random_views(images, generator), batch)
     is_text = isinstance(batch, Mapping) and "input_ids" in batch and batch.keys() <= _OF_A_TEXT

@@ -36,6 +36,7 @@ _CHECKS = 5
 _SCALE_VALUES = 2**12
 _STEP_ROWS = 10
 _LEAST_STEPS = 100
+_FEW_VALUES, _SLOW_PACE = 32, 0.1
 _TOKENS = 4  # what the length of a text is rounded up to
 
 
@@ -112,6 +113,12 @@ def _output_scale(evaluator: Evaluator) -> float:
     return float(torch.cat(values).var(correction=0)) if values else 1.0
 
 
+def _has_few_values(evaluator: Evaluator) -> bool:
+    """Whether a sample's whole output is a few classes or scores."""
+    values = sum(rows.numel() for rows in evaluator.dense_rows(0))
+    return values < _FEW_VALUES * sample_count(evaluator.batches[0])
+
+
 def distill(
     model: TracedModel,
     layers: Sequence[Layer],
@@ -129,7 +136,10 @@ def distill(
     if not calibration.all_held_out:
         return stand_ins, None, ["Nothing was distilled: that needs calibration to hold out."]
     evaluator = Evaluator(model, calibration.all_held_out)
-    student = Student(model, layers, trainee, steps, _output_scale(evaluator))
+    # So few values show little of how far a step moves the model, and of what a text teaches.
+    scores_text = policy.reads_text and _has_few_values(evaluator)
+    pace = _SLOW_PACE if scores_text else 1.0
+    student = Student(model, layers, trainee, steps, _output_scale(evaluator), pace)
 
     def held_out_loss(values: list[torch.Tensor]) -> float:
         share = functools.partial(evaluator.distance, trainee.with_values(values))
@@ -159,7 +169,7 @@ def distill(
             functools.partial(
                 augmented,
                 next(batches),
-                model.call.model,
+                None if scores_text else model.call.model,
                 executor.random.generator("views", step, k),
             )
             for k in range(executor.workers)

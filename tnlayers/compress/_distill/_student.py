@@ -32,7 +32,6 @@ from tnlayers.compress._skipped import skip
 from tnlayers.nn._removed import RemovedBranch
 
 _FEATURE_WEIGHT = 5.0
-_PACE = 1.0  # how far a window of steps moves the output, as a share of its loss
 _SHORT = 50  # steps; the noise of a longer run adds up, so it takes a slower pace
 _WINDOW = 10
 _FIRST_WINDOWS = {1: 1, 3: 2, 6: 3, 10: 4}  # by their last step; they find the rate quickly
@@ -65,6 +64,7 @@ class Student:
     """A `Trainee` with its optimizer, for `steps` steps.
 
     `scale` multiplies the inner features' relative errors, to suit the output's loss.
+    `pace` is how far a window of steps moves the output at first, as a share of that loss.
     """
 
     def __init__(
@@ -74,8 +74,9 @@ class Student:
         trainee: Trainee,
         steps: int,
         scale: float,
+        pace: float,
     ) -> None:
-        self._scale = scale
+        self._scale, self._pace = scale, pace
         self._model, self._steps, self._parameters = model, steps, trainee.parameters
         self._call, self._handlers = trainee.call, trainee.handlers
         # Factors differ in scale by orders of magnitude, and the optimizer's steps have none.
@@ -146,7 +147,7 @@ class Student:
 
     def _adapt(self, movement: _Movement, window: int, decay: float) -> None:
         """Models differ widely in how far a step moves them, so the rate is set by that."""
-        pace = _PACE * min(_SHORT / self._steps, 1) ** 0.5
+        pace = self._pace * min(_SHORT / self._steps, 1) ** 0.5
         wanted = pace * movement.remaining * decay**2 * (window / _WINDOW) ** 1.5
         if 0 < movement.moved < math.inf and wanted > 0:
             self._rate *= min(max((wanted / movement.moved) ** 0.4, 0.3), 3.0)

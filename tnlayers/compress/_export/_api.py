@@ -75,8 +75,8 @@ def export(
             and any encoder as a graph of its own.
 
     Returns:
-        What was printed, as a value: `files`, `error`, `agreement`, `seconds`, `torch_seconds` and
-        `dense_seconds`.
+        What was printed, as a value: `files`, `error`, `agreement`, `seconds`, `torch_seconds`,
+        `dense_seconds` and `dense_bytes`.
 
     Raises:
         CompressionError: if the model has no graph that computes what it does.
@@ -171,6 +171,7 @@ def export_quietly(
         if record and tnlayers_modules(model):
             written += _dense_twin(writer, model, Path(scratch, "dense"))
         torch_seconds, seconds, *dense_seconds = _seconds(writer, written, timed)
+        dense_bytes = [sum(file.stat().st_size for file in own.iterdir()) for own in written[1:]]
         files = _moved(written[0], folder)
     return Exported(
         files=files,
@@ -184,4 +185,5 @@ def export_quietly(
         torch_seconds=torch_seconds,
         dense_seconds=next(iter(dense_seconds), None),
         left_out=left_out,
+        dense_bytes=next(iter(dense_bytes), None),
     )

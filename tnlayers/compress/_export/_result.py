@@ -23,10 +23,14 @@ class Exported:
     torch_seconds: float
     dense_seconds: float | None  # of the dense architecture there, exported in the same way
     left_out: int = 0  # batches of the calibration, whose shapes the graph does not take
+    dense_bytes: int | None = None  # of the dense architecture's files
 
     def __str__(self) -> str:
         size = sum(path.stat().st_size for path in self.files if path.exists())
         lines = [f"Size: {size / 1e6:.3g} MB, in {' and '.join(map(str, self.files))}"]
+        if self.dense_bytes is not None:
+            share, megabytes = size / self.dense_bytes, self.dense_bytes / 1e6
+            lines.append(f"  {share:.0%} of the dense model's there ({megabytes:.3g} MB)")
         lines += [f"Inputs: {self.inputs}"] * bool(self.inputs)
         agreement = "" if self.agreement is None else f", agreement {self.agreement:.1%}"
         lines.append(f"Against torch: relative error {self.error:.2g}{agreement}")

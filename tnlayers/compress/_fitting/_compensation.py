@@ -17,12 +17,16 @@ from tnlayers.compress._fitting._regression import (
     GapMoments,
     GapSums,
     best_ridge,
-    compensated,
 )
 from tnlayers.compress._fitting._streams import PairedPasses
 from tnlayers.compress._policy import Policy
-from tnlayers.compress._statistics import Statistics, require_finite_input, rows_wanted
-from tnlayers.core._fit import ModeWeight
+from tnlayers.compress._statistics import (
+    Statistics,
+    input_weight,
+    require_finite_input,
+    rows_wanted,
+)
+from tnlayers.core._fit import Metric, ModeWeight
 from tnlayers.core._kernels import product
 
 _VALIDATING = 6  # One batch in this many validates the regression, before it joins the others.
@@ -53,11 +57,16 @@ class Compensation:
         moments = self.moments if self.is_output_gap else self.moments.through(weight)
         return moments.without_means() if layer.absorbs_mean else moments
 
-    def problem(self, layer: Layer, weight: torch.Tensor, rows: ModeWeight) -> FitProblem:
+    def problem(
+        self, layer: Layer, weight: torch.Tensor, rows: ModeWeight, norm_damping: float
+    ) -> FitProblem:
+        """The ridge pulls the target towards the dense weight, where few rows show another."""
         moments = self.moments_of(layer, weight)
-        return compensated(
-            weight, moments, self.ridge, self.unseen_damping, rows, layer.absorbs_mean
-        )
+        correction = moments.regression(self.ridge, self.unseen_damping).mT
+        shift = moments.drift - (correction @ moments.mean[..., None])[..., 0]
+        metric = Metric(rows, input_weight(moments.second, moments.sampled, norm_damping))
+        mean = moments.mean if layer.absorbs_mean else None
+        return FitProblem(weight + correction, metric, mean, shift)
 
 
 def _batches_needed(layer: Layer, rows: int, passes: PairedPasses) -> int:

@@ -45,6 +45,7 @@ class Task(NamedTuple):
     effort: float
     # Where the estimate has found the fit to the layer's own weight already.
     solved: Callable[[], Solution] | None = None
+    damping_share: float = 1.0  # of the damping for inputs that the calibration lacks
 
 
 def mean_error(error: torch.Tensor, mean: torch.Tensor | None) -> torch.Tensor | None:
@@ -92,14 +93,18 @@ def fit_layers(
             return gather_compensation(group, statistics, passes, policy, executor)
 
         def solve_layer(layer: Layer) -> Solution:
-            found, (form, effort, solved) = compensation(), tasks[layer]
-            if found is None and solved is not None:
+            found, (form, effort, solved, share) = compensation(), tasks[layer]
+            damping = share * statistics.unseen_damping
+            if found is None and solved is not None and damping == statistics.unseen_damping:
                 return solved()
-            weight, (metric, mean) = layer.matrix(executor.device), statistics[layer]
+            weight, (metric, mean) = (
+                layer.matrix(executor.device),
+                statistics.damped_by(damping)[layer],
+            )
             try:
                 problem = FitProblem(weight, metric, mean)
                 if found is not None:
-                    problem = found.problem(layer, weight, metric.rows)
+                    problem = found.problem(layer, weight, metric.rows, damping)
                 return solve(problem, form, effort)
             except torch.linalg.LinAlgError as error:
                 raise CompressionError(

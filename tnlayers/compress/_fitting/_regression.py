@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from tnlayers.compress._statistics import Moment, centred, damped, input_damping, input_weight
+from tnlayers.compress._statistics import Moment, centred, damped, input_damping
 from tnlayers.core._fit import Metric, ModeWeight
 from tnlayers.core._kernels import eye, gaussian, product
 
@@ -112,18 +112,3 @@ def best_ridge(
             break
         best, least = ridge, error
     return best
-
-
-def compensated(
-    weight: torch.Tensor,
-    moments: GapMoments,
-    ridge: float,
-    unseen_damping: float,
-    rows: ModeWeight,
-    has_bias: bool,
-) -> FitProblem:
-    """The ridge pulls the target towards the dense weight, in directions that few rows show."""
-    correction = moments.regression(ridge, unseen_damping).mT
-    shift = moments.drift - (correction @ moments.mean[..., None])[..., 0]
-    metric = Metric(rows, input_weight(moments.second, moments.sampled, unseen_damping))
-    return FitProblem(weight + correction, metric, moments.mean if has_bias else None, shift)

@@ -14,7 +14,7 @@ from tnlayers.compress._methods._listing import (
     removed_by,
     with_objections,
 )
-from tnlayers.compress._methods._narrow import KeptInputs
+from tnlayers.compress._methods._narrow import KeptInputs, Narrowed
 from tnlayers.compress._methods._protocol import (
     GROUP,
     LEAST_SAVING,

@@ -128,6 +128,14 @@ class Statistics:
         result.part = "-extended"
         return result
 
+    def damped_by(self, unseen_damping: float) -> Statistics:
+        """The same, with another damping for the inputs that the calibration lacks."""
+        if unseen_damping == self.unseen_damping:
+            return self
+        result = copy.copy(self)
+        result.unseen_damping = unseen_damping
+        return result
+
     def put_gradients(self, layer: Layer, moment: torch.Tensor | None) -> None:
         self._cache.put(f"gradients-{layer.number}", moment)
 

@@ -11,7 +11,7 @@ from tnlayers.compress._analysis import Layer
 from tnlayers.compress._costs import measured_share
 from tnlayers.compress._executor import Executor
 from tnlayers.compress._fitting import Task, key_of, share_effort
-from tnlayers.compress._methods import GROUP, Form
+from tnlayers.compress._methods import GROUP, Form, Narrowed
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._report import LossCurve
 from tnlayers.compress._request import Job
@@ -68,7 +68,8 @@ def choices_made(
         _log.debug("%r becomes %r", layer.name, form)
         is_solved = layer in estimates and estimates[layer].is_exact(plan[layer])
         solved = functools.partial(estimates[layer].solution, plan[layer]) if is_solved else None
-        tasks[layer] = Task(form, efforts.get(layer, policy.fit_effort), solved)
+        share = policy.narrowed_damping if isinstance(form, Narrowed) else 1.0
+        tasks[layer] = Task(form, efforts.get(layer, policy.fit_effort), solved, share)
     ungrouped = (layer.rows.features for layer, own in plan.items() if own.breaks_groups)
     if space.tolerances.groups and max(ungrouped, default=0) >= _WIDE:
         skip(
