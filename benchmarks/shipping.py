@@ -13,6 +13,7 @@ from __future__ import annotations
 import argparse
 import copy
 import functools
+import itertools
 import sys
 import tempfile
 import time
@@ -36,6 +37,7 @@ from tnlayers.compress._export._generation import Generator, for_generation
 from tnlayers.compress._export._onnx import onnx_function
 
 WHISPER, WHISPER_KEEP, WHISPER_TOKENS = "openai/whisper-base", 0.75, 64
+WHISPER_BATCHES = 16  # of calibration, with four clips each
 
 
 class Case(NamedTuple):
@@ -134,7 +136,7 @@ def make_whisper(data: Path, seed: int, out: str) -> dict:
     features = task.example()["input_features"][:1]
     small = tnlayers.compress_model(
         task.model,
-        task.calibration(),
+        itertools.islice(task.calibration(), WHISPER_BATCHES),
         keep_latency=WHISPER_KEEP,
         runtime="onnx-int8",
         example_inputs={"input_features": features, "max_new_tokens": WHISPER_TOKENS},
