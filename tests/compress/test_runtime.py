@@ -83,7 +83,7 @@ def test_heads_and_branches_compete_where_time_is_the_budget():
     model = lively(models.llama())
     model.model.layers[1].mlp.down_proj.weight.data.zero_()
     model.model.layers[0].self_attn.o_proj.weight.data[:, 8:] = 0
-    small = compress(model, tokens(8), keep_latency=0.7, runtime="onnx", multiple_of=8)
+    small = compress(model, tokens(8), keep_latency=0.66, runtime="onnx", multiple_of=8)
     assert {"heads", "branches"} <= {row.format for row in tl.report(small).layers}
 
 

@@ -341,7 +341,8 @@ def test_the_slow_way_gives_the_same_model(expected, monkeypatch):
         raise _streams.NotReplayableError
 
     monkeypatch.setattr(_streams, "record", refuse)
-    assert same_weights(compressed_in_peace(Net(plain)), expected)
+    # It sees no skip, and so brackets the last layer's products in another way.
+    torch.testing.assert_close(compressed_in_peace(Net(plain)).state_dict(), expected.state_dict())
 
 
 @dataclasses.dataclass

@@ -16,8 +16,10 @@ from tnlayers.compress._methods import Choice, Cost
 from tnlayers.compress._search._budget import BAND, Budget
 from tnlayers.compress._search._knapsack import Knapsack, Losses, Plan
 
-# Ranks that are not multiples of 8 come in only if the result would be this far below its budget.
-_SLACK = 0.02
+# Ranks that are not multiples of 8 come in only if the result would be this far below its budget,
+# or if they leave this share of the loss. Coarse ranks force bottlenecks, which lose more than
+# their estimates say, because error compensation cannot undo them.
+_SLACK, _FAR_BETTER = 0.02, 0.9
 _CURVE_STEP = 0.02
 # Under keep_macs, up to this many times the loss is taken to avoid layers that lose time.
 _LOSS_FOR_SPEED = 2.0
@@ -56,7 +58,7 @@ def _best_plan(losses: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> Pla
         return next((problem.plan(own) for own in (aligned, free) if own is not None), None)
     # On a small model, multiples of 8 are too coarse to land near the budget or the optimum.
     is_far_below = slack(budgets, problem.plan(aligned)) > _SLACK
-    is_far_worse = problem.total_loss(free) < 0.8 * problem.total_loss(aligned)
+    is_far_worse = problem.total_loss(free) < _FAR_BETTER * problem.total_loss(aligned)
     return problem.plan(free if is_far_below or is_far_worse else aligned)
 
 
