@@ -43,6 +43,11 @@ def _cache_of(tensors: Sequence[torch.Tensor]) -> Any:
     return cache
 
 
+def _cache_argument(model: Any) -> str:
+    """transformers has renamed it, and warns of the old name."""
+    return "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
+
+
 def _tensors_of(cache: Any) -> list[torch.Tensor]:
     return [own for layer in cache.layers for own in (layer.keys, layer.values)]
 
@@ -69,9 +74,8 @@ class _Encoder(_Part):
         first = next(iter(inputs.values()))
         cache = require("transformers").EncoderDecoderCache(_cache_of([]), _cache_of([]))
         start = first.new_zeros(first.shape[0], 1, dtype=torch.long)
-        output = by_model(
-            self.model, **inputs, decoder_input_ids=start, past_key_values=cache, use_cache=True
-        )
+        given = {"decoder_input_ids": start, _cache_argument(self.model): cache}
+        output = by_model(self.model, **inputs, **given, use_cache=True)
         return [output.encoder_last_hidden_state, *_tensors_of(cache.cross_attention_cache)]
 
 
@@ -85,7 +89,7 @@ class _Decoder(_Part):
                 "decoder_attention_mask": inputs["attention_mask"],
                 "attention_mask": inputs.get(_ENCODER_MASK),
                 "encoder_outputs": transformers.modeling_outputs.BaseModelOutput(inputs[_STATES]),
-                "past_key_values": transformers.EncoderDecoderCache(own, cross),
+                _cache_argument(self.model): transformers.EncoderDecoderCache(own, cross),
             }
         else:
             mask, count = inputs["attention_mask"], inputs["input_ids"].shape[1]
@@ -98,7 +102,7 @@ class _Decoder(_Part):
             given = {
                 "input_ids": inputs["input_ids"],
                 "attention_mask": mask,
-                "past_key_values": own,
+                _cache_argument(self.model): own,
             }
             given |= {name: value for name, value in optional.items() if name in taken}
         return [self.model(**given, use_cache=True).logits[:, -1:], *_tensors_of(own)]
@@ -146,7 +150,7 @@ class Generator:
         self._source = {name: own for name, own in self._example.items() if name != self._text}
         output = Caller(model)({**self._example, "use_cache": True})
         self.outputs = Outputs(model, output, None)
-        cache = getattr(output, "past_key_values", None)
+        cache = getattr(output, _cache_argument(model), None)
         layers = getattr(getattr(cache, "self_attention_cache", cache), "layers", ())
         kinds = {type(own).__name__ for own in layers}
         if not kinds or not kinds <= {"DynamicLayer", "DynamicSlidingWindowLayer"}:

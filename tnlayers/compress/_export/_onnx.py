@@ -28,9 +28,9 @@ def write_graph(
     path: Path,
 ) -> None:
     """`module` takes the tensors of `example` by their places, and returns a tuple."""
-    logger = logging.getLogger("torch.onnx")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
+    levels = {own: own.level for own in map(logging.getLogger, ("torch.onnx", "onnxscript"))}
+    for logger in levels:
+        logger.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -47,7 +47,8 @@ def write_graph(
         cause = brief(error.__cause__ or error)
         raise GraphError(f"torch could not export this model to ONNX ({cause})") from error
     finally:
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)
     graph = program.model.graph
     # They hold stack traces, with the paths of this machine, and take more room than the nodes.
     for own in (graph, *graph.all_nodes(), *graph.initializers.values()):

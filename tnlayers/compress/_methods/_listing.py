@@ -13,6 +13,7 @@ from tnlayers.compress._methods._correct import CORRECT, estimate_terms
 from tnlayers.compress._methods._factorize import Factorize
 from tnlayers.compress._methods._narrow import Heads, Narrow
 from tnlayers.compress._methods._protocol import Choice, Method, Objections
+from tnlayers.compress._progress import track
 from tnlayers.compress._rehearsal import Rehearsal
 
 METHODS: list[Method] = [Factorize(), Narrow(), Heads(), Branches()]
@@ -22,7 +23,7 @@ ESTIMATORS = {own.name: own.estimate for own in METHODS} | {CORRECT: estimate_te
 
 def rehearse_methods(structure: Structure, rehearsal: Rehearsal) -> list[Objections]:
     found: list[Objections] = []
-    for method in METHODS:
+    for method in track(METHODS, "Rehearsing changes"):
         found.append(method.rehearse(with_objections(structure, found), rehearsal))
     return found
 
