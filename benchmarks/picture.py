@@ -39,8 +39,9 @@ def main() -> None:
     for axes, (title, points) in zip(figure.subplots(1, len(models)), models.items(), strict=True):
         for name, speed, quality in points:
             handles[name] = axes.scatter(speed, quality, s=50, zorder=2, **STYLES[name])
-        best = max(quality for *_, quality in points)
-        axes.set(xlim=(0.7, 3.5), ylim=(0.6 * best, 1.04 * best), xlabel="times dense int8")
+        worst, *_, best = sorted(quality for *_, quality in points)
+        lowest = min(0.6 * best, 0.9 * worst)
+        axes.set(xlim=(0.7, 3.5), ylim=(lowest, 1.04 * best), xlabel="times dense int8")
         axes.set_title(title, fontsize=9)
         axes.grid(alpha=0.3)
     figure.legend(handles.values(), handles, loc="outside lower center", ncols=3, frameon=False)
