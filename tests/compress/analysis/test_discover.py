@@ -176,6 +176,26 @@ def test_weights_that_the_model_reads_are_not_rebuilt(tmp_path):
     assert torch.autograd.grad(layer.weight.sum(), layer.in_factor)[0].any()
 
 
+class Router(nn.Module):
+    """Applies a layer's weight, and reads its values too."""
+
+    def __init__(self, read):
+        super().__init__()
+        self.body, self.gate, self.read = nn.Linear(32, 128), nn.Linear(128, 4), read
+
+    def forward(self, x):
+        hidden = self.body(x)
+        return F.linear(hidden, self.gate.weight) + F.linear(hidden, self.read(self.gate.weight))
+
+
+@pytest.mark.parametrize("read", [lambda w: w.type(torch.float32), lambda w: w.flip(0), torch.tanh])
+def test_a_weight_that_is_both_applied_and_read_stays_dense(read):
+    model, (x,) = Router(read), vectors(1)
+    small = compress(model, vectors(16), keep_params=0.7)
+    assert set(factorized(small)) == {"body"} and torch.equal(small.gate.weight, model.gate.weight)
+    assert error(small(x), model(x)) < 0.05
+
+
 class Doubled(nn.Module):
     def __init__(self, inputs, outputs):
         super().__init__()

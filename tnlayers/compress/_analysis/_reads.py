@@ -38,6 +38,9 @@ class _Routed(nn.Module):
     def _weight(self) -> torch.Tensor:
         return self.inner.weight
 
+    def _guarded_weight(self) -> torch.Tensor:
+        return self.inner.weight
+
     def forward(self, *args: Any, **kwargs: Any) -> torch.Tensor:
         return by_model(self.inner, *args, **kwargs)
 

@@ -7,7 +7,7 @@ every pass. Rebuilding the weight for either would cost more than the factors sa
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 import torch.nn.functional as F
@@ -18,6 +18,15 @@ _QUESTIONS = "dim size numel element_size is_floating_point is_complex __len__"
 _DESCRIPTIONS = [getattr(torch.Tensor, name).__get__ for name in _FACTS.split()]
 _DESCRIPTIONS += [getattr(torch.Tensor, name) for name in _QUESTIONS.split()]
 _DESCRIPTIONS += [torch.is_floating_point, torch.is_complex]
+
+
+class _Source(Protocol):
+    """What a deferred weight gets its values from."""
+
+    def _weight(self) -> torch.Tensor: ...
+
+    def _guarded_weight(self) -> torch.Tensor:
+        """The same values, in a form that no write is silently lost in."""
 
 
 def needs_no_values(function: Callable[..., Any]) -> bool:
@@ -48,7 +57,7 @@ def _apply(function: Any, args: Any, kwargs: Any, cls: type) -> Any:
 
 
 class _Deferred(torch.Tensor):
-    layer: Any
+    layer: _Source
     _is_hf_initialized = True  # transformers then does not try to initialise it.
 
     @classmethod
@@ -62,7 +71,7 @@ class _Deferred(torch.Tensor):
 class _Traced:
     """The same for `torch.compile` and `torch.export`, which cannot make a tensor subclass."""
 
-    def __init__(self, layer: Any, like: torch.Tensor, shape: Sequence[int]) -> None:
+    def __init__(self, layer: _Source, like: torch.Tensor, shape: Sequence[int]) -> None:
         self.layer, self.dtype, self.device, self.shape = layer, like.dtype, like.device, shape
 
     @classmethod
@@ -79,7 +88,7 @@ def is_deferred(value: Any) -> bool:
     return isinstance(value, _Deferred | _Traced)
 
 
-def deferred(layer: Any, like: torch.Tensor, shape: Sequence[int]) -> Any:
+def deferred(layer: _Source, like: torch.Tensor, shape: Sequence[int]) -> Any:
     """Stands for `layer._weight()`, which has this shape and is otherwise like `like`."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return _Traced(layer, like, shape)
