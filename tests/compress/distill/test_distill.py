@@ -78,6 +78,22 @@ def test_distillation_that_diverges_returns_the_fit(rate, monkeypatch):
     )
 
 
+def test_steps_that_are_too_large_start_again_from_the_fit_and_more_slowly(monkeypatch):
+    model, x, fresh = sharp(), torch.randn(4000, 16), torch.randn(4000, 16)
+
+    def distance(steps):
+        small = compress(model, x, keep_params=0.45, exclude="4", distill_steps=steps)
+        return error(small(fresh), model(fresh))
+
+    student = _student.Student
+    monkeypatch.setattr(_distill, "Student", lambda *args: student(*args[:-1], pace=100.0))
+    monkeypatch.setattr(_student, "_FIRST_RATE", 0.3)
+    monkeypatch.setattr(_student, "_MOST_RATE", 0.3)
+    fitted, restarted = distance(0), distance(200)
+    monkeypatch.setattr(student, "restart_slower", lambda *args: None)
+    assert restarted < 0.98 * min(fitted, distance(200))
+
+
 def test_distillation_stays_on_the_models_device(device):
     model, batches = ConvNet().to(device), images()
     with torch.device("meta"):
@@ -163,5 +179,5 @@ def test_random_tokens_spare_the_frame_and_the_padding_of_a_text():
     batch, generator = {"input_ids": ids}, torch.Generator().manual_seed(0)
     views = augmented(batch, models.bert(), generator)["input_ids"]
     assert torch.equal(views < 3, ids < 3) and torch.equal(views[ids < 3], ids[ids < 3])
-    assert 0.2 < (views != ids)[:, 1:15].float().mean() < 0.3
+    assert 0.05 < (views != ids)[:, 1:15].float().mean() < 0.11
     assert augmented(batch, models.llama(), generator) is batch

@@ -12,7 +12,7 @@ from tnlayers.compress._calling import is_images, is_tokens
 from tnlayers.compress._libraries import takes_tokens, writes_text
 from tnlayers.compress._trees import map_tensors
 
-_REPLACED = 0.25  # of a text's tokens
+_REPLACED = 0.08  # of a text's tokens
 _OF_A_TEXT = {"input_ids", "attention_mask", "token_type_ids"}
 
 

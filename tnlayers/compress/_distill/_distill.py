@@ -182,6 +182,9 @@ def distill(
             losses.append(held_out_loss(values))
             if losses[-1] < min(losses[:-1]):
                 best = values
+            elif min(losses) == losses[0]:
+                # The fit is so close that the noise of these steps outweighs what they teach.
+                student.restart_slower(best)
             executor.checkpoint(key, step, (losses, best, student.state()))
     result = Distillation(
         steps=checks[len(losses) - 1],

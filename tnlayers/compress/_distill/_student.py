@@ -37,6 +37,7 @@ _WINDOW = 10
 _FIRST_WINDOWS = {1: 1, 3: 2, 6: 3, 10: 4}  # by their last step; they find the rate quickly
 _FIRST_RATE = 1e-4  # of each tensor's root mean square
 _MOST_RATE = 3e-2
+_SLOWER = 0.15  # the pace after a restart, over that before
 _BETAS = 0.9, 0.98
 _BYTES = 32  # for a parameter: its copy, gradient and optimizer state, and earlier values of it
 
@@ -98,12 +99,19 @@ class Student:
             parameter.copy_(value)
 
     def state(self) -> tuple[Any, ...]:
-        return self._optimizer.state_dict(), self.values(), self._earlier, self._rate
+        return self._optimizer.state_dict(), self.values(), self._earlier, self._rate, self._pace
 
     def restore(self, state: tuple[Any, ...]) -> None:
-        optimizer, values, self._earlier, self._rate = state
+        optimizer, values, self._earlier, self._rate, self._pace = state
         self._optimizer.load_state_dict(optimizer)
         self._assign(values)
+
+    def restart_slower(self, values: list[torch.Tensor]) -> None:
+        """Go on from these values. How far steps move the output goes with the rate's square."""
+        self._assign(values)
+        self._earlier = values
+        self._pace *= _SLOWER
+        self._rate *= _SLOWER**0.5
 
     def _run(self, call: Caller, batch: Any) -> tuple[list[torch.Tensor], Features]:
         matched = {name: call.model.get_submodule(name) for name in self._shares}
