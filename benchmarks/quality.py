@@ -52,7 +52,7 @@ CASES = {
         "keep_macs",
         0.5,
         "svd tucker quick tnlayers thorough adamw no-data",
-        rates=(1e-6, 3e-6, 1e-5),
+        rates=(3e-7, 1e-6, 3e-6),
     ),
     "gpt": Case(
         Language,
@@ -76,7 +76,7 @@ CASES = {
         "keep_macs",
         0.5,
         "tnlayers thorough adamw",
-        rates=(1e-4, 3e-4, 6e-4),
+        rates=(4e-5, 1e-4, 3e-4),
     ),
     "whisper": Case(Speech, "openai/whisper-tiny", "keep_params", 0.7),
 }

@@ -9,7 +9,7 @@ import pytest
 from tests.quality import cases
 
 pytestmark = pytest.mark.slow
-LIMITS = {cases.convolutional: 0.013, cases.encoder: 0.074, cases.language: 0.148}
+LIMITS = {cases.convolutional: 0.013, cases.encoder: 0.064, cases.language: 0.148}
 
 
 def test_a_convolutional_network():

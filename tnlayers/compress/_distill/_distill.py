@@ -182,8 +182,9 @@ def distill(
             losses.append(held_out_loss(values))
             if losses[-1] < min(losses[:-1]):
                 best = values
-            elif min(losses) == losses[0]:
+            elif len(losses) == 2:
                 # The fit is so close that the noise of these steps outweighs what they teach.
+                # Later checks differ by too little to tell that from chance.
                 student.restart_slower(best)
             executor.checkpoint(key, step, (losses, best, student.state()))
     result = Distillation(
