@@ -20,7 +20,7 @@ _DESCRIPTIONS += [getattr(torch.Tensor, name) for name in _QUESTIONS.split()]
 _DESCRIPTIONS += [torch.is_floating_point, torch.is_complex]
 
 
-class _Source(Protocol):
+class _WeightOwner(Protocol):
     """What a deferred weight gets its values from."""
 
     def _weight(self) -> torch.Tensor: ...
@@ -57,7 +57,7 @@ def _apply(function: Any, args: Any, kwargs: Any, cls: type) -> Any:
 
 
 class _Deferred(torch.Tensor):
-    layer: _Source
+    layer: _WeightOwner
     _is_hf_initialized = True  # transformers then does not try to initialise it.
 
     @classmethod
@@ -71,7 +71,7 @@ class _Deferred(torch.Tensor):
 class _Traced:
     """The same for `torch.compile` and `torch.export`, which cannot make a tensor subclass."""
 
-    def __init__(self, layer: _Source, like: torch.Tensor, shape: Sequence[int]) -> None:
+    def __init__(self, layer: _WeightOwner, like: torch.Tensor, shape: Sequence[int]) -> None:
         self.layer, self.dtype, self.device, self.shape = layer, like.dtype, like.device, shape
 
     @classmethod
@@ -88,7 +88,7 @@ def is_deferred(value: Any) -> bool:
     return isinstance(value, _Deferred | _Traced)
 
 
-def deferred(layer: _Source, like: torch.Tensor, shape: Sequence[int]) -> Any:
+def deferred(layer: _WeightOwner, like: torch.Tensor, shape: Sequence[int]) -> Any:
     """Stands for `layer._weight()`, which has this shape and is otherwise like `like`."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return _Traced(layer, like, shape)
