@@ -1,6 +1,7 @@
 """Independent measures, and small trained-looking models."""
 
 import itertools
+import os
 from pathlib import Path
 
 import torch
@@ -9,6 +10,15 @@ from torch.utils.flop_counter import FlopCounterMode
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def end_rank():
+    """End a process of a group without the interpreter's shutdown.
+
+    A Gloo thread that frees a tensor during the shutdown aborts the process (pytorch#179291).
+    """
+    torch.distributed.barrier()
+    os._exit(0)
 
 
 def error(approximation, truth):

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytorch_lightning as pl
 import torch
 
+from tests.helpers import end_rank
 from tests.lightning.modules import Sized, every_epoch, loader, monitored, trainer
 
 if __name__ == "__main__":
@@ -17,3 +18,4 @@ if __name__ == "__main__":
     )
     run.fit(module, loader(), loader())
     torch.save(module.state_dict(), folder / f"rank{run.global_rank}.pt")
+    end_rank()

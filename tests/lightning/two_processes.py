@@ -6,6 +6,7 @@ from pathlib import Path
 import pytorch_lightning as pl
 import torch
 
+from tests.helpers import end_rank
 from tests.lightning.modules import Plain, every_epoch, loader, staged, trainer
 
 if __name__ == "__main__":
@@ -17,3 +18,4 @@ if __name__ == "__main__":
     )
     run.fit(module, loader(), ckpt_path=resume)
     torch.save(module.state_dict(), folder / f"rank{run.global_rank}.pt")
+    end_rank()

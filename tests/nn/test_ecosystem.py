@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import tnlayers as tl
-from tests.helpers import pairwise
+from tests.helpers import end_rank, pairwise
 from tests.nn.cases import ALL, PLAIN, Case
 
 plain = pytest.mark.parametrize("case", PLAIN, ids=str)
@@ -156,7 +156,7 @@ def _train_in_parallel(rank, store):
         alone(x).square().mean().backward()
         for ours, truth in zip(wrapped.parameters(), alone.parameters(), strict=True):
             torch.testing.assert_close(ours.grad, truth.grad)
-    torch.distributed.destroy_process_group()
+    end_rank()
 
 
 @pytest.mark.slow

@@ -190,9 +190,7 @@ for arguments in ((mlp((32, 64 + rank, 8)), batches), (model, [])):
     except tl.CompressionError as error:
         found["errors"].append(str(error))
 torch.save(found, f"{out}/{rank}.pt")
-torch.distributed.barrier()
-import os
-os._exit(0)  # Gloo's threads can abort the interpreter while it shuts down.
+end_rank()
 """
 
 
