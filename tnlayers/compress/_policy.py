@@ -46,8 +46,10 @@ class Policy:
     trial_rounds: int = 3
     trial_samples: int = 16
     trial_rows: int = 256
-    # Only where the fit compensates for nothing does a trial of many layers show its result.
-    stage_rounds: int = 0
+    # Where the fit compensates for nothing, a whole plan can be measured in place of its layers.
+    attribution_rounds: int = 0
+    # The inputs that each such round reads, as a share of the fit's.
+    attribution_share: float = 0.22
     # The most whole plans that are fitted and measured, where the estimates cannot be trusted.
     plan_fits: int = 24
 
@@ -96,7 +98,7 @@ def decide_policy(
     if reads_text or not policy.compensates:
         policy = dataclasses.replace(policy, unseen_damping=0.15)
     if not policy.compensates:
-        policy = dataclasses.replace(policy, stage_rounds=2, gain_steps=12)
+        policy = dataclasses.replace(policy, attribution_rounds=4, gain_steps=12)
     if is_language_model:
         # Each token is a prediction. Time does more for the perplexity in trials than in gains.
         policy = dataclasses.replace(
@@ -114,7 +116,7 @@ def decide_policy(
             reads_all_inputs=False,
             trial_rounds=0 if is_language_model else 1,
             trial_samples=8,
-            stage_rounds=0,
+            attribution_rounds=min(policy.attribution_rounds, 2),
             plan_fits=6,
             estimate_effort=0.012,
             fit_share=0.2,
@@ -136,5 +138,5 @@ def decide_policy(
 def for_correction(policy: Policy) -> Policy:
     """`docs/correction.md` has the measurements."""
     return dataclasses.replace(
-        policy, gradient_damping=1.0, gain_steps=0, stage_rounds=0, trial_rounds=0
+        policy, gradient_damping=1.0, gain_steps=0, attribution_rounds=0, trial_rounds=0
     )

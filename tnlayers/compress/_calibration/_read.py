@@ -49,7 +49,7 @@ def first_batches(
 
 def _try_other_shapes(model: TracedModel, calibration: Calibration) -> None:
     """A batch of another shape that the model rejects should stop the run now, not near its end."""
-    batches = (*calibration.fit, *calibration.all_held_out)
+    batches = (*calibration.fit, *calibration.for_search, *calibration.all_held_out)
     by_shape = {batch_signature(batch): batch for batch in batches}
     by_shape.pop(batch_signature(model.sample), None)
     for batch in list(by_shape.values())[:_SHAPES_TRIED]:
@@ -85,6 +85,7 @@ def _demand(
         needed=needed,
         held_out=reserve.held_out_rows / max(model.output_rows, 1) * each,
         pool=min(reserve.training_samples * each, _MOST_POOLED),
+        for_search=policy.attribution_rounds * policy.attribution_share,
         batch_size=batch_size(layers, reserve.device_bytes) if model.is_separable else None,
         cheap=min(CHEAP_MACS / max(model.macs, 1) * each, _MOST_CHEAP),
         is_causal_text=policy.is_language_model,

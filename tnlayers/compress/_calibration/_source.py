@@ -47,6 +47,8 @@ class Calibration:
     # What was read beyond the needs of the fit: single samples to distil on, and more to hold out.
     pool: Sequence[Any] = ()
     more_held_out: Sequence[Any] = ()
+    # What the search measures whole plans on. On the fit's own inputs, their loss looks too low.
+    for_search: Sequence[Any] = ()
     # What a language model wrote itself, which stands for the kinds of text that the data lacks.
     own_text: Sequence[Any] = ()
     own_text_held_out: Sequence[Any] = ()
@@ -68,6 +70,7 @@ class Demand(NamedTuple):
     needed: Callable[[Sequence[Any]], float]  # what the fit needs, judged by the first pieces
     held_out: float  # the least that is held out
     pool: float
+    for_search: float  # as a multiple of what the fit gets
     batch_size: int | None  # samples in a batch; `None` if batches must stay as they are
     cheap: float  # what the model runs on in next to no time
     is_causal_text: bool  # The start of a sample is a sample too.
@@ -155,6 +158,7 @@ class CalibrationReader:
         fit, held_out = regroup(pieces[held:], grown), regroup(pieces[:held], grown)
         is_cut = len(fit) > 2 * _MOST_BATCHES
 
+        for_search = supply.take(demand.for_search * sum(map(input_volume, fit)), most)
         missing = max(demand.held_out - sum(map(input_volume, held_out)), 0)
         extra = supply.take(missing + demand.pool, math.inf)
         count = len(extra)
@@ -167,7 +171,8 @@ class CalibrationReader:
             fit[: 2 * _MOST_BATCHES],
             held_out,
             used_all=supply.is_empty and not is_cut,
-            pool=extra[count:],
+            pool=[*extra[count:], *for_search] if demand.pool else [],
+            for_search=regroup(for_search, size),
             more_held_out=regroup(extra[:count], size),
             needed=needed,
             labels=list(self.convert.labels),

@@ -10,7 +10,13 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tnlayers.compress._calling._loss import BLOCK, SCORES_MSE_WEIGHT, block_rows, output_loss
+from tnlayers.compress._calling._loss import (
+    BLOCK,
+    SCORES_MSE_WEIGHT,
+    block_rows,
+    output_loss,
+    training_loss,
+)
 from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._trees import from_array, leaves, tensors_in
 from tnlayers.core._kernels import tiny, working
@@ -186,6 +192,18 @@ class Outputs:
         loss = distance.loss + self.mse_weight(distance.rows) * distance.mse
         return loss / max(distance.rows, 1)
 
+    def training_loss(
+        self, dense: list[torch.Tensor], other: list[torch.Tensor], mse_weight: float
+    ) -> Any:
+        """The summed loss of two results of `rows`, with a gradient; 0 if nothing lines up."""
+        total: Any = 0
+        for a, b in zip(dense, other, strict=False):
+            if a.shape == b.shape:
+                total = total + training_loss(a, b, self.kind)
+                if mse_weight:
+                    total = total + mse_weight * training_loss(*self._comparable(a, b), "features")
+        return total
+
     def sample_gradient(
         self, matrix: torch.Tensor, generator: torch.Generator, mse_weight: float = 0.0
     ) -> torch.Tensor:
@@ -227,12 +245,17 @@ class Outputs:
                 total += self._block_distance(a, b)
         return total
 
-    def _block_distance(self, a: torch.Tensor, b: torch.Tensor) -> Distance:
-        loss = float(output_loss(a, b, self.kind))
+    def _comparable(self, a: torch.Tensor, b: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The dense rows and the others, as their squared error takes them."""
         if len(a) and bool(a.amin().isneginf()):
             a, b = a.masked_fill(a.isneginf(), 0), b.masked_fill(a.isneginf(), 0)
         if self.kind == "logits":
             # A shift of all logits changes nothing, and can dwarf them.
             a, b = a - a.mean(1, keepdim=True), b - b.mean(1, keepdim=True)
+        return a, b
+
+    def _block_distance(self, a: torch.Tensor, b: torch.Tensor) -> Distance:
+        loss = float(output_loss(a, b, self.kind))
+        a, b = self._comparable(a, b)
         error, energy = (float(torch.linalg.vector_norm(own)) ** 2 for own in (a - b, a))
         return Distance(loss, len(a), error, energy, error / a.shape[1])

@@ -20,7 +20,6 @@ from tnlayers.compress._calling import (
     HOST,
     gradients_of,
     intercepted,
-    training_loss,
     with_autograd,
 )
 from tnlayers.compress._errors import NoGradientError
@@ -64,13 +63,7 @@ def _slopes(
     sums, dense = torch.zeros(2, len(gains), dtype=torch.float64, device=HOST), model.rows(batch)
 
     def batch_loss() -> Any:
-        pairs = [
-            (a, b) for a, b in zip(dense, model.rows(batch), strict=False) if a.shape == b.shape
-        ]
-        loss: Any = sum(training_loss(*pair, model.outputs.kind) for pair in pairs)
-        if mse_weight:
-            loss = loss + mse_weight * sum(training_loss(*pair, "features") for pair in pairs)
-        return loss
+        return model.outputs.training_loss(dense, model.rows(batch), mse_weight)
 
     # A checkpoint calls the layers again on the way back.
     with intercepted(by_module(stand_ins) | handlers):

@@ -1,6 +1,7 @@
 """Choosing within the budgets. It sees choices, costs and losses, and no kind of layer."""
 
 from tnlayers.compress._search._allocate import LOSS_FOR_GROUPS, Tolerances, slack
+from tnlayers.compress._search._attribution import batches_by_round
 from tnlayers.compress._search._budget import BAND, NOUNS, Budget, make_budget, parse_budgets
 from tnlayers.compress._search._estimate import Estimate, estimate_losses
 from tnlayers.compress._search._knapsack import Losses, Plan

@@ -82,6 +82,13 @@ class Estimate:
         shift = mean_error(error, self._statistics.mean(self._layer))
         return dense_stand_ins(self._layer, error.neg_(), shift)
 
+    def small_stand_ins(self, choice: Choice) -> StandIns:
+        """Its quick fit in its own form, which takes longer to build and less memory."""
+        assert choice.form is not None
+        fit, error = self._quick_fit(choice)
+        shift = mean_error(error, self._statistics.mean(self._layer))
+        return choice.form.stand_ins(fit, shift, self._statistics.input_sizes(self._layer))
+
     def solution(self, choice: Choice) -> Solution:
         """Of a choice that `is_exact`."""
         (fit, error), loss = self._quick_fit(choice), max(self.losses[choice], 0)

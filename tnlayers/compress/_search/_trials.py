@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import statistics
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from tnlayers.compress._methods import Choice, StandIns
 from tnlayers.compress._modules import role_of
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._progress import track
+from tnlayers.compress._search._attribution import Attribution, Part
 from tnlayers.compress._search._estimate import Estimate
 from tnlayers.compress._search._knapsack import Losses, Plan
 from tnlayers.compress._skipped import skip
@@ -30,12 +32,12 @@ _FAR = math.log(3)
 # One trial that happens to do no harm must not make every smaller size look free.
 _LEAST_CORRECTION = math.log(0.15)
 
-_STAGES = 4
-_LEAST_STAGE = 4  # layers
-_STAGE_STEP = 0.6  # A stage's loss grows faster than its estimate, so a whole step overshoots.
+# Of the first attribution. A loss grows faster than its estimate, so a whole step overshoots.
+_STEP = 0.7
 
 _log = logging.getLogger(__name__)
 
+_Choose = Callable[[Mapping[Layer, Losses]], Plan]
 _Trial = tuple[tuple[Layer, Choice], ...]
 
 
@@ -95,11 +97,14 @@ class Trials:
         estimates: Mapping[Layer, Estimate],
         statistics: Statistics,
         evaluator: Evaluator,
+        rounds: Sequence[Sequence[Any]],
         policy: Policy,
         executor: Executor,
     ) -> None:
         self.estimates, self._statistics, self._policy = estimates, statistics, policy
-        self._log_scales = dict.fromkeys(estimates, 0.0)
+        self._rounds = rounds  # the batches of each attribution
+        self._log_scales = defaultdict[tuple[Layer, str], float](float)  # by method
+        self._quick = {layer: own.losses for layer, own in estimates.items()}
         self._evaluator, self._executor = evaluator, executor
         self.losses = {
             layer: own.after_thorough_fit(own.losses) for layer, own in estimates.items()
@@ -150,37 +155,48 @@ class Trials:
                     self._log_ratios[layer][place] = math.log(measured / expected)
                     _log.debug("%r loses %.3g times its estimate", layer.name, measured / expected)
 
-    def _run_stages(self, plan: Plan) -> None:
-        """Try all the chosen layers of a stage, a run of blocks, at once.
+    def _follow_parts(self, plan: Plan, parts: Mapping[Layer, Part], step: float) -> bool:
+        """Move each layer's losses towards its part in the plan's. Returns whether any moved."""
+        expected = {layer: self._quick[layer][plan[layer]] for layer in parts}
+        expected = {layer: loss for layer, loss in expected.items() if loss > 0}
+        untried = [layer for layer in expected if not self._log_ratios[layer]]
+        if (measured := sum(parts[layer].loss for layer in untried)) <= 0:
+            return False
+        usual = measured / sum(expected[layer] for layer in untried)
+        for layer, loss in expected.items():
+            factor = parts[layer].factor(usual * loss)
+            self._log_scales[layer, plan[layer].method] += step * math.log(factor)
+        self._correct(math.log(usual))
+        return True
 
-        The next blocks mend one early layer's error, but not if they are as damaged themselves.
-        """
-        layers, stages = list(self.estimates), dict[_Trial, list[Layer]]()
-        for k in range(_STAGES):
-            stage = layers[k * len(layers) // _STAGES : (k + 1) * len(layers) // _STAGES]
-            changed = [layer for layer in stage if plan[layer].form is not None]
-            if trial := tuple((own, _to_try(self.estimates[own], plan[own])) for own in changed):
-                stages[trial] = stage
-        log_ratios = {}
-        for trial, measured in self._measured(stages, "Trying stages"):
-            expected = sum(self.losses[layer][each] for layer, each in trial)
-            if measured is not None and expected > 0:
-                log_ratios[trial] = math.log(measured / expected)
-        for trial, log_ratio in log_ratios.items():
-            excess = log_ratio - statistics.fmean(log_ratios.values())
-            for layer in stages[trial]:
-                self._log_scales[layer] += _STAGE_STEP * excess
+    def _attributed(self, plan: Plan, choose: _Choose) -> Plan | None:
+        """The plan after the rounds of attribution; `None` if nothing could be attributed."""
+        model, result = self._evaluator.model, None
+        rows = model.sample_equivalents(self._evaluator.batches) * model.output_rows
+        attribution = Attribution(
+            model, self.estimates, model.outputs.mse_weight(rows), self._policy, self._executor
+        )
+        for count, batches in enumerate(self._rounds, 1):
+            changed = (layer for layer in self.estimates if plan[layer].form is not None)
+            tried = {layer: _to_try(self.estimates[layer], plan[layer]) for layer in changed}
+            if not self._follow_parts(tried, attribution.parts(tried, batches), _STEP / count**0.5):
+                break
+            plan = result = choose(self.losses)
+        return result
 
-    def _correct(self) -> None:
+    def _correct(self, usual: float | None = None) -> None:
+        """`usual` is the logarithm of a typical measured loss over its estimate."""
         ratios = [ratio for own in self._log_ratios.values() for ratio in own.values()]
-        usual = statistics.median(ratios or [0.0])
+        usual = statistics.median(ratios or [0.0]) if usual is None else usual
         for layer, estimate in self.estimates.items():
             corrected = _corrected(estimate.losses, self._log_ratios[layer], usual)
-            scale = math.exp(self._log_scales[layer])
-            corrected = {choice: scale * loss for choice, loss in corrected.items()}
-            self.losses[layer] = estimate.after_thorough_fit(corrected)
+            self._quick[layer] = {
+                choice: math.exp(self._log_scales[layer, choice.method]) * loss
+                for choice, loss in corrected.items()
+            }
+            self.losses[layer] = estimate.after_thorough_fit(self._quick[layer])
 
-    def plan(self, choose: Callable[[Mapping[Layer, Losses]], Plan]) -> Plan:
+    def plan(self, choose: _Choose) -> Plan:
         """Allocate, try each layer near its chosen size, correct its estimates, allocate again.
 
         A layer whose choice moves far from all that was tried is tried again there.
@@ -188,7 +204,7 @@ class Trials:
         plan = choose(self.losses)
         if len(self.estimates) < 2:
             return plan
-        if not (self._policy.trial_rounds or self._removals):
+        if not (self._policy.trial_rounds or self._rounds or self._removals):
             return plan
         if not self._evaluator.batches:
             skip("No trials corrected the estimated losses: they need inputs to hold out.")
@@ -199,16 +215,13 @@ class Trials:
             self._removals = {}
             self._correct()
             plan = choose(self.losses)
+        if (attributed := self._attributed(plan, choose)) is not None:
+            return attributed
         for round_number in range(self._policy.trial_rounds):
             due = self._due(plan)
             if not due:
                 break
             self._run(due, "Trying again" if round_number else "Trying layers")
-            self._correct()
-            plan = choose(self.losses)
-        has_stages = len(self.estimates) >= _STAGES * _LEAST_STAGE
-        for _ in range(self._policy.stage_rounds * has_stages):
-            self._run_stages(plan)
             self._correct()
             plan = choose(self.losses)
         return plan

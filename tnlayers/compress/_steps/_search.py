@@ -26,6 +26,7 @@ from tnlayers.compress._search import (
     SearchSpace,
     StockSearch,
     Trials,
+    batches_by_round,
     best_rejected,
     choose_within_time,
     estimate_losses,
@@ -95,6 +96,7 @@ class Search:
         layers = {} if self._stock else self._space.choices
         held_out = calibrated.calibration.held_out
         self.evaluator = trial_evaluator(calibrated.traced, held_out, layers, self._policy)
+        self._rounds = batches_by_round(calibrated.calibration, self._policy)
         self._whole = None
         if self._stock is not None:
             later = functools.partial(self._estimates, 0.5)
@@ -109,7 +111,9 @@ class Search:
 
     def _trials(self, budgets: Sequence[Budget]) -> Trials:
         estimates = {} if self._stock else self._estimates(self._space.typical_share(budgets))
-        return Trials(estimates, self._statistics, self.evaluator, self._policy, self._executor)
+        return Trials(
+            estimates, self._statistics, self.evaluator, self._rounds, self._policy, self._executor
+        )
 
     def _choose(self, losses: Mapping[Layer, Losses], budgets: Sequence[Budget]) -> Plan:
         return self._whole.choose(budgets) if self._whole else self._space.choose(losses, budgets)
