@@ -107,6 +107,7 @@ def decide_policy(
             own_text_share=0.15,
             narrowed_damping=1.0,
             trial_rounds=2,
+            attribution_rounds=0,  # With so many predictions, trials do as well.
             trial_rows=512,
             gain_steps=0,
         )

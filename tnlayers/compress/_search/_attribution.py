@@ -137,7 +137,7 @@ class Attribution:
         keys = {k: f"parts-{name}-{k}" for k in range(len(batches))}
         results = self._executor.map(keys, measure, functools.partial(self._build, plan))
         rows, pieces = 0, {layer: list[float]() for layer in plan}
-        for _ in track(batches, "Trying the plan"):
+        for _ in track(batches, "Attributing the loss"):
             if (found := next(results)[1]) is None:
                 return {}
             rows += found[0]

@@ -34,6 +34,7 @@ _LEAST_CORRECTION = math.log(0.15)
 
 # Of the first attribution. A loss grows faster than its estimate, so a whole step overshoots.
 _STEP = 0.7
+_LARGE = 0.25  # of a plan's estimated loss
 
 _log = logging.getLogger(__name__)
 
@@ -104,6 +105,8 @@ class Trials:
         self.estimates, self._statistics, self._policy = estimates, statistics, policy
         self._rounds = rounds  # the batches of each attribution
         self._log_scales = defaultdict[tuple[Layer, str], float](float)  # by method
+        self._alone: set[tuple[Layer, str]] = set()  # methods that attribution leaves to a trial
+        # As corrected, and before `after_thorough_fit`.
         self._quick = {layer: own.losses for layer, own in estimates.items()}
         self._evaluator, self._executor = evaluator, executor
         self.losses = {
@@ -157,8 +160,11 @@ class Trials:
 
     def _follow_parts(self, plan: Plan, parts: Mapping[Layer, Part], step: float) -> bool:
         """Move each layer's losses towards its part in the plan's. Returns whether any moved."""
-        expected = {layer: self._quick[layer][plan[layer]] for layer in parts}
+        expected = {
+            k: self._quick[k][plan[k]] for k in parts if (k, plan[k].method) not in self._alone
+        }
         expected = {layer: loss for layer, loss in expected.items() if loss > 0}
+        # The losses of a layer that had a trial depend on what is usual, and so cannot tell it.
         untried = [layer for layer in expected if not self._log_ratios[layer]]
         if (measured := sum(parts[layer].loss for layer in untried)) <= 0:
             return False
@@ -169,19 +175,31 @@ class Trials:
         self._correct(math.log(usual))
         return True
 
+    def _run_alone(self, large: Plan, title: str) -> None:
+        """Try choices whose errors are large. Estimates and slopes hold only for small ones."""
+        self._run(large, title)
+        self._alone |= {(layer, choice.method) for layer, choice in large.items()}
+
+    def _changes(self, plan: Plan) -> Plan:
+        changed = (layer for layer in self.estimates if plan[layer].form is not None)
+        return {layer: _to_try(self.estimates[layer], plan[layer]) for layer in changed}
+
     def _attributed(self, plan: Plan, choose: _Choose) -> Plan | None:
         """The plan after the rounds of attribution; `None` if nothing could be attributed."""
-        model, result = self._evaluator.model, None
+        model, changes, result = self._evaluator.model, self._changes(plan), None
+        whole = sum(self._quick[layer][choice] for layer, choice in changes.items())
+        large = {k: own for k, own in changes.items() if self._quick[k][own] > _LARGE * whole}
+        self._run_alone(large, "Trying the largest changes")
         rows = model.sample_equivalents(self._evaluator.batches) * model.output_rows
         attribution = Attribution(
             model, self.estimates, model.outputs.mse_weight(rows), self._policy, self._executor
         )
         for count, batches in enumerate(self._rounds, 1):
-            changed = (layer for layer in self.estimates if plan[layer].form is not None)
-            tried = {layer: _to_try(self.estimates[layer], plan[layer]) for layer in changed}
-            if not self._follow_parts(tried, attribution.parts(tried, batches), _STEP / count**0.5):
+            parts = attribution.parts(changes, batches)
+            if not self._follow_parts(changes, parts, _STEP / count**0.5):
                 break
-            plan = result = choose(self.losses)
+            result = choose(self.losses)
+            changes = self._changes(result)
         return result
 
     def _correct(self, usual: float | None = None) -> None:
@@ -200,6 +218,7 @@ class Trials:
         """Allocate, try each layer near its chosen size, correct its estimates, allocate again.
 
         A layer whose choice moves far from all that was tried is tried again there.
+        Where the policy asks for attribution, and the model gives gradients, that is done instead.
         """
         plan = choose(self.losses)
         if len(self.estimates) < 2:
@@ -210,16 +229,15 @@ class Trials:
             skip("No trials corrected the estimated losses: they need inputs to hold out.")
             return plan
         if self._removals:
-            # An estimate is for small errors, and can be far off for the loss of a whole branch.
-            self._run(self._removals, "Trying branches")
+            self._run_alone(self._removals, "Trying branches")
             self._removals = {}
             self._correct()
             plan = choose(self.losses)
-        if (attributed := self._attributed(plan, choose)) is not None:
+        if self._rounds and (attributed := self._attributed(plan, choose)) is not None:
             return attributed
         for round_number in range(self._policy.trial_rounds):
             due = self._due(plan)
-            if not due:
+            if round_number and not due:
                 break
             self._run(due, "Trying again" if round_number else "Trying layers")
             self._correct()

@@ -78,21 +78,24 @@ def forecast(
 
     reads_more = policy.reads_all_inputs and not policy.compensates
     trial = min(policy.trial_samples * sample, policy.trial_rows * row) * bool(policy.trial_rounds)
+    batch = samples / max(len(calibration.fit), 1)
     steps = request.distill_steps or policy.distill_steps
     once = {
         "Collecting statistics": reading(policy.gradient_share, 2),
         "Collecting more inputs": reading(1 - policy.gradient_share, 0.3) * reads_more,
         "Estimating losses": 1.5 * direct + 2 * iterative * policy.estimate_effort,
     }
-    each = {
-        "Trying layers": min(len(layers), 48) * trial,
-        "Fitting layers": fit_macs(model, layers, calibration, policy),
-        "Correcting gains": 3 * policy.gain_steps * min(policy.gain_rows * row, 32 * sample),
-        "Distilling": 2 * steps * samples_per_step(model, policy) * sample,
-        "Measuring": (2 * model.sample_equivalents(calibration.all_held_out) + 10) * sample,
-    }
+    rounds = policy.attribution_rounds
+    each = [
+        ("Trying layers", 0 if rounds else min(len(layers), 48) * trial),
+        *rounds * [("Attributing the loss", 3 * policy.attribution_share * samples * sample)],
+        ("Fitting layers", fit_macs(model, layers, calibration, policy)),
+        ("Correcting gains", 3 * policy.gain_steps * min(policy.gain_rows * row, batch * sample)),
+        ("Distilling", 2 * steps * samples_per_step(model, policy) * sample),
+        ("Measuring", (2 * model.sample_equivalents(calibration.all_held_out) + 10) * sample),
+    ]
     speed = _seconds_per_mac(device)
-    parts = [*once.items(), *request.fits * [*each.items()]]
+    parts = [*once.items(), *request.fits * each]
     if request.floor is not None:  # Only the last fit is measured.
         parts = [own for own in parts if own[0] != "Measuring"] + parts[-1:]
     return [(title, speed * macs) for title, macs in parts]
