@@ -1,6 +1,6 @@
 """Whether the tests of quality notice when a step of the method is switched off.
 
-    python benchmarks/guards.py [--only convolutional encoder language] [--seed N]
+    python benchmarks/guards.py [--only convolutional encoder transformer language] [--seed N]
 
 Prints a table of docs/benchmarks.md. It needs no data but the tests' own.
 """
@@ -25,8 +25,8 @@ SWITCHES = {
     "No trials": (_trials.Trials, "plan", lambda self, choose: choose(self.losses)),
     "No error compensation": (_fit, "gather_compensation", lambda *args: None),
 }
-# A causal language model gets no error compensation to begin with.
-UNUSED = ("language", "No error compensation")
+# A pre-norm model gets no error compensation to begin with.
+UNUSED = {(name, "No error compensation") for name in ("transformer", "language")}
 
 
 def main() -> None:
@@ -43,7 +43,7 @@ def main() -> None:
         limit = LIMITS[cases[name]]
         rows.append([name, f"{limit:g}"])
         for switch, patch in SWITCHES.items():
-            if (name, switch) == UNUSED:
+            if (name, switch) in UNUSED:
                 rows[-1].append("not used")
                 continue
             with mock.patch.object(*patch) if patch else contextlib.nullcontext():

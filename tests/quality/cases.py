@@ -6,6 +6,7 @@
 from pathlib import Path
 
 import torch
+import torch.nn.functional as F
 import transformers
 from safetensors.torch import load_file
 
@@ -40,6 +41,21 @@ def encoder(seed=0):
     model = transformers.AutoModel.from_pretrained("sentence-transformers/all-MiniLM-L6-v2")
     calibration, unseen = TEXT["sentences"].long().tensor_split([256])
     small = compress(model, calibration.split(32), forward=embed, keep_macs=0.5, seed=seed)
+    return float(1 - torch.cosine_similarity(embed(model, unseen), embed(small, unseen)).mean())
+
+
+@torch.no_grad()
+def transformer(seed=0):
+    """The cosine distance of DINOv2's embeddings of digits, at 0.4 of the MACs. It is pre-norm."""
+
+    def embed(model, images):
+        return model(images).pooler_output
+
+    model = transformers.AutoModel.from_pretrained("facebook/dinov2-small")
+    images = F.interpolate(digits.digits()[0][:768], 56, mode="bilinear").expand(-1, 3, -1, -1)
+    calibration, unseen = (4 * images - 2).tensor_split([512])
+    options = {"keep_macs": 0.4, "formats": ["skeleton", "narrow"], "seed": seed}
+    small = compress(model, [calibration], forward=embed, **options)
     return float(1 - torch.cosine_similarity(embed(model, unseen), embed(small, unseen)).mean())
 
 

@@ -9,7 +9,12 @@ import pytest
 from tests.quality import cases
 
 pytestmark = pytest.mark.slow
-LIMITS = {cases.convolutional: 0.013, cases.encoder: 0.064, cases.language: 0.148}
+LIMITS = {
+    cases.convolutional: 0.013,
+    cases.encoder: 0.064,
+    cases.transformer: 0.04,
+    cases.language: 0.148,
+}
 
 
 def test_a_convolutional_network():
@@ -19,6 +24,11 @@ def test_a_convolutional_network():
 @pytest.mark.hub
 def test_an_encoder():
     assert cases.encoder() < LIMITS[cases.encoder]
+
+
+@pytest.mark.hub
+def test_a_vision_transformer():
+    assert cases.transformer() < LIMITS[cases.transformer]
 
 
 @pytest.mark.hub
