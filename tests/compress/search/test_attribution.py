@@ -102,7 +102,7 @@ def test_a_change_that_causes_much_of_the_loss_is_left_to_a_trial(monkeypatch):
     compress(model, torch.randn(2000, 16), keep_params=0.5, formats="lowrank")
     assert [layer.name for (_, trial), _ in tried for layer, _ in trial] == ["1"]
     scales = {layer.name: own for (layer, _), own in followed[-1][0][0]._log_scales.items()}
-    assert scales.pop("1") == 0 and any(scales.values())
+    assert "1" not in scales and any(scales.values())
 
 
 @given(st.floats(-5, 20), st.floats(0, 50))
@@ -111,3 +111,10 @@ def test_a_part_that_may_be_chance_moves_an_estimate_less(loss, standard_error):
     assert sure == pytest.approx(min(max(loss / 2, 0.15), 8))
     assert min(sure, 1) - 1e-9 <= unsure <= max(sure, 1) + 1e-9
     assert _attribution.Part(loss, 1e4).factor(2.0) == pytest.approx(1, abs=0.01)
+
+
+def test_the_trial_of_a_branch_does_not_keep_its_other_choices_from_attribution(monkeypatch):
+    followed = spy_on(monkeypatch, _trials.Trials, "_follow_parts")
+    compress(network(12), torch.randn(2000, 16), keep_params=0.6, formats=["narrow", "branches"])
+    assert followed[0][0][0]._alone  # Each branch had its trial.
+    assert [moved for _, moved in followed] == [True] * 4

@@ -106,8 +106,6 @@ class Trials:
         self._rounds = rounds  # the batches of each attribution
         self._log_scales = defaultdict[tuple[Layer, str], float](float)  # by method
         self._alone: set[tuple[Layer, str]] = set()  # methods that attribution leaves to a trial
-        # As corrected, and before `after_thorough_fit`.
-        self._quick = {layer: own.losses for layer, own in estimates.items()}
         self._evaluator, self._executor = evaluator, executor
         self.losses = {
             layer: own.after_thorough_fit(own.losses) for layer, own in estimates.items()
@@ -158,21 +156,28 @@ class Trials:
                     self._log_ratios[layer][place] = math.log(measured / expected)
                     _log.debug("%r loses %.3g times its estimate", layer.name, measured / expected)
 
+    def _scaled(self, layer: Layer, choice: Choice) -> float:
+        """Its estimate, as attribution has corrected it."""
+        scale = math.exp(self._log_scales[layer, choice.method])
+        return scale * self.estimates[layer].losses[choice]
+
     def _follow_parts(self, plan: Plan, parts: Mapping[Layer, Part], step: float) -> bool:
         """Move each layer's losses towards its part in the plan's. Returns whether any moved."""
-        expected = {
-            k: self._quick[k][plan[k]] for k in parts if (k, plan[k].method) not in self._alone
-        }
-        expected = {layer: loss for layer, loss in expected.items() if loss > 0}
-        # The losses of a layer that had a trial depend on what is usual, and so cannot tell it.
-        untried = [layer for layer in expected if not self._log_ratios[layer]]
-        if (measured := sum(parts[layer].loss for layer in untried)) <= 0:
+        small = (layer for layer in parts if (layer, plan[layer].method) not in self._alone)
+        expected = {k: loss for k in small if (loss := self._scaled(k, plan[k])) > 0}
+        if (measured := sum(parts[layer].loss for layer in expected)) <= 0:
             return False
-        usual = measured / sum(expected[layer] for layer in untried)
+        usual = measured / sum(expected.values())
         for layer, loss in expected.items():
             factor = parts[layer].factor(usual * loss)
             self._log_scales[layer, plan[layer].method] += step * math.log(factor)
-        self._correct(math.log(usual))
+        for layer, estimate in self.estimates.items():
+            tried = _corrected(estimate.losses, self._log_ratios[layer], math.log(usual))
+            corrected = {
+                own: loss if (layer, own.method) in self._alone else self._scaled(layer, own)
+                for own, loss in tried.items()
+            }
+            self.losses[layer] = estimate.after_thorough_fit(corrected)
         return True
 
     def _run_alone(self, large: Plan, title: str) -> None:
@@ -187,8 +192,8 @@ class Trials:
     def _attributed(self, plan: Plan, choose: _Choose) -> Plan | None:
         """The plan after the rounds of attribution; `None` if nothing could be attributed."""
         model, changes, result = self._evaluator.model, self._changes(plan), None
-        whole = sum(self._quick[layer][choice] for layer, choice in changes.items())
-        large = {k: own for k, own in changes.items() if self._quick[k][own] > _LARGE * whole}
+        whole = sum(self.losses[layer][choice] for layer, choice in changes.items())
+        large = {k: own for k, own in changes.items() if self.losses[k][own] > _LARGE * whole}
         self._run_alone(large, "Trying the largest changes")
         rows = model.sample_equivalents(self._evaluator.batches) * model.output_rows
         attribution = Attribution(
@@ -202,17 +207,12 @@ class Trials:
             changes = self._changes(result)
         return result
 
-    def _correct(self, usual: float | None = None) -> None:
-        """`usual` is the logarithm of a typical measured loss over its estimate."""
+    def _correct(self) -> None:
         ratios = [ratio for own in self._log_ratios.values() for ratio in own.values()]
-        usual = statistics.median(ratios or [0.0]) if usual is None else usual
+        usual = statistics.median(ratios or [0.0])
         for layer, estimate in self.estimates.items():
             corrected = _corrected(estimate.losses, self._log_ratios[layer], usual)
-            self._quick[layer] = {
-                choice: math.exp(self._log_scales[layer, choice.method]) * loss
-                for choice, loss in corrected.items()
-            }
-            self.losses[layer] = estimate.after_thorough_fit(self._quick[layer])
+            self.losses[layer] = estimate.after_thorough_fit(corrected)
 
     def plan(self, choose: _Choose) -> Plan:
         """Allocate, try each layer near its chosen size, correct its estimates, allocate again.
