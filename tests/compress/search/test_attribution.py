@@ -107,10 +107,10 @@ def test_a_change_that_causes_much_of_the_loss_is_left_to_a_trial(monkeypatch):
 
 @given(st.floats(-5, 20), st.floats(0, 50))
 def test_a_part_that_may_be_chance_moves_an_estimate_less(loss, standard_error):
-    sure, unsure = (_attribution.Part(loss, own).factor(2.0) for own in (0, standard_error))
+    sure, unsure = (_attribution.LossPart(loss, own).factor(2.0) for own in (0, standard_error))
     assert sure == pytest.approx(min(max(loss / 2, 0.15), 8))
     assert min(sure, 1) - 1e-9 <= unsure <= max(sure, 1) + 1e-9
-    assert _attribution.Part(loss, 1e4).factor(2.0) == pytest.approx(1, abs=0.01)
+    assert _attribution.LossPart(loss, 1e4).factor(2.0) == pytest.approx(1, abs=0.01)
 
 
 def test_the_trial_of_a_branch_does_not_keep_its_other_choices_from_attribution(monkeypatch):

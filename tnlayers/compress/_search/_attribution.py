@@ -37,7 +37,7 @@ _PIECES = 4  # of each output; their spread gives the standard error
 _LEAST_FACTOR, _MOST_FACTOR = 0.15, 8.0
 
 
-class Part(NamedTuple):
+class LossPart(NamedTuple):
     """A layer's part in the mean loss of an output row."""
 
     loss: float
@@ -122,7 +122,7 @@ class Attribution:
             if (layer, choice) not in self._built:
                 self._built[layer, choice] = self._estimates[layer].small_stand_ins(choice)
 
-    def parts(self, plan: Plan, batches: Sequence[Any]) -> dict[Layer, Part]:
+    def parts(self, plan: Plan, batches: Sequence[Any]) -> dict[Layer, LossPart]:
         """Of the layers that a gradient reaches."""
 
         def measure(k: int) -> tuple[int, list[list[float]]] | None:
@@ -144,7 +144,7 @@ class Attribution:
             for own, more in zip(pieces.values(), found[1], strict=True):
                 own += more
         return {
-            layer: Part(sum(own) / rows, float(np.std(own, ddof=1)) * len(own) ** 0.5 / rows)
+            layer: LossPart(sum(own) / rows, float(np.std(own, ddof=1)) * len(own) ** 0.5 / rows)
             for layer, own in pieces.items()
             if len(own) > 1 and any(own) and all(map(math.isfinite, own))
         }

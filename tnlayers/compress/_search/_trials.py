@@ -19,7 +19,7 @@ from tnlayers.compress._methods import Choice, StandIns
 from tnlayers.compress._modules import role_of
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._progress import track
-from tnlayers.compress._search._attribution import Attribution, Part
+from tnlayers.compress._search._attribution import Attribution, LossPart
 from tnlayers.compress._search._estimate import Estimate
 from tnlayers.compress._search._knapsack import Losses, Plan
 from tnlayers.compress._skipped import skip
@@ -161,7 +161,7 @@ class Trials:
         scale = math.exp(self._log_scales[layer, choice.method])
         return scale * self.estimates[layer].losses[choice]
 
-    def _follow_parts(self, plan: Plan, parts: Mapping[Layer, Part], step: float) -> bool:
+    def _follow_parts(self, plan: Plan, parts: Mapping[Layer, LossPart], step: float) -> bool:
         """Move each layer's losses towards its part in the plan's. Returns whether any moved."""
         small = (layer for layer in parts if (layer, plan[layer].method) not in self._alone)
         expected = {k: loss for k in small if (loss := self._scaled(k, plan[k])) > 0}
