@@ -113,8 +113,9 @@ def test_a_part_that_may_be_chance_moves_an_estimate_less(loss, standard_error):
     assert _attribution.LossPart(loss, 1e4).factor(2.0) == pytest.approx(1, abs=0.01)
 
 
-def test_the_trial_of_a_branch_does_not_keep_its_other_choices_from_attribution(monkeypatch):
-    followed = spy_on(monkeypatch, _trials.Trials, "_follow_parts")
-    compress(network(12), torch.randn(2000, 16), keep_params=0.6, formats=["narrow", "branches"])
-    assert followed[0][0][0]._alone  # Each branch had its trial.
-    assert [moved for _, moved in followed] == [True] * 4
+def test_where_branches_may_go_every_choice_is_measured_alone(monkeypatch):
+    attributed = spy_on(monkeypatch, _attribution, "batch_parts")
+    tried = spy_on(monkeypatch, _trials.Trials, "_measure")
+    compress(network(12), torch.randn(2000, 16), keep_params=0.6, formats=["lowrank", "branches"])
+    formats = {choice.format for (_, trial), _ in tried for _, choice in trial}
+    assert formats == {"lowrank", "branches"} and not attributed

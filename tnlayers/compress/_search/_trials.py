@@ -180,11 +180,6 @@ class Trials:
             self.losses[layer] = estimate.after_thorough_fit(corrected)
         return True
 
-    def _run_alone(self, large: Plan, title: str) -> None:
-        """Try choices whose errors are large. Estimates and slopes hold only for small ones."""
-        self._run(large, title)
-        self._alone |= {(layer, choice.method) for layer, choice in large.items()}
-
     def _changes(self, plan: Plan) -> Plan:
         changed = (layer for layer in self.estimates if plan[layer].form is not None)
         return {layer: _to_try(self.estimates[layer], plan[layer]) for layer in changed}
@@ -194,7 +189,9 @@ class Trials:
         model, changes, result = self._evaluator.model, self._changes(plan), None
         whole = sum(self.losses[layer][choice] for layer, choice in changes.items())
         large = {k: own for k, own in changes.items() if self.losses[k][own] > _LARGE * whole}
-        self._run_alone(large, "Trying the largest changes")
+        # Slopes hold only for small errors.
+        self._run(large, "Trying the largest changes")
+        self._alone = {(layer, choice.method) for layer, choice in large.items()}
         rows = model.sample_equivalents(self._evaluator.batches) * model.output_rows
         attribution = Attribution(
             model, self.estimates, model.outputs.mse_weight(rows), self._policy, self._executor
@@ -218,7 +215,8 @@ class Trials:
         """Allocate, try each layer near its chosen size, correct its estimates, allocate again.
 
         A layer whose choice moves far from all that was tried is tried again there.
-        Where the policy asks for attribution, and the model gives gradients, that is done instead.
+        Attribution is done instead if the policy asks for it, the model gives gradients, and no
+        branch may go.
         """
         plan = choose(self.losses)
         if len(self.estimates) < 2:
@@ -229,11 +227,13 @@ class Trials:
             skip("No trials corrected the estimated losses: they need inputs to hold out.")
             return plan
         if self._removals:
-            self._run_alone(self._removals, "Trying branches")
+            # An estimate is for small errors, and can be far off for the loss of a whole branch.
+            self._run(self._removals, "Trying branches")
             self._removals = {}
             self._correct()
             plan = choose(self.losses)
-        if self._rounds and (attributed := self._attributed(plan, choose)) is not None:
+        # A branch's loss is known only alone. Beside parts of a plan's loss, it would look cheap.
+        elif self._rounds and (attributed := self._attributed(plan, choose)) is not None:
             return attributed
         for round_number in range(self._policy.trial_rounds):
             due = self._due(plan)
