@@ -65,8 +65,8 @@ class Estimate:
         fitted = (self._named[name] for name in self._curves[choice].fits)
         return min(fitted, key=lambda own: abs(math.log(own.cost.params / choice.cost.params)))
 
-    def _quick_fit(self, choice: Choice) -> tuple[Fit, torch.Tensor]:
-        """The fit, and its error in the layer's matrices."""
+    def _quick_fit(self, choice: Choice) -> tuple[Fit, torch.Tensor, torch.Tensor | None]:
+        """The fit, its error in the layer's matrices, and what the bias takes up of that."""
         assert choice.form is not None
         # An exact curve serves for all levels of its format, estimated or not.
         name = next(own.name for own in self.losses if own.format == choice.format)
@@ -74,25 +74,23 @@ class Estimate:
         kept = next(iter(curve.fits.values())) if curve.is_exact else curve.fits[choice.name]
         weight = self._layer.matrix(self._statistics.device)
         fit = choice.form.from_estimate(kept, weight, lambda: self._statistics[self._layer].metric)
-        return fit, weight - choice.form.approximation(fit)
+        error = weight - choice.form.approximation(fit)
+        return fit, error, mean_error(error, self._statistics.mean(self._layer))
 
     def stand_ins(self, choice: Choice) -> StandIns:
         """Dense layers that compute what its quick fit does."""
-        _, error = self._quick_fit(choice)
-        shift = mean_error(error, self._statistics.mean(self._layer))
+        _, error, shift = self._quick_fit(choice)
         return dense_stand_ins(self._layer, error.neg_(), shift)
 
     def small_stand_ins(self, choice: Choice) -> StandIns:
         """Its quick fit in its own form, which takes longer to build and less memory."""
         assert choice.form is not None
-        fit, error = self._quick_fit(choice)
-        shift = mean_error(error, self._statistics.mean(self._layer))
+        fit, _, shift = self._quick_fit(choice)
         return choice.form.stand_ins(fit, shift, self._statistics.input_sizes(self._layer))
 
     def solution(self, choice: Choice) -> Solution:
         """Of a choice that `is_exact`."""
-        (fit, error), loss = self._quick_fit(choice), max(self.losses[choice], 0)
-        shift = mean_error(error, self._statistics.mean(self._layer))
+        (fit, _, shift), loss = self._quick_fit(choice), max(self.losses[choice], 0)
         return Solution(fit, shift, (loss / self._whole) ** 0.5, loss)
 
 
