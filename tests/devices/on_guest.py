@@ -40,6 +40,7 @@ def _peak(model, batches):
 
 def test_neither_calibration_nor_depth_raises_the_peak():
     base = _peak(mlp(8), rows(8))
+    assert base < 1.5 * 400_000  # The docs advise two thirds of a device as `max_memory`.
     assert _peak(mlp(8), rows(64)) < 1.25 * base
     assert _peak(mlp(32), rows(8)) < 1.25 * base
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -19,10 +20,12 @@ _PASS = 2  # A pass runs at about half the speed of one large product.
 _CLOCKED = 512  # the side of a product whose time stands for the device's speed
 
 
-def _seconds_per_mac(device: torch.device) -> float:
-    square = torch.ones(_CLOCKED, _CLOCKED, device=device)
+def _seconds_per_mac(device: torch.device, max_memory: int | None) -> float:
+    """The square and its product take at most half of `max_memory`."""
+    side = _CLOCKED if max_memory is None else min(_CLOCKED, math.isqrt(max_memory // 16) or 1)
+    square = torch.ones(side, side, device=device)
     (times,) = in_turns([lambda: product(square, square)], device, 2, 0)
-    return min(times) / _CLOCKED**3
+    return min(times) / side**3
 
 
 def _moment_macs(layers: Sequence[Layer], samples: float, policy: Policy) -> float:
@@ -94,7 +97,7 @@ def forecast(
         ("Distilling", 2 * steps * samples_per_step(model, policy) * sample),
         ("Measuring", (2 * model.sample_equivalents(calibration.all_held_out) + 10) * sample),
     ]
-    speed = _seconds_per_mac(device)
+    speed = _seconds_per_mac(device, request.max_memory)
     parts = [*once.items(), *request.fits * each]
     if request.floor is not None:  # Only the last fit is measured.
         parts = [own for own in parts if own[0] != "Measuring"] + parts[-1:]
