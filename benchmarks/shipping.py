@@ -48,13 +48,15 @@ class Case(NamedTuple):
 
 
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
+VIT = "google/vit-base-patch16-224"
 CASES = {
     "minilm": Case(Embeddings, MINILM, 2.0, 2e-4),
     "minilm-1.5": Case(Embeddings, MINILM, 1.5, 1e-4),
     "sst2": Case(Labels, "distilbert/distilbert-base-uncased-finetuned-sst-2-english", 2.5, 5e-5),
     "reranker": Case(Reranking, "cross-encoder/ms-marco-MiniLM-L6-v2", 1.7, 5e-5),
     "resnet": Case(Photographs, quality.RESNET, 1.7, 1e-4),
-    "vit": Case(Photographs, "google/vit-base-patch16-224", 1.6, 2e-5),
+    "vit": Case(Photographs, VIT, 1.6, 2e-5),
+    "vit-1.3": Case(Photographs, VIT, 1.3, 2e-5),
 }
 
 

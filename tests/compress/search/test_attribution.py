@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
+import tnlayers
 from tests.compress.analysis.test_residual import Block
 from tests.helpers import compress, error, params
 from tnlayers.compress._search import _attribution, _estimate, _trials
@@ -98,7 +99,7 @@ def test_without_gradients_the_layers_are_tried(monkeypatch):
 def test_a_change_that_causes_much_of_the_loss_is_left_to_a_trial(monkeypatch):
     model = nn.Sequential(network(), nn.Linear(16, 500)).eval()
     tried = spy_on(monkeypatch, _trials.Trials, "_measure")
-    followed = spy_on(monkeypatch, _trials.Trials, "_follow_parts")
+    followed = spy_on(monkeypatch, _attribution.Attribution, "follow")
     compress(model, torch.randn(2000, 16), keep_params=0.5, formats="lowrank")
     assert [layer.name for (_, trial), _ in tried for layer, _ in trial] == ["1"]
     scales = {layer.name: own for (layer, _), own in followed[-1][0][0]._log_scales.items()}
@@ -116,6 +117,9 @@ def test_a_part_that_may_be_chance_moves_an_estimate_less(loss, standard_error):
 def test_where_branches_may_go_every_choice_is_measured_alone(monkeypatch):
     attributed = spy_on(monkeypatch, _attribution, "batch_parts")
     tried = spy_on(monkeypatch, _trials.Trials, "_measure")
-    compress(network(12), torch.randn(2000, 16), keep_params=0.6, formats=["lowrank", "branches"])
+    model, x = network(12), torch.randn(2000, 16)
+    small = compress(model, x, keep_params=0.6, formats=["lowrank", "branches"])
     formats = {choice.format for (_, trial), _ in tried for _, choice in trial}
     assert formats == {"lowrank", "branches"} and not attributed
+    # So no calibration is read for attribution, and no time is forecast for it.
+    assert tnlayers.report(small).to_dict()["policy"]["attribution_rounds"] == 0

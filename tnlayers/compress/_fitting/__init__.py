@@ -12,5 +12,6 @@ from tnlayers.compress._fitting._fit import (
 )
 from tnlayers.compress._fitting._gains import find_gains, gain_parameters
 from tnlayers.compress._fitting._ranges import inner_ranges, with_equal_ranges
+from tnlayers.compress._fitting._slopes import batch_slopes
 from tnlayers.compress._fitting._stand_ins import by_module, key_of, with_values
 from tnlayers.compress._fitting._streams import PairedPasses

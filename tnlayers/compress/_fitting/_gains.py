@@ -16,16 +16,11 @@ import torch
 
 from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._calibration import Calibration
-from tnlayers.compress._calling import (
-    HOST,
-    gradients_of,
-    intercepted,
-    with_autograd,
-)
+from tnlayers.compress._calling import HOST
 from tnlayers.compress._errors import NoGradientError
 from tnlayers.compress._executor import SeededRandom
 from tnlayers.compress._fitting._evaluator import Evaluator
-from tnlayers.compress._fitting._stand_ins import by_module
+from tnlayers.compress._fitting._slopes import batch_slopes
 from tnlayers.compress._methods import Form, StandIns
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._progress import track
@@ -52,29 +47,18 @@ def _slopes(
     mse_weight: float,
 ) -> tuple[float, torch.Tensor, torch.Tensor]:
     """The batch's loss, its gradient in the gains, and that gradient's sum of squares over rows."""
-    row_gains: list[tuple[int, torch.Tensor]] = []
 
-    def call(k: int, layer: Layer, x: torch.Tensor) -> torch.Tensor:
-        own = torch.full_like(working(x[..., :1]), gains[layer], requires_grad=True)
-        row_gains.append((k, own))
-        return _scaled_call(stand_ins[layer], own, x)
+    def call(layer: Layer, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        row_gains = torch.full_like(working(x[..., :1]), gains[layer], requires_grad=True)
+        return _scaled_call(stand_ins[layer], row_gains, x), row_gains
 
-    handlers = {layer.module: functools.partial(call, k, layer) for k, layer in enumerate(gains)}
-    sums, dense = torch.zeros(2, len(gains), dtype=torch.float64, device=HOST), model.rows(batch)
-
-    def batch_loss() -> Any:
-        return model.outputs.training_loss(dense, model.rows(batch), mse_weight)
-
-    # A checkpoint calls the layers again on the way back.
-    with intercepted(by_module(stand_ins) | handlers):
-        loss, used = with_autograd(batch_loss), list(row_gains)
-        if not used or not torch.is_tensor(loss) or not loss.requires_grad:
-            return 0.0, sums[0], sums[1]
-        gradients = gradients_of([loss], [own for _, own in used])
-    for (k, _), gradient in zip(used, gradients, strict=True):
-        if gradient is not None:
+    knobbed = {layer: functools.partial(call, layer) for layer in gains}
+    slopes = batch_slopes(model, batch, knobbed, stand_ins, mse_weight)
+    sums = torch.zeros(2, len(gains), dtype=torch.float64, device=HOST)
+    for k, layer in enumerate(gains):
+        for gradient in slopes.gradients[layer]:
             sums[:, k] += torch.stack([gradient.sum(), gradient.square().sum()]).to(HOST)
-    return float(loss.detach()), sums[0], sums[1]
+    return slopes.loss, sums[0], sums[1]
 
 
 def _descend(

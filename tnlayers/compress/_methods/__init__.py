@@ -1,5 +1,6 @@
 """The ways of making a layer cheaper. `_protocol.py` says what each of them has to offer."""
 
+from tnlayers.compress._methods._branches import find_branches
 from tnlayers.compress._methods._changes import changes_for
 from tnlayers.compress._methods._correct import Corrected, term_choices
 from tnlayers.compress._methods._dense import Refit, can_assign, dense_stand_ins

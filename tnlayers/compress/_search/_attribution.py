@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,24 +18,21 @@ import torch
 
 from tnlayers.compress._analysis import Layer, TracedModel
 from tnlayers.compress._calibration import Calibration
-from tnlayers.compress._calling import (
-    call_dense,
-    gradients_of,
-    input_volume,
-    intercepted,
-    with_autograd,
-)
+from tnlayers.compress._calling import call_dense, input_volume
 from tnlayers.compress._errors import NoGradientError
 from tnlayers.compress._executor import Executor, digest
+from tnlayers.compress._fitting import batch_slopes
 from tnlayers.compress._methods import Choice, StandIns
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._progress import track
 from tnlayers.compress._search._estimate import Estimate
-from tnlayers.compress._search._knapsack import Plan
+from tnlayers.compress._search._knapsack import Losses, Plan
 from tnlayers.core._kernels import working
 
 _PIECES = 4  # of each output; their spread gives the standard error
 _LEAST_FACTOR, _MOST_FACTOR = 0.15, 8.0
+# Of the first round. A loss grows faster than its estimate, so a whole step overshoots.
+_STEP = 0.7
 
 
 class LossPart(NamedTuple):
@@ -54,37 +52,24 @@ def batch_parts(
     model: TracedModel, changes: Sequence[StandIns], mse_weight: float, batch: Any
 ) -> tuple[int, list[list[float]]]:
     """The batch's output rows; and each change's part in their summed loss, in pieces."""
-    taps: list[tuple[int, torch.Tensor]] = []
 
-    def call(k: int, layer: Layer, /, *args: Any, **kwargs: Any) -> torch.Tensor:
-        y = changes[k][layer](*args, **kwargs)
+    def call(layer: Layer, stand_in: Any, /, *args: Any, **kwargs: Any) -> Any:
+        y = stand_in(*args, **kwargs)
         with torch.no_grad():
             error = working(y - call_dense(layer.module, *args, **kwargs))
         pieces = math.gcd(error.numel(), _PIECES)
         more = error.new_zeros(pieces, 1, requires_grad=True)  # α − 1
-        taps.append((k, more))
         added = error.reshape(pieces, error.numel() // pieces) * more
-        return y + added.view_as(error).to(y.dtype)
+        return y + added.view_as(error).to(y.dtype), more
 
-    handlers = {
-        layer.module: functools.partial(call, k, layer)
-        for k, stand_ins in enumerate(changes)
-        for layer in stand_ins
-    }
-    dense, parts = model.rows(batch), [list[float]() for _ in changes]
-    # A checkpoint calls the layers again on the way back.
-    with intercepted(handlers):
-        loss = with_autograd(
-            lambda: model.outputs.training_loss(dense, model.rows(batch), mse_weight)
-        )
-        used = list(taps)
-        if not (used and torch.is_tensor(loss) and loss.requires_grad):
-            return 0, parts
-        slopes = gradients_of([loss], [more for _, more in used])
-    for (k, _), slope in zip(used, slopes, strict=True):
-        if slope is not None:
-            parts[k] += (slope.flatten() / 2).tolist()
-    return sum(map(len, dense)), parts
+    knobbed = {k: functools.partial(call, k, own) for each in changes for k, own in each.items()}
+    slopes = batch_slopes(model, batch, knobbed, {}, mse_weight)
+
+    def halves(change: StandIns) -> list[float]:
+        gradients = (own for layer in change for own in slopes.gradients[layer])
+        return [slope / 2 for own in gradients for slope in own.flatten().tolist()]
+
+    return slopes.rows, list(map(halves, changes))
 
 
 def batches_by_round(calibration: Calibration, policy: Policy) -> list[list[Any]]:
@@ -101,19 +86,48 @@ def batches_by_round(calibration: Calibration, policy: Policy) -> list[list[Any]
 
 
 class Attribution:
-    """Measures plans whose choices all have a quick fit. `mse_weight` is that of the trials."""
+    """Moves each layer's estimates towards its part in the loss of a plan, round by round.
+
+    A plan's choices must all have a quick fit. `mse_weight` is that of the trials. The methods of
+    the choices in `alone` are left to trials.
+    """
 
     def __init__(
         self,
         model: TracedModel,
         estimates: Mapping[Layer, Estimate],
+        alone: Plan,
         mse_weight: float,
         policy: Policy,
         executor: Executor,
     ) -> None:
         self._model, self._estimates, self._mse_weight = model, estimates, mse_weight
         self._policy, self._executor = policy, executor
+        self._alone = {(layer, choice.method) for layer, choice in alone.items()}
+        self._log_scales = defaultdict[tuple[Layer, str], float](float)  # by method
+        self._rounds_done = 0
         self._built: dict[tuple[Layer, Choice], StandIns] = {}
+
+    def losses(self, layer: Layer) -> Losses:
+        """Its corrected estimates, but for those that are left to trials."""
+        return {
+            choice: loss * math.exp(self._log_scales[layer, choice.method])
+            for choice, loss in self._estimates[layer].losses.items()
+            if (layer, choice.method) not in self._alone
+        }
+
+    def follow(self, plan: Plan, batches: Sequence[Any]) -> float | None:
+        """One round. Returns the measured loss over the estimated; `None` if there is none."""
+        parts = self._parts(plan, batches)
+        expected = {k: loss for k in parts if (loss := self.losses(k).get(plan[k], 0)) > 0}
+        if (measured := sum(parts[layer].loss for layer in expected)) <= 0:
+            return None
+        self._rounds_done += 1
+        usual, step = measured / sum(expected.values()), _STEP / self._rounds_done**0.5
+        for layer, loss in expected.items():
+            factor = parts[layer].factor(usual * loss)
+            self._log_scales[layer, plan[layer].method] += step * math.log(factor)
+        return usual
 
     def _build(self, plan: Plan) -> None:
         """Many choices are those of the plan before."""
@@ -122,7 +136,7 @@ class Attribution:
             if (layer, choice) not in self._built:
                 self._built[layer, choice] = self._estimates[layer].small_stand_ins(choice)
 
-    def parts(self, plan: Plan, batches: Sequence[Any]) -> dict[Layer, LossPart]:
+    def _parts(self, plan: Plan, batches: Sequence[Any]) -> dict[Layer, LossPart]:
         """Of the layers that a gradient reaches."""
 
         def measure(k: int) -> tuple[int, list[list[float]]] | None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import math
 import statistics
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -19,7 +18,7 @@ from tnlayers.compress._methods import Choice, StandIns
 from tnlayers.compress._modules import role_of
 from tnlayers.compress._policy import Policy
 from tnlayers.compress._progress import track
-from tnlayers.compress._search._attribution import Attribution, LossPart
+from tnlayers.compress._search._attribution import Attribution
 from tnlayers.compress._search._estimate import Estimate
 from tnlayers.compress._search._knapsack import Losses, Plan
 from tnlayers.compress._skipped import skip
@@ -31,9 +30,6 @@ _MOST_MACS = 3 * 10**12  # of a round; beyond it, trials take fewer samples
 _FAR = math.log(3)
 # One trial that happens to do no harm must not make every smaller size look free.
 _LEAST_CORRECTION = math.log(0.15)
-
-# Of the first attribution. A loss grows faster than its estimate, so a whole step overshoots.
-_STEP = 0.7
 _LARGE = 0.25  # of a plan's estimated loss
 
 _log = logging.getLogger(__name__)
@@ -104,8 +100,6 @@ class Trials:
     ) -> None:
         self.estimates, self._statistics, self._policy = estimates, statistics, policy
         self._rounds = rounds  # the batches of each attribution
-        self._log_scales = defaultdict[tuple[Layer, str], float](float)  # by method
-        self._alone: set[tuple[Layer, str]] = set()  # methods that attribution leaves to a trial
         self._evaluator, self._executor = evaluator, executor
         self.losses = {
             layer: own.after_thorough_fit(own.losses) for layer, own in estimates.items()
@@ -156,30 +150,6 @@ class Trials:
                     self._log_ratios[layer][place] = math.log(measured / expected)
                     _log.debug("%r loses %.3g times its estimate", layer.name, measured / expected)
 
-    def _scaled(self, layer: Layer, choice: Choice) -> float:
-        """Its estimate, as attribution has corrected it."""
-        scale = math.exp(self._log_scales[layer, choice.method])
-        return scale * self.estimates[layer].losses[choice]
-
-    def _follow_parts(self, plan: Plan, parts: Mapping[Layer, LossPart], step: float) -> bool:
-        """Move each layer's losses towards its part in the plan's. Returns whether any moved."""
-        small = (layer for layer in parts if (layer, plan[layer].method) not in self._alone)
-        expected = {k: loss for k in small if (loss := self._scaled(k, plan[k])) > 0}
-        if (measured := sum(parts[layer].loss for layer in expected)) <= 0:
-            return False
-        usual = measured / sum(expected.values())
-        for layer, loss in expected.items():
-            factor = parts[layer].factor(usual * loss)
-            self._log_scales[layer, plan[layer].method] += step * math.log(factor)
-        for layer, estimate in self.estimates.items():
-            tried = _corrected(estimate.losses, self._log_ratios[layer], math.log(usual))
-            corrected = {
-                own: loss if (layer, own.method) in self._alone else self._scaled(layer, own)
-                for own, loss in tried.items()
-            }
-            self.losses[layer] = estimate.after_thorough_fit(corrected)
-        return True
-
     def _changes(self, plan: Plan) -> Plan:
         changed = (layer for layer in self.estimates if plan[layer].form is not None)
         return {layer: _to_try(self.estimates[layer], plan[layer]) for layer in changed}
@@ -191,15 +161,17 @@ class Trials:
         large = {k: own for k, own in changes.items() if self.losses[k][own] > _LARGE * whole}
         # Slopes hold only for small errors.
         self._run(large, "Trying the largest changes")
-        self._alone = {(layer, choice.method) for layer, choice in large.items()}
         rows = model.sample_equivalents(self._evaluator.batches) * model.output_rows
+        mse_weight = model.outputs.mse_weight(rows)
         attribution = Attribution(
-            model, self.estimates, model.outputs.mse_weight(rows), self._policy, self._executor
+            model, self.estimates, large, mse_weight, self._policy, self._executor
         )
-        for count, batches in enumerate(self._rounds, 1):
-            parts = attribution.parts(changes, batches)
-            if not self._follow_parts(changes, parts, _STEP / count**0.5):
+        for batches in self._rounds:
+            if (usual := attribution.follow(changes, batches)) is None:
                 break
+            for layer, estimate in self.estimates.items():
+                tried = _corrected(estimate.losses, self._log_ratios[layer], math.log(usual))
+                self.losses[layer] = estimate.after_thorough_fit(tried | attribution.losses(layer))
             result = choose(self.losses)
             changes = self._changes(result)
         return result
@@ -215,8 +187,7 @@ class Trials:
         """Allocate, try each layer near its chosen size, correct its estimates, allocate again.
 
         A layer whose choice moves far from all that was tried is tried again there.
-        Attribution is done instead if the policy asks for it, the model gives gradients, and no
-        branch may go.
+        Attribution is done instead if the policy asks for it, and the model gives gradients.
         """
         plan = choose(self.losses)
         if len(self.estimates) < 2:
@@ -232,8 +203,7 @@ class Trials:
             self._removals = {}
             self._correct()
             plan = choose(self.losses)
-        # A branch's loss is known only alone. Beside parts of a plan's loss, it would look cheap.
-        elif self._rounds and (attributed := self._attributed(plan, choose)) is not None:
+        if self._rounds and (attributed := self._attributed(plan, choose)) is not None:
             return attributed
         for round_number in range(self._policy.trial_rounds):
             due = self._due(plan)

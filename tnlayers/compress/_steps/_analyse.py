@@ -28,7 +28,7 @@ from tnlayers.compress._errors import CompressionError
 from tnlayers.compress._executor import Executor, placement_for
 from tnlayers.compress._export import Served, is_for_size
 from tnlayers.compress._libraries import writes_text
-from tnlayers.compress._methods import GROUP, StandIns, StockPlans, list_offers
+from tnlayers.compress._methods import GROUP, StandIns, StockPlans, find_branches, list_offers
 from tnlayers.compress._modules import light_copy
 from tnlayers.compress._policy import Policy, decide_policy
 from tnlayers.compress._request import Job, Request
@@ -75,10 +75,15 @@ def open_inputs(job: Job, executor: Executor) -> Inputs:
     return Inputs(call, reader, *executor.once(first))
 
 
-def _policy_for(effort: str, traced: TracedModel, layers: Sequence[Layer]) -> Policy:
+def _policy_for(request: Request, traced: TracedModel, structure: Structure) -> Policy:
     is_language_model = traced.is_causal and traced.outputs.kind == "logits"
-    mends_itself = is_language_model or is_pre_norm(traced, layers)
-    policy = decide_policy(effort, is_tokens(traced.sample), is_language_model, mends_itself)
+    mends_itself = is_language_model or is_pre_norm(traced, structure.layers)
+    policy = decide_policy(
+        request.effort, is_tokens(traced.sample), is_language_model, mends_itself
+    )
+    # A branch's loss is known only alone. Beside parts of a plan's loss, it would look cheap.
+    if policy.attribution_rounds and (request.stock or find_branches(structure)):
+        policy = dataclasses.replace(policy, attribution_rounds=0)
     return dataclasses.replace(policy, distill_steps=affordable_steps(traced, policy))
 
 
@@ -100,8 +105,8 @@ def analyse(job: Job, inputs: Inputs, executor: Executor) -> Analysed:
         placement,
         is_causal,
     )
-    policy = executor.each(_policy_for, job.request.effort, traced, layers)
     structure = executor.each(dataclasses.replace(structure, layers=layers).with_flows, traced)
+    policy = executor.each(_policy_for, job.request, traced, structure)
 
     def seen() -> Any:
         return describe_batch(traced.timed_batch), behaviour_of(traced, [traced.sample], executor)
