@@ -8,8 +8,9 @@ nav:
   - index.md
   - Guides:
       - guides/image-model.md
-      - guides/language-model.md
+      - guides/text-encoder.md
       - guides/quantized-model.md
+      - guides/language-model.md
       - guides/factorized-network.md
   - Compression:
       - compressing.md

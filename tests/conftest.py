@@ -6,6 +6,9 @@ import hypothesis
 import pytest
 import torch
 
+from tnlayers import SkeletonLinear
+from tnlayers.compress._costs import Stopwatch
+from tnlayers.compress._export import Served
 from tnlayers.compress._modules import _registry
 
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -80,3 +83,24 @@ def own_formats():
     before = list(_registry.FORMATS)
     yield
     _registry.FORMATS[:] = before
+
+
+@pytest.fixture
+def runtime_clock(monkeypatch):
+    """A runtime in which a layer takes a nanosecond a weight, and a skeleton ten times that."""
+    real = Served.time_layers
+
+    def weights(module):
+        return sum(own.numel() for own in module.parameters() if own.dim() > 1)
+
+    def time_layers(self, layers, args, kwargs):
+        assert all(own > 0 for own in real(self, layers[:2], args, kwargs))
+        return [
+            1e-9 * weights(own) * (1 + 9 * isinstance(own, SkeletonLinear)) for own in layers
+        ]
+
+    def beside_dense(self, other, rounds):
+        return tuple(1e-9 * weights(own or self.reference.model) for own in (None, other))
+
+    monkeypatch.setattr(Served, "time_layers", time_layers)
+    monkeypatch.setattr(Stopwatch, "beside_dense", beside_dense)

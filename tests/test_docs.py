@@ -12,10 +12,11 @@ from pathlib import Path
 import pytest
 import timm
 import torch
+import transformers
 from PIL import Image
 
 import tnlayers
-from tests.models import llama, sentences, tokenizer
+from tests.models import bert, llama, sentences, tokenizer
 from tests.quantized_models import language_model, write_gguf
 from tnlayers import cli
 
@@ -36,6 +37,8 @@ def _write_what_the_reader_brings(text):
         # A folder of that name goes before the Hub's repository.
         files = set(re.findall(r"model-\w+\.gguf", text))
         model = language_model(128) if files else llama(tie_word_embeddings=True)
+        if name.startswith("sentence-transformers/"):
+            model = bert(transformers.BertModel)
         for file in files:
             write_gguf(model, file)
         model.save_pretrained(name)
@@ -59,7 +62,7 @@ WITH_EXAMPLES = [p for p in PAGES if blocks(p, "python") and p.name != "framewor
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 @pytest.mark.slow
-def test_the_python_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+def test_the_python_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     create = timm.create_model
 
@@ -73,6 +76,8 @@ def test_the_python_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch)
     monkeypatch.setattr(timm, "create_model", smaller)
     text, scope = page.read_text(encoding="utf-8"), {"__name__": "example"}
     _write_what_the_reader_brings(text)
+    if "keep_latency" in "".join(blocks(page, "python")):
+        request.getfixturevalue("runtime_clock")
     for number, (language, block) in enumerate(
         re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S)
     ):

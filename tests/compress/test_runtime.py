@@ -12,35 +12,12 @@ import tnlayers as tl
 from tests import models
 from tests.compress.methods.transformers_models import MODELS, lively
 from tests.helpers import ConvNet, compress, factorized, gpt, images, mlp, tokens, vectors
-from tnlayers.compress._costs import Stopwatch
-from tnlayers.compress._export import Served
 from tnlayers.compress._steps import _calibrate
 
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture
-def clock(monkeypatch):
-    """A runtime in which a layer takes a nanosecond a weight, and a skeleton ten times that."""
-    real = Served.time_layers
-
-    def weights(module):
-        return sum(own.numel() for own in module.parameters() if own.dim() > 1)
-
-    def time_layers(self, layers, args, kwargs):
-        assert all(own > 0 for own in real(self, layers[:2], args, kwargs))
-        return [
-            1e-9 * weights(own) * (1 + 9 * isinstance(own, tl.SkeletonLinear)) for own in layers
-        ]
-
-    def beside_dense(self, other, rounds):
-        return tuple(1e-9 * weights(own or self.reference.model) for own in (None, other))
-
-    monkeypatch.setattr(Served, "time_layers", time_layers)
-    monkeypatch.setattr(Stopwatch, "beside_dense", beside_dense)
-
-
-@pytest.mark.usefixtures("clock")
+@pytest.mark.usefixtures("runtime_clock")
 def test_a_form_that_is_slow_in_the_runtime_is_avoided_under_a_budget_of_size():
     model, x = mlp((128, 128, 128)), vectors(features=128, rank=40)
     options = {"keep_params": 0.6, "formats": ["skeleton", "lowrank"]}
@@ -78,7 +55,7 @@ def test_convolutions_are_priced_and_judged_with_static_int8():
     assert report.macs.kept <= 0.6 and report.runtime["dense_agreement"] > 0.5
 
 
-@pytest.mark.usefixtures("clock")
+@pytest.mark.usefixtures("runtime_clock")
 def test_heads_and_branches_compete_where_time_is_the_budget():
     model = lively(models.llama())
     model.model.layers[1].mlp.down_proj.weight.data.zero_()
