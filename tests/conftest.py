@@ -95,9 +95,7 @@ def runtime_clock(monkeypatch):
 
     def time_layers(self, layers, args, kwargs):
         assert all(own > 0 for own in real(self, layers[:2], args, kwargs))
-        return [
-            1e-9 * weights(own) * (1 + 9 * isinstance(own, SkeletonLinear)) for own in layers
-        ]
+        return [1e-9 * weights(own) * (1 + 9 * isinstance(own, SkeletonLinear)) for own in layers]
 
     def beside_dense(self, other, rounds):
         return tuple(1e-9 * weights(own or self.reference.model) for own in (None, other))

@@ -12,6 +12,7 @@ import tnlayers as tl
 from tests import models
 from tests.compress.methods.transformers_models import MODELS, lively
 from tests.helpers import ConvNet, compress, factorized, gpt, images, mlp, tokens, vectors
+from tnlayers.compress._costs import Stopwatch
 from tnlayers.compress._steps import _calibrate
 
 pytestmark = pytest.mark.slow
@@ -94,6 +95,20 @@ def test_the_report_of_a_model_that_generates_has_that_speed():
     report = tl.report(compress(gpt(), tokens()))
     assert report.generation["new_tokens"] == 8 and "Generation" in str(report)
     assert tl.report(compress(mlp(), vectors())).generation is None
+
+
+@pytest.mark.parametrize("name", ["whisper", "llama"])
+def test_a_length_in_the_model_s_own_settings_gives_no_warning_at_each_timing(name, monkeypatch):
+    build, data = MODELS[name]
+    model, logged = lively(build()), []
+    model.generation_config.max_length = 20
+    logger = transformers.generation.utils.logger
+    monkeypatch.setattr(logger, "handle", lambda record: logged.append(record.getMessage()))
+    small = compress(model, data(), example_inputs={"max_new_tokens": 6}, effort="quick")
+    assert tl.report(small).generation["new_tokens"] == 6
+    assert not [own for own in logged if "max_length" in own]
+    logger.warning("The user's own calls still warn.")
+    assert logged[-1] == "The user's own calls still warn."
 
 
 @pytest.mark.parametrize("runtime", ["torch", "onnx"])

@@ -11,6 +11,7 @@ import torch
 
 from tnlayers.compress._blame import by_model
 from tnlayers.compress._calling._caller import Caller
+from tnlayers.compress._quiet import only_errors_from
 
 
 def can_generate(model: Any) -> bool:
@@ -48,8 +49,9 @@ def _generate(new_tokens: int, model: Any, prompt: Mapping[str, Any]) -> tuple[t
         forced[:, token] = 0
         return forced
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They are about settings that the user has not chosen.
+    # Its warnings are about settings that the user has not chosen.
+    with only_errors_from("transformers.generation"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         by_model(
             model.generate,
             **prompt,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -14,6 +13,7 @@ from torch import nn
 from tnlayers._extras import require
 from tnlayers.compress._errors import CompressionError, brief
 from tnlayers.compress._export._inputs import Inputs
+from tnlayers.compress._quiet import only_errors_from
 
 
 class GraphError(CompressionError):
@@ -28,11 +28,8 @@ def write_graph(
     path: Path,
 ) -> None:
     """`module` takes the tensors of `example` by their places, and returns a tuple."""
-    levels = {own: own.level for own in map(logging.getLogger, ("torch.onnx", "onnxscript"))}
-    for logger in levels:
-        logger.setLevel(logging.ERROR)
     try:
-        with warnings.catch_warnings():
+        with only_errors_from("torch.onnx", "onnxscript"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             program: Any = torch.onnx.export(
                 module.eval(),
@@ -46,9 +43,6 @@ def write_graph(
     except torch.onnx.OnnxExporterError as error:
         cause = brief(error.__cause__ or error)
         raise GraphError(f"torch could not export this model to ONNX ({cause})") from error
-    finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
     graph = program.model.graph
     # They hold stack traces, with the paths of this machine, and take more room than the nodes.
     for own in (graph, *graph.all_nodes(), *graph.initializers.values()):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from tnlayers._extras import require
 from tnlayers.compress._calling import Caller
 from tnlayers.compress._export._inputs import Inputs
+from tnlayers.compress._quiet import only_errors_from
 
 _PRODUCTS = ("Conv", "ConvTranspose", "MatMul", "Gemm")
 
@@ -84,9 +84,8 @@ def quantize_static(
             return next(feeds, None)
 
     is_large = sum(path.stat().st_size for path in source.parent.iterdir()) > 2**31
-    model, disabled = _folded(source, target.parent, is_large), logging.root.manager.disable
-    logging.disable(max(logging.WARNING, disabled))
-    try:
+    model = _folded(source, target.parent, is_large)
+    with only_errors_from(""):  # It logs to the root logger.
         quantization.quantize_static(
             model,
             target,
@@ -102,5 +101,3 @@ def quantize_static(
             use_external_data_format=is_large,
             extra_options={"CalibMovingAverage": clips},
         )
-    finally:
-        logging.disable(disabled)
