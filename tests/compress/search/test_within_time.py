@@ -9,11 +9,10 @@ from torch import nn
 
 import tnlayers as tl
 from tests.compress.methods.test_factorize import convolutions
-from tests.helpers import (
-    compress,
-)
+from tests.helpers import compress, factorized
 from tnlayers.compress._costs._layer_times import LayerTimes
-from tnlayers.compress._steps import _calibrate
+from tnlayers.compress._search import _trials
+from tnlayers.compress._steps import _calibrate, _search
 
 
 @pytest.fixture
@@ -65,6 +64,22 @@ def test_the_whole_model_is_timed_and_the_choice_corrected(clock, monkeypatch):
     monkeypatch.setattr(LayerTimes, "priced", halved)
     model, x = convolutions(), torch.randn(64, 32, 6, 6)
     assert 0.5 <= clock(compress(model, x, keep_latency=0.6), x) / clock(model, x) <= 0.6
+
+
+def test_choices_that_only_the_moved_budget_takes_are_tried_too(clock, monkeypatch):
+    tried, measure = [], _trials.Trials._measure
+    monkeypatch.setattr(_trials, "_FAR", 0.01)
+    monkeypatch.setattr(
+        _trials.Trials, "_measure", lambda self, own: tried.extend(own) or measure(self, own)
+    )
+
+    def moved(budget, lowest, choose, _):
+        return choose(dataclasses.replace(budget, keep=0.4))
+
+    monkeypatch.setattr(_search, "choose_within_time", moved)
+    small = compress(convolutions(), torch.randn(64, 32, 6, 6), keep_latency=0.8, formats="lowrank")
+    ranks = {(name, layer.rank) for name, layer in factorized(small).items()}
+    assert ranks and ranks <= {(layer.name, choice.level) for layer, choice in tried}
 
 
 def test_a_time_out_of_reach_fails_before_the_long_work(clock, monkeypatch):

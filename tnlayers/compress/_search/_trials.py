@@ -6,7 +6,7 @@ import logging
 import math
 import statistics
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,7 @@ _MOST_MACS = 3 * 10**12  # of a round; beyond it, trials take fewer samples
 _FAR = math.log(3)
 # One trial that happens to do no harm must not make every smaller size look free.
 _LEAST_CORRECTION = math.log(0.15)
+_AGAIN = "Trying again"
 _LARGE = 0.25  # of a plan's estimated loss
 
 _log = logging.getLogger(__name__)
@@ -65,15 +66,30 @@ def _to_try(estimate: Estimate, chosen: Choice) -> Choice:
     return estimate.nearest_fitted(chosen)
 
 
-def _corrected(losses: Losses, log_ratios: Mapping[float, float], usual: float) -> Losses:
-    """`log_ratios` maps the logarithm of an estimate to that of the measured loss over it."""
-    if not log_ratios:
-        return losses
-    xs = sorted(log_ratios)
-    ys = [max(log_ratios[x] - usual, _LEAST_CORRECTION) for x in xs]
-    logs = np.log(np.maximum(list(losses.values()), 1e-300))
-    corrected = np.exp(logs + np.interp(logs, xs, ys))
-    return dict(zip(losses, corrected.tolist(), strict=True))
+class _Tried(NamedTuple):
+    choice: Choice
+    place: float  # the logarithm of its estimate
+    log_ratio: float | None  # of the measured loss over that; `None` if it was lost in rounding
+
+
+def _corrected(losses: Losses, tried: Sequence[_Tried], usual: float) -> Losses:
+    """A layer's estimates, by the ratios of its trials over the `usual` one.
+
+    The estimates of narrowing and of factorizing err differently. So a method that was tried goes
+    by its own trials, and by that of the branch's removal, which is the far end of all methods.
+    """
+    measured = [own for own in tried if own.log_ratio is not None]
+    corrected = dict(losses)
+    for method in {choice.method for choice in losses} if measured else ():
+        like = measured
+        if any(own.choice.method == method for own in measured):
+            like = [own for own in measured if own.choice.method == method or own.choice.removes]
+        xs, ratios = zip(*sorted((own.place, own.log_ratio) for own in like), strict=True)
+        ys = np.maximum(np.array(ratios) - usual, _LEAST_CORRECTION)
+        choices = [choice for choice in losses if choice.method == method]
+        logs = np.log(np.maximum([losses[choice] for choice in choices], 1e-300))
+        corrected.update(zip(choices, np.exp(logs + np.interp(logs, xs, ys)).tolist(), strict=True))
+    return corrected
 
 
 def _grouped(due: Plan, statistics: Statistics) -> list[_Trial]:
@@ -105,8 +121,8 @@ class Trials:
             layer: own.after_thorough_fit(own.losses) for layer, own in estimates.items()
         }
         self._removals = {k: c for k, own in estimates.items() for c in own.losses if c.removes}
-        self._tried: dict[Layer, list[float]] = {layer: [] for layer in estimates}
-        self._log_ratios: dict[Layer, dict[float, float]] = {layer: {} for layer in estimates}
+        self._tried: dict[Layer, list[_Tried]] = {layer: [] for layer in estimates}
+        self._trial_rounds = 0  # until `plan` finds that trials are what corrects the estimates
 
     def _log_estimate(self, layer: Layer, choice: Choice) -> float:
         return math.log(max(self.estimates[layer].losses[choice], 1e-300))
@@ -121,12 +137,13 @@ class Trials:
         return self._evaluator.model.outputs.mean_loss(distance) if is_clear else None
 
     def _due(self, plan: Plan) -> Plan:
-        """The choices to try: those that are far from all that their layer was tried at."""
+        """The choices to try: those with no trial of their layer and method nearby."""
         due = {}
         for layer, estimate in self.estimates.items():
             choice = _to_try(estimate, plan[layer])
             place = self._log_estimate(layer, choice)
-            if all(abs(place - tried) > _FAR for tried in self._tried[layer]):
+            like = (own for own in self._tried[layer] if own.choice.method == choice.method)
+            if all(abs(place - own.place) > _FAR for own in like):
                 due[layer] = choice
         return due
 
@@ -143,12 +160,11 @@ class Trials:
     def _run(self, due: Plan, title: str) -> None:
         for trial, measured in self._measured(_grouped(due, self._statistics), title):
             expected = sum(self.estimates[layer].losses[each] for layer, each in trial)
+            ratio = measured / expected if measured is not None and expected > 0 else None
             for layer, choice in trial:
                 place = self._log_estimate(layer, choice)
-                self._tried[layer].append(place)
-                if measured is not None and expected > 0:
-                    self._log_ratios[layer][place] = math.log(measured / expected)
-                    _log.debug("%r loses %.3g times its estimate", layer.name, measured / expected)
+                self._tried[layer].append(_Tried(choice, place, ratio and math.log(ratio)))
+                _log.debug("%r loses %.3g times its estimate", layer.name, ratio or math.nan)
 
     def _changes(self, plan: Plan) -> Plan:
         changed = (layer for layer in self.estimates if plan[layer].form is not None)
@@ -170,23 +186,22 @@ class Trials:
             if (usual := attribution.follow(changes, batches)) is None:
                 break
             for layer, estimate in self.estimates.items():
-                tried = _corrected(estimate.losses, self._log_ratios[layer], math.log(usual))
+                tried = _corrected(estimate.losses, self._tried[layer], math.log(usual))
                 self.losses[layer] = estimate.after_thorough_fit(tried | attribution.losses(layer))
             result = choose(self.losses)
             changes = self._changes(result)
         return result
 
     def _correct(self) -> None:
-        ratios = [ratio for own in self._log_ratios.values() for ratio in own.values()]
-        usual = statistics.median(ratios or [0.0])
+        ratios = (own.log_ratio for tried in self._tried.values() for own in tried)
+        usual = statistics.median([own for own in ratios if own is not None] or [0.0])
         for layer, estimate in self.estimates.items():
-            corrected = _corrected(estimate.losses, self._log_ratios[layer], usual)
+            corrected = _corrected(estimate.losses, self._tried[layer], usual)
             self.losses[layer] = estimate.after_thorough_fit(corrected)
 
     def plan(self, choose: _Choose) -> Plan:
         """Allocate, try each layer near its chosen size, correct its estimates, allocate again.
 
-        A layer whose choice moves far from all that was tried is tried again there.
         Attribution is done instead if the policy asks for it, and the model gives gradients.
         """
         plan = choose(self.losses)
@@ -205,11 +220,19 @@ class Trials:
             plan = choose(self.losses)
         if self._rounds and (attributed := self._attributed(plan, choose)) is not None:
             return attributed
-        for round_number in range(self._policy.trial_rounds):
-            due = self._due(plan)
-            if round_number and not due:
+        self._trial_rounds = self._policy.trial_rounds
+        return self._settled(plan, choose, "Trying layers")
+
+    def plan_again(self, choose: _Choose) -> Plan:
+        """For a budget that has moved since `plan`, and so may take choices that had no trial."""
+        return self._settled(choose(self.losses), choose, _AGAIN)
+
+    def _settled(self, plan: Plan, choose: _Choose, title: str) -> Plan:
+        """Each round tries the choices that have moved far from all that was tried."""
+        for round_number in range(self._trial_rounds):
+            if not (due := self._due(plan)):
                 break
-            self._run(due, "Trying again" if round_number else "Trying layers")
+            self._run(due, _AGAIN if round_number else title)
             self._correct()
             plan = choose(self.losses)
         return plan

@@ -135,7 +135,7 @@ class Search:
             plan = choose_within_time(
                 last,
                 space.lowest_keep(last),
-                lambda moved: self._choose(trials.losses, [*others, moved]),
+                lambda moved: trials.plan_again(lambda own: self._choose(own, [*others, moved])),
                 self._measured_share,
             )
         if self._stock is not None and not self._stock.is_on(self._stock.grids[0], plan):
