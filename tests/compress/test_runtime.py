@@ -98,7 +98,8 @@ def test_the_report_of_a_model_that_generates_has_that_speed():
 
 
 @pytest.mark.parametrize("name", ["whisper", "llama"])
-def test_a_length_in_the_model_s_own_settings_gives_no_warning_at_each_timing(name, monkeypatch):
+def test_a_model_s_own_max_length_gives_no_warning_at_each_timing(name, monkeypatch, caplog):
+    caplog.set_level("WARNING", "transformers")  # The command line lowers it for good.
     build, data = MODELS[name]
     model, logged = lively(build()), []
     model.generation_config.max_length = 20
