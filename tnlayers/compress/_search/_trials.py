@@ -79,8 +79,10 @@ def _corrected(losses: Losses, tried: Sequence[_Tried], usual: float) -> Losses:
     by its own trials, and by that of the branch's removal, which is the far end of all methods.
     """
     measured = [own for own in tried if own.log_ratio is not None]
-    corrected = dict(losses)
-    for method in {choice.method for choice in losses} if measured else ():
+    if not measured:
+        return losses
+    corrected = dict(losses)  # in the same order
+    for method in {choice.method for choice in losses}:
         like = measured
         if any(own.choice.method == method for own in measured):
             like = [own for own in measured if own.choice.method == method or own.choice.removes]
