@@ -102,9 +102,11 @@ def test_keep_macs_avoids_a_layer_that_would_lose_time(monkeypatch):
             if m.macs(shape) + m._overhead(shape) > macs(layers[0], x[:32])
         ]
 
+    assert not slow(compress(model, x, keep_macs=0.6))
     assert not slow(compress(model, x, keep_macs=0.6, formats=["cp", "lowrank"]))
     # Among multiples of 8, the best plan has a slow layer.
     monkeypatch.setattr(_allocate, "_FAR_BETTER", 0.8)
+    assert not slow(compress(model, x, keep_macs=0.6))
     assert not slow(compress(model, x, keep_macs=0.6, formats=["cp", "lowrank"]))
     monkeypatch.setattr(_allocate, "_LOSS_FOR_SPEED", 0)
     assert slow(compress(model, x, keep_macs=0.6, formats=["cp", "lowrank"]))
